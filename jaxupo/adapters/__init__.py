@@ -1,0 +1,1 @@
+"""Problems from other libraries as domains. Each module imports its extra only when used."""

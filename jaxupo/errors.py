@@ -1,0 +1,30 @@
+"""The one error that jaxupo raises for bad input, and helpers that word it."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class JaxupoError(ValueError):
+    """Bad input. The message names the cause and the fix."""
+
+
+def unknown_name(kind: str, name: object, valid: Iterable[str]) -> JaxupoError:
+    """The error for a name that is not in `valid`, with the nearest spelling."""
+    names = sorted(valid)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listing = f" Choose from: {', '.join(names)}." if 0 < len(names) <= 40 else ""
+    return JaxupoError(f"Unknown {kind} {name!r}.{hint}{listing}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import a module that only the given extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise JaxupoError(
+            f"This needs the '{extra}' extra ({error}). "
+            f'In a clone of jaxupo, run: pip install ".[{extra}]"'
+        ) from error
