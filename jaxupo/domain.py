@@ -32,6 +32,8 @@ class Domain:
         legal_actions: `legal_actions(state) -> bool[A]`. By default every action is legal.
             A state with no legal action ends the episode.
         discount: The factor on each later reward, from 0 to 1. May be traced.
+        lookahead: How many steps a planner looks ahead unless told otherwise. By default it
+            looks to the horizon.
         name: What reports call the domain.
         action_names: One text for each action.
         make_state: `make_state(**plain_values) -> state`, for people.
@@ -46,6 +48,7 @@ class Domain:
     step: Callable[[chex.PRNGKey, State, jax.Array], tuple[State, Any, Any]]
     legal_actions: Callable[[State], jax.Array] | None = None
     discount: float | jax.Array = 1.0
+    lookahead: int | None = None
     name: str = "custom"
     action_names: Sequence[str] | None = None
     make_state: Callable[..., State] | None = None
@@ -58,6 +61,8 @@ class Domain:
             "horizon": checks.whole_number("horizon", self.horizon, 1, MAX_HORIZON),
             "discount": checks.probability("discount", self.discount),
         }
+        if self.lookahead is not None:
+            checked["lookahead"] = checks.whole_number("lookahead", self.lookahead, 1, MAX_HORIZON)
         for field, value in checked.items():
             object.__setattr__(self, field, value)
         self._check_functions()
