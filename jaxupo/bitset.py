@@ -17,7 +17,8 @@ from jaxupo.errors import JaxupoError
 _WORD = 32
 
 
-def _constant_words(size: int, indices: Iterable[int]) -> list[np.uint32]:
+def constant_words(size: int, indices: Iterable[int]) -> list[np.uint32]:
+    """The words of a set, kept on the host so that they compile to constants."""
     packed = 0
     for index in indices:
         if not 0 <= index < size:
@@ -46,16 +47,18 @@ class BitSet:
     @classmethod
     def from_indices(cls, size: int, indices: Iterable[int] = ()) -> "BitSet":
         """The set that is true at the given Python ints."""
-        return cls(tuple(jnp.asarray(word) for word in _constant_words(size, indices)), size)
+        return cls(tuple(jnp.asarray(word) for word in constant_words(size, indices)), size)
 
     @classmethod
     def from_flags(cls, flags: Iterable[chex.Numeric]) -> "BitSet":
         """The set of the given scalar booleans, which may be traced."""
         flags = list(flags)
-        words = [jnp.uint32(0)] * len(_constant_words(len(flags), ()))
+        known = [index for index, flag in enumerate(flags) if flag is True]
+        words = list(cls.from_indices(len(flags), known).words)
         for index, flag in enumerate(flags):
-            bit = np.uint32(1 << index % _WORD)
-            words[index // _WORD] |= lax.select(jnp.asarray(flag, bool), bit, np.uint32(0))
+            if not isinstance(flag, bool):
+                bit = np.uint32(1 << index % _WORD)
+                words[index // _WORD] |= lax.select(jnp.asarray(flag, bool), bit, np.uint32(0))
         return cls(tuple(words), len(flags))
 
     def __len__(self) -> int:
@@ -74,23 +77,39 @@ class BitSet:
 
     def set(self, index: chex.Numeric, value: chex.Numeric = True) -> "BitSet":
         """A copy with one boolean replaced. An index outside the set changes nothing."""
-        return self._zip(
-            lambda word, bit: jnp.where(value, word | bit, word & ~bit), self._only(index)
-        )
+        only = self._only(index)
+        if isinstance(value, bool):
+            return self | only if value else self & ~only
+        return self._zip(lambda word, bit: jnp.where(value, word | bit, word & ~bit), only)
+
+    def shifted(self, offset: int) -> "BitSet":
+        """A copy with each boolean moved from i to i + offset. Those that leave are lost."""
+        words = []
+        for target in range(len(self.words)):
+            moves = (offset + _WORD * (source - target) for source in range(len(self.words)))
+            parts = [
+                word << np.uint32(move) if move >= 0 else word >> np.uint32(-move)
+                for word, move in zip(self.words, moves, strict=True)
+                if abs(move) < _WORD
+            ]
+            words.append(functools.reduce(operator.or_, parts or [self.words[0] & np.uint32(0)]))
+        moved = BitSet(tuple(words), self.size)
+        return moved & self._full() if offset > 0 else moved
 
     def count(self, among: Iterable[int] | None = None) -> jax.Array:
         """How many are true, as int32: of all, or of the given Python ints."""
         chosen = range(self.size) if among is None else among
-        total = jnp.int32(0)
-        for word, mask in zip(self.words, _constant_words(self.size, chosen), strict=True):
-            if mask:
-                total += lax.population_count(word & mask).astype(jnp.int32)
-        return total
+        masks = constant_words(self.size, chosen)
+        parts = [word & mask for word, mask in zip(self.words, masks, strict=True) if mask]
+        counts = map(lax.population_count, parts or [self.words[0] & np.uint32(0)])
+        return functools.reduce(operator.add, counts).astype(jnp.int32)
 
     def any(self) -> jax.Array:
+        """Whether at least one is true."""
         return functools.reduce(operator.or_, self.words) != 0
 
     def all(self) -> jax.Array:
+        """Whether none is false."""
         return ~(~self).any()
 
     def indices(self) -> list[int]:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import chex
 import jax
-import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, Noise, checks
 from jaxupo_domains import _instance
+from jaxupo_domains._tables import pick, real
 
 
 def sysadmin(
@@ -33,13 +33,13 @@ def sysadmin(
     links = _star(machines) if links is None else _instance.pairs("links", links, machines)
     recovery_rate = checks.probability("recovery_rate", recovery_rate)
     reboot_cost = checks.number("reboot_cost", reboot_cost)
-    depends_on = [{i for i, j in links if j == machine} for machine in range(machines)]
+    depends_on = _instance.sources(links, machines)
     idle = machines
 
     def chance_of_running(running: BitSet, machine: int) -> jax.Array:
-        support = (1 + running.count(depends_on[machine])).astype(jnp.float32)
+        support = real(1 + running.count(depends_on[machine]))
         stays_up = 0.45 + support * (0.5 / (1 + len(depends_on[machine])))
-        return jnp.where(running[machine], stays_up, recovery_rate)
+        return pick(running[machine], stays_up, recovery_rate)
 
     def step(
         key: chex.PRNGKey, running: BitSet, action: jax.Array
@@ -49,11 +49,11 @@ def sysadmin(
             noise.bernoulli(machine, chance_of_running(running, machine))
             for machine in range(machines)
         )
-        cost = jnp.where(action == idle, 0, jnp.float32(reboot_cost))
-        return survivors.set(action), running.count().astype(jnp.float32) - cost, False
+        cost = pick(action == idle, 0, reboot_cost)
+        return survivors.set(action), real(running.count()) - cost, False
 
     def make_state(down: Sequence[int] = ()) -> BitSet:
-        return ~BitSet.from_indices(machines, _instance.indices("down", down, machines))
+        return ~_instance.bit_set("down", down, machines)
 
     return Domain(
         name="sysadmin",
