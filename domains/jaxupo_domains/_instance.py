@@ -106,6 +106,15 @@ def indices(name: str, values: Any, size: int, length: int | None = None) -> lis
     return items(name, values, lambda at, value: index(at, value, size), length)
 
 
+def members(name: str, values: Any, allowed: Sequence[int], kind: str) -> list[int]:
+    """A list of whole numbers, each of which is in `allowed`."""
+    chosen = items(name, values, checks.whole_number)
+    for value in chosen:
+        if value not in allowed:
+            raise JaxupoError(f"{name} holds {value}. Choose among the {kind}: {list(allowed)}.")
+    return chosen
+
+
 def bit_set(name: str, values: Any, size: int) -> BitSet:
     """The set of the listed indices."""
     return BitSet.from_indices(size, indices(name, values, size))

@@ -28,6 +28,11 @@ def pick(condition: jax.Array, if_true: Any, if_false: Any) -> jax.Array:
     return lax.select(condition, real(if_true), real(if_false))
 
 
+def only_if(condition: jax.Array, members: BitSet) -> BitSet:
+    """The set if the condition holds, or else an empty one."""
+    return jax.tree.map(lambda word: lax.select(condition, word, np.uint32(0)), members)
+
+
 def lookup(table: Sequence[Any], index: jax.Array) -> jax.Array:
     """`table[index]` as float32. Entries may be traced. An index out of range reads any entry."""
     return _select([real(entry) for entry in table], index)
