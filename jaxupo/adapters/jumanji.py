@@ -1,0 +1,127 @@
+"""jumanji's single-agent environments as domains."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxupo.adapters._shared import (
+    LOOKAHEAD,
+    OPEN_HORIZON,
+    building,
+    hidden_state_error,
+    packed,
+    settled,
+    usual_promotion,
+)
+from jaxupo.domain import MAX_ACTIONS, Domain
+from jaxupo.errors import JaxupoError, import_extra, unknown_name
+
+
+class JumanjiState(NamedTuple):
+    """A jumanji state with the mask that its time step carried."""
+
+    env_state: Any  # jumanji's own, with None for its key
+    action_mask: jax.Array  # bool[A], all false once the episode is over
+
+
+def load(problem: str, /, **parameters: Any) -> Domain:
+    """A registered environment. The parameters go to its constructor."""
+    jumanji = import_extra("jumanji", "jumanji")
+    if problem not in jumanji.registered_environments():
+        raise unknown_name("jumanji environment", problem, jumanji.registered_environments())
+    if problem.startswith("Minesweeper"):
+        raise hidden_state_error(problem, "the mines", "from_jumanji")
+    with building(f"jumanji:{problem}"), usual_promotion():
+        domain = from_jumanji(jumanji.make(problem, **parameters))
+    return dataclasses.replace(domain, name=f"jumanji:{problem}")
+
+
+def from_jumanji(env: Any) -> Domain:
+    """A single-agent jumanji environment with discrete actions as a domain.
+
+    `domain.make_state(state, timestep)` turns what `env.reset` or `env.step` returned into a
+    state to plan from. It drops jumanji's key, which would show the planner the real future.
+    An action with several parts is numbered in row-major order, as by `np.ravel_multi_index`.
+    """
+    if not isinstance(env, import_extra("jumanji", "jumanji").Environment):
+        raise JaxupoError(
+            f"from_jumanji needs a jumanji Environment, such as jumanji.make('Game2048-v1'), "
+            f"not {env!r}."
+        )
+    name = type(env.unwrapped).__name__
+    shape = _action_shape(name, env)
+
+    def make_state(state: Any, timestep: Any) -> JumanjiState:
+        mask = _action_mask(name, timestep.observation, shape)
+        return JumanjiState(_with_key(state, None), mask & ~timestep.last())
+
+    def step(key: chex.PRNGKey, state: JumanjiState, action: jax.Array) -> tuple[Any, Any, Any]:
+        parts = jnp.stack(jnp.unravel_index(action, shape)).reshape(env.action_spec.shape)
+        env_state = _with_key(state.env_state, _raw(key))
+        env_state, timestep = env.step(env_state, parts.astype(env.action_spec.dtype))
+        return make_state(env_state, timestep), timestep.reward, timestep.last()
+
+    settled_reset, settled_step = settled(lambda key: make_state(*env.reset(_raw(key))), step)
+    return Domain(
+        name=f"jumanji:{name}",
+        num_actions=math.prod(shape),
+        horizon=getattr(env, "time_limit", None) or OPEN_HORIZON,
+        lookahead=LOOKAHEAD,
+        reset=settled_reset,
+        step=settled_step,
+        legal_actions=lambda state: state.action_mask,
+        make_state=make_state,
+        action_names=[str(parts) for parts in np.ndindex(shape)] if len(shape) > 1 else None,
+        state_identity=lambda state: packed(state.env_state),
+    )
+
+
+def _action_shape(name: str, env: Any) -> tuple[int, ...]:
+    """The number of values of each part of an action."""
+    specs = import_extra("jumanji.specs", "jumanji")
+    agents = getattr(env, "num_agents", 1)
+    if agents > 1 or math.prod(env.reward_spec.shape) > 1:
+        raise JaxupoError(f"{name} has several agents. Choose an environment with one.")
+    if not isinstance(env.action_spec, specs.DiscreteArray | specs.MultiDiscreteArray):
+        raise JaxupoError(
+            f"{name}'s actions are not a DiscreteArray or a MultiDiscreteArray, so tree search "
+            "cannot list them. Write a jaxupo.Domain that picks from a list of them."
+        )
+    shape = tuple(np.ravel(env.action_spec.num_values).tolist())
+    if math.prod(shape) > MAX_ACTIONS:
+        raise JaxupoError(
+            f"{name} has {math.prod(shape):,} actions, and the limit is {MAX_ACTIONS:,}. "
+            "Choose a smaller instance."
+        )
+    return shape
+
+
+def _action_mask(name: str, observation: Any, shape: tuple[int, ...]) -> jax.Array:
+    """bool[A], from whichever field of the observation is named like an action mask."""
+    for path, leaf in jax.tree.leaves_with_path(observation):
+        field = jax.tree_util.keystr(path[-1:], simple=True).lower()
+        if field == "mask" or "legal" in field or ("action" in field and "mask" in field):
+            if jnp.size(leaf) == math.prod(shape):
+                return jnp.asarray(leaf, bool).ravel()
+            if "action" in field:
+                raise JaxupoError(
+                    f"{name}'s {field} has shape {jnp.shape(leaf)}, but its actions have shape "
+                    f"{shape}. Write a jaxupo.Domain with a mask entry for each whole action."
+                )
+    return jnp.ones(math.prod(shape), bool)
+
+
+def _raw(key: chex.PRNGKey) -> jax.Array:
+    """A raw key of the default implementation, which is what jumanji's states hold."""
+    return jax.random.bits(key, jax.eval_shape(jax.random.PRNGKey, 0).shape, jnp.uint32)
+
+
+def _with_key(state: Any, key: jax.Array | None) -> Any:
+    if isinstance(state, tuple):
+        return state._replace(key=key)  # type: ignore[attr-defined]
+    return dataclasses.replace(state, key=key)

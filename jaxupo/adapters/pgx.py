@@ -1,0 +1,62 @@
+"""pgx's single-player games as domains."""
+
+import dataclasses
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jaxupo.adapters._shared import LOOKAHEAD, OPEN_HORIZON, building, packed, settled
+from jaxupo.domain import Domain, State
+from jaxupo.errors import JaxupoError, import_extra, unknown_name
+
+# These follow from the position, or say how it was reached.
+_NOT_POSITION = ("observation", "rewards", "legal_action_mask", "current_player", "_step_count")
+
+
+def load(problem: str, /) -> Domain:
+    """A game by its pgx name."""
+    pgx = import_extra("pgx", "pgx")
+    if problem not in pgx.available_envs():
+        raise unknown_name("pgx game", problem, pgx.available_envs())
+    with building(f"pgx:{problem}"):
+        return from_pgx(pgx.make(problem))
+
+
+def from_pgx(env: Any) -> Domain:
+    """A single-player pgx game as a domain. Its states are pgx's own."""
+    if not isinstance(env, import_extra("pgx", "pgx").Env):
+        raise JaxupoError(f"from_pgx needs a pgx.Env, such as pgx.make('2048'), not {env!r}.")
+    if env.num_players != 1:
+        raise JaxupoError(
+            f"{env.id} has {env.num_players} players, and jaxupo plans for one. "
+            "Choose 2048 or a minatar game, or write a Domain whose step plays the opponents."
+        )
+
+    def step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
+        state = env.step(state, action, key)
+        return state, state.rewards[0], state.terminated | state.truncated
+
+    settled_reset, settled_step = settled(env.init, step)
+    return Domain(
+        name=f"pgx:{env.id}",
+        num_actions=jax.eval_shape(settled_reset, jax.random.key(0)).legal_action_mask.shape[0],
+        horizon=OPEN_HORIZON,
+        lookahead=LOOKAHEAD,
+        reset=settled_reset,
+        step=settled_step,
+        legal_actions=_legal_actions,
+        state_identity=lambda state: packed(_position(state)),
+        show_state=lambda state: str(jax.tree.map(lambda leaf: leaf.tolist(), _position(state))),
+    )
+
+
+def _legal_actions(state: State) -> jax.Array:
+    """bool[A]. pgx marks every action as legal once the game is over."""
+    return state.legal_action_mask & ~jnp.logical_or(state.terminated, state.truncated)
+
+
+def _position(state: State) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(state)]
+    return {name: getattr(state, name) for name in names if name not in _NOT_POSITION}
