@@ -56,7 +56,7 @@ class Stream(NamedTuple):
 
     def stirred(self) -> "Stream":
         """A permutation of the 64 bits that sends neighbouring states far apart."""
-        low = mix(self.low + np.uint32(_GOLDEN), mix(self.high))
+        low = mix(self.low + np.uint32(_GOLDEN), self.high)
         return Stream(low, mix(self.high ^ low))
 
     def offset(self, index: Any) -> "Stream":
@@ -72,8 +72,11 @@ class Stream(NamedTuple):
         return mix(self.low + _spread(index), self.high)
 
     def words(self) -> jax.Array:
-        """uint32[2]"""
-        return jnp.stack(jnp.broadcast_arrays(self.low, self.high), axis=-1)
+        """uint32[..., 2]"""
+        # XLA fuses a select into whatever reads the words back, but would store a stack.
+        low, high = jnp.broadcast_arrays(self.low[..., None], self.high[..., None])
+        first = lax.broadcasted_iota(jnp.int32, (*low.shape[:-1], 2), low.ndim - 1) == 0
+        return jnp.where(first, low, high)
 
 
 def _key_words(key: Any) -> jax.Array:

@@ -88,7 +88,10 @@ def check_arguments(kind: str, signature: inspect.Signature, arguments: dict[str
 
 
 def _adapter(adapter: str, problem: str) -> Factory:
-    return functools.partial(importlib.import_module(f"jaxupo.adapters.{adapter}").load, problem)
+    load = importlib.import_module(f"jaxupo.adapters.{adapter}").load
+    factory = functools.partial(load, problem)
+    factory.__doc__ = load.__doc__
+    return factory
 
 
 def _import_factory(module_name: str, attribute: str) -> Factory:

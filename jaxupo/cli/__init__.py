@@ -1,0 +1,53 @@
+"""The `jaxupo` command."""
+
+import os
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxupo
+from jaxupo.cli.domains import domains
+from jaxupo.cli.process import prepare_process
+from jaxupo.cli.run import run
+
+
+class _Group(click.Group):
+    """Shows any failure as one message, unless JAXUPO_TRACEBACK is set."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except Exception as error:
+            if os.environ.get("JAXUPO_TRACEBACK"):
+                raise
+            raise click.ClickException(_describe(error)) from None
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, jaxupo.JaxupoError | OSError):
+        # JAX appends a note about its own frames to whatever passes through it.
+        return str(error).split("\n--------------------")[0]
+    ours = (sys.prefix, sys.base_prefix, str(Path(jaxupo.__file__).parent), "<")
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if not frame.filename.startswith(ours)]
+    place = f" in {theirs[-1].filename}, line {theirs[-1].lineno}" if theirs else ""
+    summary = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}{place}: {summary}\nSet JAXUPO_TRACEBACK=1 to see the calls."
+
+
+@click.group(
+    cls=_Group, commands=[run, domains], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(jaxupo.__version__, prog_name="jaxupo")
+def cli() -> None:
+    """Fast Monte Carlo tree search for stochastic problems, with the AUPO decision rule."""
+
+
+def main() -> None:
+    prepare_process()
+    cli()

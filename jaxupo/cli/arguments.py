@@ -1,0 +1,81 @@
+"""Arguments that several commands share."""
+
+import ast
+import functools
+import json
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from jaxupo.settings import OPTIONS, Option, Settings
+
+Command = Callable[..., Any]
+
+
+class _Numbers(click.ParamType):
+    name = "X[,X...]"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return [float(item) for item in str(value).split(",")]
+        except ValueError:
+            self.fail(f"{value!r} is not a number, or numbers separated by commas.", param, ctx)
+
+
+class Assignment(click.ParamType):
+    """name=value, where the value is JSON, a Python literal, or else text."""
+
+    name = "NAME=VALUE"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[str, Any]:
+        name, equals, text = (part.strip() for part in value.partition("="))
+        if not equals or not name:
+            self.fail(f"{value!r} is not of the form name=value.", param, ctx)
+        for parse in (json.loads, ast.literal_eval):
+            try:
+                return name.replace("-", "_"), parse(text)
+            except (ValueError, SyntaxError):
+                continue
+        return name.replace("-", "_"), text
+
+
+def _flag_for(name: str, option: Option) -> Callable[[Command], Command]:
+    flag, default = name.replace("_", "-"), getattr(Settings, name)
+    described = {"default": default, "show_default": True, "help": option.help}
+    if option.kind == "flag":
+        return click.option(f"--{flag}/--no-{flag}", **described)
+    if option.kind == "choice":
+        return click.option(f"--{flag}", metavar="|".join(option.choices), **described)
+    kind = {"whole": int, "number": float, "by depth": _Numbers()}[option.kind]
+    return click.option(f"--{flag}", type=kind, **described)
+
+
+def planner_options(command: Command) -> Command:
+    """A flag for each of the planner's options."""
+    for name, option in reversed(OPTIONS.items()):
+        command = _flag_for(name, option)(command)
+    return command
+
+
+def domain_options(command: Command) -> Command:
+    """DOMAIN and its flags. The command gets the domain's `name` and `parameters`."""
+
+    @click.argument("name", metavar="DOMAIN")
+    @click.option(
+        "--set",
+        "assignments",
+        type=Assignment(),
+        multiple=True,
+        help="A parameter of the domain, such as machines=50. Repeatable.",
+    )
+    @click.option("--instance", help="The instance of an RDDL domain: a number or a file.")
+    @click.option("--horizon", type=int, help="Steps in an episode, if not the domain's own.")
+    @click.option("--discount", type=float, help="The discount, if not the domain's own.")
+    @functools.wraps(command)
+    def with_parameters(assignments: tuple[tuple[str, Any], ...], **others: Any) -> Any:
+        flags = {name: others.pop(name) for name in ("instance", "horizon", "discount")}
+        given = {name: value for name, value in flags.items() if value is not None}
+        return command(parameters=dict(assignments) | given, **others)
+
+    return with_parameters

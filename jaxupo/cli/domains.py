@@ -1,0 +1,27 @@
+"""`jaxupo domains`"""
+
+import inspect
+
+import click
+
+from jaxupo.registry import domain_names, find_factory
+
+
+@click.command()
+@click.argument("name", metavar="[DOMAIN]", required=False)
+def domains(name: str | None) -> None:
+    """List the installed domains, or describe one and its parameters."""
+    if name is not None:
+        click.echo(inspect.getdoc(find_factory(name)) or f"{name} has no description.")
+        return
+    names = domain_names()
+    width = max(map(len, names), default=0)
+    for each in names:
+        click.echo(f"{each:{width}}  {_headline(each)}")
+
+
+def _headline(name: str) -> str:
+    try:
+        return (inspect.getdoc(find_factory(name)) or "").partition("\n")[0]
+    except Exception as error:  # another package's broken entry must not hide the rest
+        return f"(cannot be loaded: {error})"

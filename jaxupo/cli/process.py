@@ -1,0 +1,35 @@
+"""Process-wide set-up. The command may do this; the library never does."""
+
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+
+def prepare_process() -> None:
+    """Use every core, keep compiled programs, and find modules in the current folder."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "host_platform_device_count" not in flags:
+        jax.config.update("jax_num_cpu_devices", usable_cores())
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        _use_cache(Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jaxupo")
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    sys.path.append(str(Path.cwd()))  # last, so that a stray file cannot hide a library
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _use_cache(folder: Path) -> None:
+    try:
+        folder = folder.expanduser()
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # no home, or a read-only one: compile each time
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -1,0 +1,75 @@
+"""`jaxupo run`"""
+
+import contextlib
+import json
+import math
+import sys
+from typing import Any
+
+import click
+
+from jaxupo.cli.arguments import domain_options, planner_options
+from jaxupo.evaluation.episodes import DEFAULT_EPISODES, Evaluation, evaluate
+from jaxupo.registry import canonical_name, make
+from jaxupo.settings import make_settings
+
+_FIGURES = (
+    "episodes",
+    "mean_return",
+    "std_return",
+    "ci99",
+    "decisions",
+    "compile_seconds",
+    "run_seconds",
+)
+
+
+@click.command()
+@domain_options
+@click.option("--episodes", default=DEFAULT_EPISODES, show_default=True, help="How many to play.")
+@click.option("--seed", default=0, show_default=True, help="The same seed gives the same returns.")
+@planner_options
+@click.option("--chunk-size", type=int, help="Episodes searched at once on each device.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+def run(
+    name: str,
+    parameters: dict[str, Any],
+    episodes: int,
+    seed: int,
+    chunk_size: int | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Play whole episodes, and print the mean return with its 99% interval.
+
+    DOMAIN is a name from `jaxupo domains`, module:factory for your own, rddl:NAME, a .rddl file,
+    gymnax:NAME, pgx:NAME or jumanji:NAME.
+    """
+    settings = make_settings(**options).as_dict()
+    with contextlib.redirect_stdout(sys.stderr):  # a domain's own prints must not spoil the JSON
+        domain = make(name, **parameters)
+        result = evaluate(domain, episodes=episodes, seed=seed, chunk_size=chunk_size, **settings)
+    if not as_json:
+        click.echo(_summary(canonical_name(name), settings, result))
+        return
+    problem = {"parameters": parameters, "horizon": domain.horizon, "discount": domain.discount}
+    figures = {figure: getattr(result, figure) for figure in _FIGURES}
+    figures = {figure: None if math.isnan(value) else value for figure, value in figures.items()}
+    report = {"domain": canonical_name(name), **problem, **settings, "seed": seed, **figures}
+    click.echo(json.dumps(report, default=str))
+
+
+def _summary(name: str, settings: dict[str, Any], result: Evaluation) -> str:
+    budget = f", {settings['iterations']:,} iterations" if "iterations" in settings else ""
+    if settings.get("trees", 1) > 1:
+        budget += f" in each of {settings['trees']} trees"
+    if result.episodes > 1:
+        interval = f"± {result.ci99:.3g} (99% interval, {result.episodes:,} episodes)"
+    else:
+        interval = "(one episode, so no interval)"
+    return (
+        f"{name}: {settings['agent']}{budget}\n"
+        f"mean return {result.mean_return:.5g} {interval}\n"
+        f"{result.decisions:,} decisions in {result.run_seconds:.2f} s, "
+        f"after {result.compile_seconds:.2f} s of compiling"
+    )

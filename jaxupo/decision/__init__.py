@@ -1,0 +1,5 @@
+"""Decision rules: pure functions of root statistics, which may come from any search.
+
+Shapes: A actions, N trajectories, D recorded depths. A statistic has D + 1 columns: the reward at
+each depth, then the return.
+"""

@@ -1,0 +1,253 @@
+"""Playing many episodes, in chunks, over all local devices."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxupo import checks
+from jaxupo.domain import Domain
+from jaxupo.errors import JaxupoError
+from jaxupo.evaluation import devices as hardware
+from jaxupo.evaluation import rounds
+from jaxupo.planning import make_plan, search_shape
+from jaxupo.search import memory
+from jaxupo.search.model import LeafValue, RolloutPolicy
+from jaxupo.settings import Settings, make_settings
+
+DEFAULT_EPISODES = 256
+MAX_EPISODES = 100_000_000
+MAX_SEED = 2**64 - 1
+_CHUNKS_PER_BLOCK = 8  # on each device. Finished episodes are packed away within a block.
+_VECTOR = 16  # chunks are whole SIMD vectors where they can be
+_SPLIT, _SHARED = PartitionSpec("episodes"), PartitionSpec()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The outcome of E episodes.
+
+    Attributes:
+        returns: float64[E], each episode's discounted return.
+        lengths: int64[E], the decisions made in each.
+        compile_seconds: Wall time spent tracing and compiling.
+        run_seconds: Wall time spent playing.
+    """
+
+    returns: np.ndarray
+    lengths: np.ndarray
+    compile_seconds: float
+    run_seconds: float
+
+    @property
+    def episodes(self) -> int:
+        return len(self.returns)
+
+    @property
+    def decisions(self) -> int:
+        return int(self.lengths.sum())
+
+    @property
+    def mean_return(self) -> float:
+        return float(self.returns.mean())
+
+    @property
+    def std_return(self) -> float:
+        """The sample standard deviation. NaN for one episode."""
+        return float(self.returns.std(ddof=1)) if self.episodes > 1 else math.nan
+
+    @property
+    def ci99(self) -> float:
+        """Half the width of the mean's 99% Student-t interval. NaN for one episode."""
+        return half_width_99(self.std_return, self.episodes)
+
+
+def half_width_99(std: float, count: int) -> float:
+    from scipy import special
+
+    return float(special.stdtrit(count - 1, 0.995) * std / math.sqrt(count))
+
+
+def evaluate(
+    domain: Domain,
+    *,
+    episodes: int = DEFAULT_EPISODES,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    rollout_policy: RolloutPolicy | None = None,
+    leaf_value: LeafValue | None = None,
+    params: Any = None,
+    **options: Any,
+) -> Evaluation:
+    """Play whole episodes, planning afresh at every step.
+
+    An episode's return depends on the seed and its number alone: not on how many episodes there
+    are, on the chunk size or on the devices. The planner's randomness is independent of the real
+    episode's. A NaN or infinite reward, real or simulated, raises an error.
+
+    Args:
+        chunk_size: Episodes searched at once on each device. By default it suits the hardware.
+        progress: Whether to show a progress bar. By default, if standard error is a terminal.
+        rollout_policy, leaf_value, params, **options: As for `jaxupo.planner`.
+    """
+    from tqdm import tqdm
+
+    episodes = checks.whole_number("episodes", episodes, 1, MAX_EPISODES)
+    settings = make_settings(**options)
+    evaluator = Evaluator(
+        domain, chunk_size=chunk_size, rollout_policy=rollout_policy, leaf_value=leaf_value
+    )
+    with tqdm(
+        total=episodes,
+        desc=domain.name,
+        disable=None if progress is None else not progress,
+        leave=False,
+        bar_format="{l_bar}{bar}| {n:.0f}/{total} episodes [{elapsed}<{remaining}]",
+    ) as bar:
+        evaluator.compile(settings, episodes, params)
+        bar.reset()
+        return evaluator.play(settings, range(episodes), seed, params, bar.update)
+
+
+class Evaluator:
+    """Plays one domain under many settings, compiling once for each shape of its arrays."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        chunk_size: int | None = None,
+        devices: Sequence[Any] | None = None,
+        rollout_policy: RolloutPolicy | None = None,
+        leaf_value: LeafValue | None = None,
+    ) -> None:
+        search_shape(domain, Settings())  # refuses what is not a domain
+        if chunk_size is not None:
+            chunk_size = checks.whole_number("chunk_size", chunk_size, 1, MAX_EPISODES)
+        self._domain, self._chunk_size = domain, chunk_size
+        self._devices = list(devices or jax.local_devices())
+        self._mesh = Mesh(np.array(self._devices), ("episodes",))
+        self._guides = (rollout_policy, leaf_value)
+        self._programs: dict[Any, _Program] = {}
+        self._compile_seconds = 0.0
+
+    def compile(self, settings: Settings, episodes: int, params: Any = None) -> "_Program":
+        """The program for playing this many episodes, compiled now if it is new."""
+        fixed, arrays = settings.split()
+        chunk_size = self._chunk_for(settings, episodes)
+        leaves, structure = jax.tree.flatten((arrays, params))
+        key = (fixed, chunk_size, structure, *map(jax.typeof, leaves))
+        if key not in self._programs:
+            began = time.perf_counter()
+            self._programs[key] = self._build(fixed, arrays, chunk_size, params)
+            self._compile_seconds += time.perf_counter() - began
+        return self._programs[key]
+
+    def play(
+        self,
+        settings: Settings,
+        episodes: range,
+        seed: int,
+        params: Any = None,
+        on_progress: Callable[[float], Any] = lambda episodes: None,
+    ) -> Evaluation:
+        """Play the episodes with these numbers. `on_progress` is told of each fraction played."""
+        seed = checks.whole_number("seed", seed, 0, MAX_SEED)
+        program = self.compile(settings, len(episodes), params)
+        began = time.perf_counter()
+        shared = jax.device_put((settings.split()[1], params), NamedSharding(self._mesh, _SHARED))
+        blocks = [
+            self._play_block(program, episodes[at : at + program.size], seed, shared, on_progress)
+            for at in range(0, len(episodes), program.size)
+        ]
+        returns, lengths = map(np.concatenate, zip(*blocks, strict=True))
+        compile_seconds, self._compile_seconds = self._compile_seconds, 0.0
+        return Evaluation(returns, lengths, compile_seconds, time.perf_counter() - began)
+
+    def _chunk_for(self, settings: Settings, episodes: int) -> int:
+        """At most the hardware's choice, and no larger than equal chunks need to be."""
+        shape, share = search_shape(self._domain, settings), -(-episodes // len(self._devices))
+        if self._chunk_size is not None:
+            return min(self._chunk_size, share)
+        episode_bytes = settings.trees * memory.lane_bytes(shape)
+        largest = hardware.chunk_size_for(self._devices[0], episode_bytes, settings.trees)
+        even = math.ceil(share / math.ceil(share / largest))
+        return even if even < _VECTOR else _VECTOR * math.ceil(even / _VECTOR)
+
+    def _build(self, fixed: Settings, arrays: Any, chunk_size: int, params: Any) -> "_Program":
+        domain = self._domain
+        memory.check_fits(search_shape(domain, fixed), chunk_size * fixed.trees)
+
+        def play_round(block: rounds.Block, time: jax.Array, shared: Any) -> rounds.Block:
+            plan = make_plan(domain, fixed.with_arrays(shared[0]), *self._guides)
+            return rounds.play_round(domain, plan, chunk_size, block, time, shared[1])
+
+        size = chunk_size * _CHUNKS_PER_BLOCK * len(self._devices)
+        start = jax.vmap(functools.partial(rounds.start, domain), in_axes=(None, 0))
+        inputs = np.zeros(2, np.uint32), np.zeros(size, np.int32)
+        starting = self._lower(start, (_SHARED, _SPLIT), *inputs)
+        rest = np.int32(0), (arrays, params)
+        playing = self._lower(play_round, (_SPLIT, _SHARED, _SHARED), starting.out_info, *rest)
+        options = hardware.compiler_options(self._devices)
+        return _Program(starting.compile(options), playing.compile(options), size)
+
+    def _lower(self, function: Callable[..., Any], specs: tuple[Any, ...], *inputs: Any) -> Any:
+        """Each device runs `function` on its own episodes, and none waits for another's loops."""
+        mapped = jax.shard_map(
+            function, mesh=self._mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
+        )
+        shardings = tuple(NamedSharding(self._mesh, spec) for spec in specs)
+        split = NamedSharding(self._mesh, _SPLIT)
+        return jax.jit(mapped, in_shardings=shardings, out_shardings=split).lower(*inputs)
+
+    def _play_block(
+        self,
+        program: "_Program",
+        episodes: range,
+        seed: int,
+        shared: Any,
+        on_progress: Callable[[float], Any],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        # Dealt to the devices like cards, so that a part-filled block still loads them evenly.
+        seats = np.arange(program.size).reshape(len(self._devices), -1).T.ravel()[: len(episodes)]
+        numbers = np.full(program.size, -1, np.int32)
+        numbers[seats] = episodes
+        block = program.start(np.array(divmod(seed, 2**32), np.uint32), numbers)
+        returns, lengths = np.zeros(len(seats)), np.zeros(len(seats), np.int64)
+        horizon, running = self._domain.horizon, np.asarray(block.running)[seats]
+        for step in range(horizon):
+            block = program.play_round(block, np.int32(step), shared)
+            lengths += running
+            running, reward, finite = (np.asarray(x)[seats] for x in block[2:])
+            _check_finite(reward, finite, episodes, step)
+            returns += float(self._domain.discount) ** step * reward.astype(np.float64)
+            on_progress(len(seats) * (1 if running.any() else horizon - step) / horizon)
+            if not running.any():
+                break
+        return returns, lengths
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """Compiled functions for blocks of `size` episodes."""
+
+    start: Callable[..., rounds.Block]
+    play_round: Callable[..., rounds.Block]
+    size: int
+
+
+def _check_finite(reward: np.ndarray, finite: np.ndarray, episodes: range, step: int) -> None:
+    for place, good in (("the search", finite), ("the episode", np.isfinite(reward))):
+        if not good.all():
+            raise JaxupoError(
+                f"A reward in {place} was NaN or infinite, at step {step + 1} of episode "
+                f"{episodes[int(good.argmin())]}. Make step return a finite reward for every legal "
+                "action: forbid an action with legal_actions, not with an infinite cost."
+            )

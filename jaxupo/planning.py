@@ -1,0 +1,170 @@
+"""Search and decision together: `plan(key, state)`."""
+
+import functools
+from typing import Any, Protocol
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxupo import checks
+from jaxupo.decision.rules import Decision, decide
+from jaxupo.decision.statistics import RootStatistics, Samples, summarise
+from jaxupo.domain import Domain, State
+from jaxupo.errors import JaxupoError
+from jaxupo.hashing import Stream
+from jaxupo.search import memory
+from jaxupo.search.inspection import Tree
+from jaxupo.search.lanes import over_lanes
+from jaxupo.search.model import LeafValue, Model, RolloutPolicy, trace_model
+from jaxupo.search.task import Query, Shape
+from jaxupo.search.uct import search
+from jaxupo.settings import Settings, make_settings
+from jaxupo.validation import as_state, checked_legal_actions, checked_scalar
+
+_DECISION, _FALLBACK, _FIRST_TREE = range(3)  # the streams that one key gives
+
+
+class Plan(Protocol):
+    def __call__(
+        self, key: chex.PRNGKey, state: State, steps_left: Any = None, params: Any = None
+    ) -> Decision:
+        """Decide on one state. Batch it with `jax.vmap`, and compile it with `jax.jit`.
+
+        Args:
+            steps_left: Steps to the episode's end, by default the domain's horizon. May be traced.
+            params: Any pytree, handed to `rollout_policy` and `leaf_value`.
+        """
+
+
+def planner(
+    domain: Domain,
+    iterations: int = Settings.iterations,
+    *,
+    rollout_policy: RolloutPolicy | None = None,
+    leaf_value: LeafValue | None = None,
+    return_tree: bool = False,
+    **options: Any,
+) -> Plan:
+    """A pure function `plan(key, state, steps_left=None, params=None) -> Decision`.
+
+    With no steps left or no legal action nothing is visited, every Q is 0, and the action is a
+    random legal one, or 0 if there is none. To `jax.grad` the decision is a constant.
+
+    >>> import jaxupo
+    >>> domain = jaxupo.make("bandit")
+    >>> plan = jaxupo.planner(domain, iterations=200, confidence=0.8)
+    >>> key = jax.random.key(0)
+    >>> int(jax.jit(plan)(key, domain.reset(key)).visits.sum())
+    200
+
+    Args:
+        domain: The problem.
+        iterations: Simulated trajectories in each tree.
+        rollout_policy: `(key, state, params) -> action`, in place of random rollout actions. Where
+            its action is illegal a random legal one is taken.
+        leaf_value: `(state, steps_left, params) -> value`, the return to expect where a rollout is
+            cut. It replaces rollouts, unless `rollout_length` is given too.
+        return_tree: Whether `decision.tree` and `decision.statistics.samples` are filled in.
+        **options: `agent` ("aupo" by default), `exploration`, `confidence`, `depth`, `std_filter`,
+            `return_filter`, `root`, `trees` and the others that docs/options.md lists. Those that
+            fix no array's shape may be traced.
+    """
+    settings = make_settings(iterations=iterations, **options)
+    return_tree = checks.flag("return_tree", return_tree)
+    return make_plan(domain, settings, rollout_policy, leaf_value, return_tree)
+
+
+def make_plan(
+    domain: Domain,
+    settings: Settings,
+    rollout_policy: RolloutPolicy | None = None,
+    leaf_value: LeafValue | None = None,
+    return_tree: bool = False,
+) -> Plan:
+    """`planner`, for settings that are already checked."""
+    for name, function in (("rollout_policy", rollout_policy), ("leaf_value", leaf_value)):
+        if function is not None and not callable(function):
+            raise JaxupoError(f"{name} must be a function, not {function!r}.")
+    shape = search_shape(domain, settings, leaf_value is not None, return_tree)
+    memory.check_fits(shape, settings.trees)
+
+    def plan(
+        key: chex.PRNGKey, state: State, steps_left: Any = None, params: Any = None
+    ) -> Decision:
+        stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
+        steps_left = domain.horizon if steps_left is None else steps_left
+        query = _query(domain, settings, stream, state, steps_left)
+        if settings.agent == "random":
+            statistics, tree = _no_statistics(domain.num_actions), None
+        else:
+            model = trace_model(domain, state, rollout_policy, leaf_value, params)
+            statistics, tree = _search_trees(shape, model, query, settings.trees)
+        decision = lax.stop_gradient(decide(stream.fold(_DECISION), statistics, settings))
+        fallback = _random_action(stream.fold(_FALLBACK), checked_legal_actions(domain, state))
+        return decision._replace(
+            action=jnp.where(decision.visits.any(), decision.action, fallback),
+            statistics=statistics if return_tree else statistics._replace(samples=None),
+            tree=tree,
+        )
+
+    return plan
+
+
+def search_shape(
+    domain: Domain, settings: Settings, has_leaf_value: bool = False, return_tree: bool = False
+) -> Shape:
+    if not isinstance(domain, Domain):
+        raise JaxupoError(f"Expected a Domain, not {domain!r}. Build one with jaxupo.make(name).")
+    only_value = has_leaf_value and settings.rollout_length is None
+    return Shape(
+        num_actions=domain.num_actions,
+        iterations=settings.iterations,
+        lookahead=settings.lookahead or domain.lookahead or domain.horizon,
+        depth=settings.depth if settings.agent == "aupo" else 0,
+        rollout_length=0 if only_value else settings.rollout_length,
+        transpositions=settings.transpositions,
+        return_tree=return_tree,
+    )
+
+
+def _query(
+    domain: Domain, settings: Settings, stream: Stream, state: State, steps_left: Any
+) -> Query:
+    undiscounted = not checks.is_traced(domain.discount) and domain.discount == 1
+    uniform, level = jnp.asarray(settings.uniform_root), settings.elimination
+    return Query(
+        stream=stream,
+        state=state,
+        steps_left=checked_scalar("steps_left", steps_left, "integer"),
+        discount=None if undiscounted else jnp.asarray(domain.discount),
+        exploration=jnp.asarray(settings.exploration, jnp.float32).reshape(-1),
+        uniform_root=uniform,
+        elimination=None if level is None else jnp.where(uniform, jnp.float32(level), 1),
+        min_samples=jnp.asarray(settings.min_samples, jnp.int32),
+    )
+
+
+def _search_trees(
+    shape: Shape, model: Model, query: Query, trees: int
+) -> tuple[RootStatistics, Tree | None]:
+    """Search `trees` times and pool the trajectories, which merges their statistics exactly."""
+
+    def one_tree(index: Any) -> Any:
+        own = query._replace(stream=query.stream.fold(_FIRST_TREE + index))
+        return over_lanes(functools.partial(search, shape), model, own)
+
+    (actions, values), tree = one_tree(0) if trees == 1 else jax.vmap(one_tree)(jnp.arange(trees))
+    samples = Samples(actions.reshape(-1), values.reshape(-1, shape.depth + 1))
+    return summarise(samples, shape.num_actions), tree
+
+
+def _no_statistics(num_actions: int) -> RootStatistics:
+    zeros = jnp.zeros((num_actions, 1), jnp.float32)
+    return RootStatistics(jnp.zeros(num_actions, jnp.int32), zeros, zeros)
+
+
+def _random_action(stream: Stream, legal: jax.Array) -> jax.Array:
+    lots = stream.bits(jnp.arange(len(legal))) | 1
+    return jnp.argmax(jnp.where(legal, lots, 0)).astype(jnp.int32)

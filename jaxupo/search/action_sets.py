@@ -1,0 +1,87 @@
+"""Sets of actions as uint32[W, L]: action a is bit a % 32 of word a // 32."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxupo.hashing import below
+
+_WORD = 32
+
+
+def word_count(num_actions: int) -> int:
+    return -(-num_actions // _WORD)
+
+
+def bit(action: int) -> np.uint32:
+    return np.uint32(1 << action % _WORD)
+
+
+def locate(action: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Which word holds `action`, and its bit there."""
+    return action >> 5, np.uint32(1) << (action & _WORD - 1).astype(jnp.uint32)
+
+
+def pack(flags: jax.Array) -> jax.Array:
+    """bool[A, ...] to uint32[W, ...]."""
+    padding = [(0, -len(flags) % _WORD if len(flags) > _WORD else 0)] + [(0, 0)] * (flags.ndim - 1)
+    flags = jnp.pad(flags, padding).reshape(-1, min(len(flags), _WORD), *flags.shape[1:])
+    bits = flags.astype(jnp.uint32) << lax.broadcasted_iota(jnp.uint32, flags.shape, 1)
+    return bits.sum(axis=1, dtype=jnp.uint32)
+
+
+def pack_each(flags: Sequence[jax.Array]) -> jax.Array:
+    """A list of A bool[...] to uint32[W, ...]."""
+    bits = [jnp.where(flag, bit(action), np.uint32(0)) for action, flag in enumerate(flags)]
+    starts = range(0, len(bits), _WORD)
+    return jnp.stack([functools.reduce(lax.bitwise_or, bits[at : at + _WORD]) for at in starts])
+
+
+def unpack(words: jax.Array, num_actions: int) -> jax.Array:
+    """uint32[W, L] to bool[A, L]."""
+    places = jnp.arange(min(num_actions, _WORD), dtype=jnp.uint32)[None, :, None]
+    flags = (words[:, None] >> places) & 1 != 0
+    return flags.reshape(-1, words.shape[-1])[:num_actions]
+
+
+def is_empty(words: jax.Array) -> jax.Array:
+    """bool[L]"""
+    return (words == 0).all(axis=0)
+
+
+def without(words: jax.Array | None, others: jax.Array, num_actions: int) -> jax.Array:
+    """The members of `words` that are not in `others`. None stands for all actions."""
+    if words is None:
+        sizes = np.minimum(num_actions - _WORD * np.arange(len(others)), _WORD)
+        words = jnp.asarray([[(1 << int(size)) - 1] for size in sizes], jnp.uint32)
+    return words & ~others
+
+
+def draw(bits: jax.Array, words: jax.Array, num_actions: int) -> jax.Array:
+    """A uniformly random member as int32[L], from random uint32[L]. An empty set gives 0."""
+    counts = lax.population_count(words).astype(jnp.int32)
+    rank = below(bits, counts.sum(axis=0, dtype=jnp.int32))
+    if len(words) == 1:
+        action = _nth_bit(words[0], rank, num_actions)
+    else:
+        ends = jnp.cumsum(counts, axis=0, dtype=jnp.int32)
+        passed = ends <= rank[None]
+        holds_it = ~passed & (ends - counts <= rank[None])
+        word = jnp.where(holds_it, words, 0).sum(axis=0, dtype=jnp.uint32)
+        rank -= jnp.where(passed, counts, 0).sum(axis=0, dtype=jnp.int32)
+        action = _WORD * passed.sum(axis=0, dtype=jnp.int32) + _nth_bit(word, rank, _WORD)
+    return jnp.where(is_empty(words), 0, action)
+
+
+def _nth_bit(word: jax.Array, rank: jax.Array, width: int) -> jax.Array:
+    """The place of the set bit that has `rank` set bits below it, by bisection."""
+    place = jnp.zeros_like(word)
+    for level in reversed(range((width - 1).bit_length())):
+        trial = place + np.uint32(1 << level)
+        lower = lax.population_count(word & ((np.uint32(1) << trial) - 1)).astype(jnp.int32)
+        place = jnp.where(lower <= rank, trial, place)
+    return place.astype(jnp.int32)

@@ -1,0 +1,43 @@
+"""64-bit fingerprints, which stand in for states: the tree stores none."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxupo.hashing import Stream, mix, word
+
+_SALT = 0x85EBCA6B  # any odd constant: it gives each position its own hash function
+
+
+def fingerprint(origin: jax.Array, state: Any) -> Stream:
+    """One lane's hash of an int32 scalar and a pytree.
+
+    It is a sum of one hash for each 32-bit word, so the words are hashed in parallel.
+    """
+    low = high = jnp.uint32(0)
+    position = 1
+    for leaf in (origin, *jax.tree.leaves(state)):
+        words = _as_words(leaf)
+        places = position + np.arange(words.size, dtype=np.uint32).reshape(words.shape)
+        salts = np.multiply(places, word(_SALT), dtype=np.uint32)
+        low += mix(words + salts, ~salts).sum(dtype=jnp.uint32)
+        high += mix(~words ^ salts, salts).sum(dtype=jnp.uint32)
+        position += words.size
+    return Stream(low, high)
+
+
+def _as_words(leaf: jax.Array) -> jax.Array:
+    """uint32 of any shape, equal for equal values."""
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(leaf)
+    if jnp.iscomplexobj(leaf):
+        return _as_words(jnp.stack([leaf.real, leaf.imag]))
+    if jnp.issubdtype(leaf.dtype, jnp.floating):
+        leaf = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32)
+        leaf = jnp.where(leaf == 0, 0, leaf)  # −0.0 equals 0.0, but its bits differ
+    if leaf.dtype.itemsize < 4:
+        return leaf.astype(jnp.uint32)
+    return lax.bitcast_convert_type(leaf, jnp.uint32)

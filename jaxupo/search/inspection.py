@@ -1,0 +1,73 @@
+"""The finished tree, for people."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxupo import checks
+from jaxupo.errors import JaxupoError
+from jaxupo.search import tree
+from jaxupo.search.descent import NOWHERE
+
+
+class Tree(NamedTuple):
+    """A search tree of M = iterations + 1 rows. With `trees=K` each array has a first axis of K.
+
+    Node 0 is the root. Iteration i adds node i + 1, unless its descent reached the end of play.
+
+    Attributes:
+        parent: int32[M], or −1 for the root and for unused rows. With transpositions, the first
+            parent that led to the node.
+        action: int32[M], the parent's action that led to the node, or −1.
+        visits: int32[M, A]
+        q_values: float[M, A], 0 where unvisited.
+    """
+
+    parent: jax.Array
+    action: jax.Array
+    visits: jax.Array
+    q_values: jax.Array
+
+    def to_graphviz(self, action_names: Sequence[str] | None = None, min_visits: int = 1) -> str:
+        """The tree in Graphviz's DOT language: states are circles, and actions boxes.
+
+        Args:
+            action_names: Such as `domain.action_names`. By default, numbers.
+            min_visits: Leave out actions visited less often, and all below them.
+        """
+        parent, action, visits, q_values = map(np.asarray, self)
+        if parent.ndim != 1:
+            raise JaxupoError(
+                "This is a batch of trees. Pick one: jax.tree.map(lambda x: x[0], tree)"
+            )
+        shown = visits >= checks.whole_number("min_visits", min_visits, 1)
+        lines = []
+        for node in range(len(parent)):  # a parent always comes before its children
+            if node != tree.ROOT:
+                if parent[node] == NOWHERE or not shown[parent[node], action[node]]:
+                    shown[node] = False
+                    continue
+                lines.append(f"n{parent[node]}a{action[node]} -> n{node} [style=dashed]")
+            lines.append(f'n{node} [shape=circle, label="{node}"]')
+            for taken in np.flatnonzero(shown[node]):
+                name = _quoted(str(taken if action_names is None else action_names[taken]))
+                label = rf"{name}\nn = {visits[node, taken]}\nQ = {q_values[node, taken]:.4g}"
+                lines.append(f'n{node}a{taken} [shape=box, label="{label}"]')
+                lines.append(f"n{node} -> n{node}a{taken}")
+        return "digraph tree {\n" + "".join(f"  {line};\n" for line in lines) + "}\n"
+
+
+def _quoted(text: str) -> str:
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")
+    return escaped.replace("\n", "\\n")
+
+
+def as_tree(trees: tree.Trees, edges: jax.Array, num_actions: int) -> Tree:
+    """The lanes' trees, lanes first, given the edge into each node after the root (int32[N, L])."""
+    edges = jnp.pad(edges.T, [(0, 0), (1, 0)], constant_values=NOWHERE)
+    parent, action = (jnp.where(edges < 0, NOWHERE, x) for x in jnp.divmod(edges, num_actions))
+    rows = tree.all_edges(trees, num_actions)
+    return Tree(parent, action, rows[..., 0].astype(jnp.int32), rows[..., 1])

@@ -1,0 +1,74 @@
+"""The hash table that finds a node by its fingerprint. Collisions are chained."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxupo.hashing import Stream
+from jaxupo.search.lanes import any_lane, lane_index, put, take
+
+END = 0  # of a chain. Node 0 is the root, which is nobody's child.
+_BUCKETS_PER_NODE = 4  # all lanes wait for the longest chain, so keep chains rare
+
+
+class Table(NamedTuple):
+    """One table for each lane.
+
+    Attributes:
+        links: int32[(M + B) * L]. The first M rows give the node that follows each node in its
+            chain, and the other B the first node of each bucket.
+        low, high: uint32[M * L], each node's fingerprint.
+    """
+
+    links: jax.Array
+    low: jax.Array
+    high: jax.Array
+
+
+def bucket_count(nodes: int) -> int:
+    return 1 << (_BUCKETS_PER_NODE * (nodes - 1) - 1).bit_length()
+
+
+def empty_table(lanes: int, nodes: int) -> Table:
+    words = jnp.zeros(nodes * lanes, jnp.uint32)
+    return Table(jnp.full((nodes + bucket_count(nodes)) * lanes, END, jnp.int32), words, words)
+
+
+def find(table: Table, fingerprint: Stream, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The node with this fingerprint or END, and the index of the link that holds that answer.
+
+    Both are int32[L]. Lanes that are not `wanted` get END.
+    """
+    lanes, lane = len(wanted), lane_index(wanted)
+    nodes = len(table.low) // lanes
+
+    def is_other(node: jax.Array) -> jax.Array:
+        row = node * lanes + lane
+        differs = (take(table.low, row) != fingerprint.low) | (
+            take(table.high, row) != fingerprint.high
+        )
+        return (node != END) & differs
+
+    def follow(found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        node, link = found
+        link = jnp.where(is_other(node), node * lanes + lane, link)
+        return take(table.links, link), link
+
+    bucket = nodes + (fingerprint.low & (bucket_count(nodes) - 1)).astype(jnp.int32)
+    link = jnp.where(wanted, bucket, END) * lanes + lane
+    first = take(table.links, link), link
+    return lax.while_loop(lambda found: any_lane(is_other(found[0])), follow, first)
+
+
+def insert(
+    table: Table, node: jax.Array, fingerprint: Stream, link: jax.Array, where: jax.Array
+) -> Table:
+    """Hang the scalar index `node` on the `link` at which `find` gave up, in the lanes `where`."""
+    start = (node * len(link),)
+    return Table(
+        links=put(table.links, link, jnp.broadcast_to(node, link.shape), where),
+        low=lax.dynamic_update_slice(table.low, fingerprint.low, start),
+        high=lax.dynamic_update_slice(table.high, fingerprint.high, start),
+    )

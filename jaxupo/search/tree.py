@@ -1,0 +1,133 @@
+"""The statistics of the tree's edges, where an edge is a (node, action) pair.
+
+The arrays are flat and every access is one gather or scatter on them. XLA updates such arrays in
+place, whereas a reshape inside the loop can make it copy the whole tree.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxupo.search import action_sets
+from jaxupo.search.lanes import lane_index, put, take
+
+ROOT = 0
+
+
+class Spread(NamedTuple):
+    """Running moments of the Q values of all visited edges. Each is float[L].
+
+    They are taken around `shift`, because raw squares cancel in float32 when Q is far from 0.
+    """
+
+    shift: jax.Array
+    count: jax.Array
+    total: jax.Array
+    squares: jax.Array
+
+    def std(self) -> jax.Array:
+        count = jnp.maximum(self.count, 1)
+        return jnp.sqrt(jnp.maximum(self.squares / count - (self.total / count) ** 2, 0))
+
+    def replace(
+        self, old: jax.Array, new: jax.Array, is_first: jax.Array, where: jax.Array
+    ) -> "Spread":
+        """The moments once one Q has gone from `old` to `new`, in the lanes `where`."""
+        old = jnp.where(where & ~is_first, old - self.shift, 0)
+        new = jnp.where(where, new - self.shift, 0)
+        return Spread(
+            shift=self.shift,
+            count=self.count + (where & is_first).astype(new.dtype),
+            total=self.total + (new - old),
+            squares=self.squares + (new - old) * (new + old),
+        )
+
+
+class Trees(NamedTuple):
+    """One tree for each lane. Iteration i may add node i + 1.
+
+    Attributes:
+        edges: float[M * L * A, 2], visits and Q. A node's actions lie side by side, so that its
+            row is one short read. The roots are stored by action, since all lanes read them at once.
+        tried: uint32[M * L * W], each node's set of visited actions.
+        spread: For the Global Std exploration factor.
+    """
+
+    edges: jax.Array
+    tried: jax.Array
+    spread: Spread
+
+    @property
+    def lanes(self) -> int:
+        return len(self.spread.count)
+
+
+def empty_trees(lanes: int, nodes: int, num_actions: int, dtype: np.dtype) -> Trees:
+    return Trees(
+        edges=jnp.zeros((nodes * lanes * num_actions, 2), dtype),
+        tried=jnp.zeros(nodes * lanes * action_sets.word_count(num_actions), jnp.uint32),
+        spread=Spread(*[jnp.zeros(lanes, dtype)] * 4),
+    )
+
+
+def _row_index(node: jax.Array) -> jax.Array:
+    return node * len(node) + lane_index(node)
+
+
+def _edge_index(node: jax.Array, action: jax.Array, num_actions: int) -> jax.Array:
+    return jnp.where(node == ROOT, _row_index(action), _row_index(node) * num_actions + action)
+
+
+def read_root(trees: Trees, num_actions: int) -> jax.Array:
+    """The roots' visits and Q, float[A, L, 2]."""
+    return trees.edges[: num_actions * trees.lanes].reshape(num_actions, trees.lanes, 2)
+
+
+def read_row(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
+    """The visits and Q of `node` (int32[L], below the root), float[A, L, 2]."""
+    return take(trees.edges.reshape(-1, num_actions, 2), _row_index(node)).swapaxes(0, 1)
+
+
+def read_edge(trees: Trees, node: jax.Array, action: jax.Array, num_actions: int) -> jax.Array:
+    """One edge's visits and Q, float[L, 2]."""
+    return take(trees.edges, _edge_index(node, action, num_actions))
+
+
+def read_tried(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
+    """The action set uint32[W, L]."""
+    words = action_sets.word_count(num_actions)
+    return take(trees.tried, _row_index(node)[None] * words + jnp.arange(words)[:, None])
+
+
+def record_return(
+    trees: Trees,
+    node: jax.Array,
+    action: jax.Array,
+    before: jax.Array,
+    value: jax.Array,
+    where: jax.Array,
+    num_actions: int,
+) -> Trees:
+    """Add the return `value` to an edge whose visits and Q were `before` (float[L, 2])."""
+    visits, q = before[:, 0], before[:, 1]
+    new_q = q + (value - q) / (visits + 1)
+    after = jnp.stack([visits + 1, new_q], axis=-1)
+    word, bit = action_sets.locate(action)
+    word += _row_index(node) * action_sets.word_count(num_actions)
+    return Trees(
+        edges=put(trees.edges, _edge_index(node, action, num_actions), after, where),
+        tried=trees.tried.at[word].add(
+            jnp.where(where & (visits == 0), bit, 0),
+            mode="promise_in_bounds",
+            wrap_negative_indices=False,
+        ),
+        spread=trees.spread.replace(q, new_q, visits == 0, where),
+    )
+
+
+def all_edges(trees: Trees, num_actions: int) -> jax.Array:
+    """Every node's visits and Q, float[L, M, A, 2]."""
+    rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2)
+    return rows.at[ROOT].set(read_root(trees, num_actions).swapaxes(0, 1)).swapaxes(0, 1)

@@ -1,0 +1,221 @@
+"""The planner's options: one table that Python, the command line and sweep files all read."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxupo import checks
+from jaxupo.domain import MAX_HORIZON
+from jaxupo.errors import JaxupoError, unknown_name
+
+AGENTS = ("aupo", "mcts", "random-abs", "random")
+MAX_ITERATIONS = 2**24  # visits are counted in float32
+MAX_DEPTH = 64
+
+_SEARCHING = tuple(agent for agent in AGENTS if agent != "random")
+_UCT = ("aupo", "mcts", "random-abs")
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """How one setting is checked and described.
+
+    Attributes:
+        kind: "whole", "number", "by depth" (a number or a list of them), "flag" or "choice".
+        agents: Those that read it.
+        static: Whether it shapes the compiled program. If not, it may be traced.
+    """
+
+    kind: str
+    help: str
+    low: float = 0
+    high: float = float("inf")
+    choices: tuple[str, ...] = ()
+    agents: tuple[str, ...] = _SEARCHING
+    static: bool = False
+
+    def check(self, name: str, value: Any) -> Any:
+        """`value` in its one canonical form, or an error."""
+        if self.kind == "choice":
+            return self._choice(name, value)
+        if self.kind == "flag":
+            return checks.flag(name, value)
+        if self.kind == "whole" and (self.static or not checks.is_traced(value)):
+            return checks.whole_number(name, value, self.low, self.high)
+        if self.kind == "by depth" and _is_list(value):
+            if not 1 <= len(value) <= MAX_DEPTH + 1:
+                raise JaxupoError(f"{name} takes from 1 to {MAX_DEPTH + 1} values.")
+            values = tuple(checks.number(name, item, self.low, self.high) for item in value)
+            return values if len(values) > 1 else values[0]
+        return checks.number(name, value, self.low, self.high)
+
+    def _choice(self, name: str, value: Any) -> Any:
+        if not self.static and isinstance(value, bool | np.bool_ | jax.Array):
+            second = checks.flag(name, value)  # a boolean picks between two choices
+            return second if checks.is_traced(second) else self.choices[second]
+        spelled = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
+        if spelled not in self.choices:
+            raise unknown_name(name, value, self.choices)
+        return spelled
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+
+
+def _option(default: Any, kind: str, help: str, **details: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"option": Option(kind, help, **details)})
+
+
+_shape = functools.partial(_option, static=True)
+_rule = functools.partial(_option, agents=("aupo",))
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Checked options. Build them with `make_settings`."""
+
+    agent: str = _shape("aupo", "choice", "The planner.", choices=AGENTS, agents=AGENTS)
+    iterations: int = _shape(
+        100, "whole", "Simulated trajectories in each tree.", low=1, high=MAX_ITERATIONS
+    )
+    trees: int = _shape(
+        1, "whole", "Independent trees, decided on together.", low=1, high=MAX_ITERATIONS
+    )
+    exploration: Any = _option(
+        2.0, "by depth", "C, the exploration constant, or one for each depth.", agents=_UCT
+    )
+    root: Any = _option(
+        "ucb", "choice", "How the root picks actions.", choices=("ucb", "uniform"), agents=_UCT
+    )
+    confidence: Any = _rule(
+        0.9, "by depth", "q, the level of the intervals, or one for each depth.", high=1
+    )
+    depth: int = _rule(
+        4,
+        "whole",
+        "D, the number of depths whose rewards are compared.",
+        high=MAX_DEPTH,
+        static=True,
+    )
+    std_filter: Any = _rule(True, "flag", "Compare standard deviations as well as means.")
+    return_filter: Any = _rule(True, "flag", "Compare the return as well as the rewards.")
+    min_samples: Any = _option(
+        0, "whole", "Visits below which an interval is the whole line.", high=2**31 - 1, agents=_UCT
+    )
+    std_confidence: Any = _rule(
+        None, "by depth", "The level of the std intervals, if it is not q.", high=1
+    )
+    std_interval: str = _rule(
+        "chi-squared",
+        "choice",
+        "How the std interval is built.",
+        choices=("chi-squared", "kurtosis"),
+        static=True,
+    )
+    grouping: str = _rule(
+        "intervals",
+        "choice",
+        "Part actions by intervals, by the Kolmogorov-Smirnov statistic or by the earth mover's "
+        "distance.",
+        choices=("intervals", "ks", "emd"),
+        static=True,
+    )
+    threshold: Any = _rule(None, "number", "The distance past which ks or emd parts two actions.")
+    group_probability: Any = _option(
+        0.5, "number", "p, the chance that a pair is grouped.", high=1, agents=("random-abs",)
+    )
+    elimination: Any = _option(
+        None,
+        "number",
+        "At a uniform root, drop actions whose return interval at this level lies below another's.",
+        high=1,
+        agents=_UCT,
+    )
+    transpositions: bool = _shape(False, "flag", "Let equal states at equal depth share a node.")
+    lookahead: int | None = _shape(
+        None, "whole", "Steps to look ahead, if not the domain's own.", low=1, high=MAX_HORIZON
+    )
+    rollout_length: int | None = _shape(
+        None, "whole", "Cut each rollout after this many steps.", high=MAX_HORIZON
+    )
+
+    def as_dict(self) -> dict[str, Any]:
+        """The options that this agent reads."""
+        return {
+            name: getattr(self, name)
+            for name, option in OPTIONS.items()
+            if self.agent in option.agents
+        }
+
+    def split(self) -> tuple["Settings", dict[str, np.ndarray]]:
+        """The part that shapes the program, and the rest as arrays for `with_arrays`."""
+        values = self.as_dict()
+        arrays = {
+            name: _as_array(OPTIONS[name], values.pop(name))
+            for name in list(values)
+            if not OPTIONS[name].static and values[name] is not None
+        }
+        return Settings(**values), arrays
+
+    def with_arrays(self, arrays: dict[str, Any]) -> "Settings":
+        return dataclasses.replace(self, **arrays)
+
+    @property
+    def uniform_root(self) -> Any:
+        return self.root == "uniform" if isinstance(self.root, str) else self.root
+
+
+OPTIONS: dict[str, Option] = {
+    field.name: field.metadata["option"] for field in dataclasses.fields(Settings)
+}
+RULE_OPTIONS = (
+    "confidence",
+    "std_confidence",
+    "std_filter",
+    "return_filter",
+    "min_samples",
+    "std_interval",
+    "grouping",
+    "threshold",
+    "elimination",
+)
+
+
+def make_settings(**options: Any) -> Settings:
+    """Check the options. Those that the agent does not read are checked, then left at default."""
+    for name in options:
+        if name not in OPTIONS:
+            raise unknown_name("option", name, OPTIONS)
+    defaults = Settings()
+    checked = {
+        name: OPTIONS[name].check(name, value)
+        for name, value in options.items()
+        if value is not None or getattr(defaults, name) is not None
+    }
+    settings = Settings(**Settings(**checked).as_dict())
+    _check_together(settings)
+    return settings
+
+
+def _check_together(settings: Settings) -> None:
+    if (settings.grouping == "intervals") != (settings.threshold is None):
+        raise JaxupoError("Grouping by 'ks' or 'emd' and a threshold go together: give both.")
+    if settings.elimination is not None and settings.uniform_root is False:
+        raise JaxupoError("Elimination works at a uniform root: set root to 'uniform' as well.")
+    for name in ("confidence", "std_confidence"):
+        levels = getattr(settings, name)
+        if isinstance(levels, tuple) and len(levels) > settings.depth + 1:
+            raise JaxupoError(
+                f"{name} has {len(levels)} levels for {settings.depth} depths and the return. "
+                "Give fewer levels, or raise depth."
+            )
+
+
+def _as_array(option: Option, value: Any) -> np.ndarray:
+    if option.kind == "choice":
+        return np.asarray(value == option.choices[1])
+    return np.asarray(value, {"flag": np.bool_, "whole": np.int32}.get(option.kind, np.float32))
