@@ -10,6 +10,7 @@ from jaxupo.decision.statistics import RootStatistics, root_statistics
 from jaxupo.domain import Domain
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import Evaluation, evaluate
+from jaxupo.explanation.explaining import Explanation, explain
 from jaxupo.noise import Noise
 from jaxupo.planning import planner
 from jaxupo.registry import domain_names, make
@@ -22,6 +23,7 @@ __all__ = [
     "Decision",
     "Domain",
     "Evaluation",
+    "Explanation",
     "JaxupoError",
     "Noise",
     "RootStatistics",
@@ -29,6 +31,7 @@ __all__ = [
     "aupo",
     "domain_names",
     "evaluate",
+    "explain",
     "from_gymnax",
     "from_jumanji",
     "from_mctx",

@@ -10,6 +10,7 @@ import click
 
 import jaxupo
 from jaxupo.cli.domains import domains
+from jaxupo.cli.explain import explain
 from jaxupo.cli.process import prepare_process
 from jaxupo.cli.run import run
 
@@ -41,7 +42,9 @@ def _describe(error: Exception) -> str:
 
 
 @click.group(
-    cls=_Group, commands=[run, domains], context_settings={"help_option_names": ["-h", "--help"]}
+    cls=_Group,
+    commands=[run, explain, domains],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(jaxupo.__version__, prog_name="jaxupo")
 def cli() -> None:

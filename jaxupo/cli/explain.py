@@ -1,0 +1,88 @@
+"""`jaxupo explain`"""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxupo.cli.arguments import Assignment, domain_options, planner_options
+from jaxupo.domain import Domain, State
+from jaxupo.errors import JaxupoError
+from jaxupo.explanation import explaining
+from jaxupo.explanation.figure import picture_format
+from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN
+from jaxupo.registry import check_arguments, make
+
+_FILE = click.Path(dir_okay=False, writable=True, readable=False, path_type=Path)
+
+
+@click.command()
+@domain_options
+@click.option(
+    "--state",
+    "values",
+    type=Assignment(),
+    multiple=True,
+    help="A part of the state, such as down=[3]. Repeatable. By default, a first state.",
+)
+@click.option("--steps-left", type=int, help="Steps to the episode's end, if not the horizon.")
+@click.option("--seed", default=0, show_default=True, help="The same seed gives the same decision.")
+@planner_options
+@click.option(
+    "--max-actions",
+    type=click.IntRange(min=2),
+    default=MAX_ACTIONS_SHOWN,
+    show_default=True,
+    help="Show no more actions than this.",
+)
+@click.option("--plot", type=_FILE, help="Draw the intervals and groups in a .png, .svg or .pdf.")
+@click.option("--graphviz", type=_FILE, help="Write the tree in Graphviz's DOT language.")
+@click.option(
+    "--min-visits",
+    type=click.IntRange(min=1),
+    help="Leave rarer actions out of that tree. By default, 1% of the iterations.",
+)
+def explain(
+    name: str,
+    parameters: dict[str, Any],
+    values: tuple[tuple[str, Any], ...],
+    max_actions: int,
+    plot: Path | None,
+    graphviz: Path | None,
+    min_visits: int | None,
+    **options: Any,
+) -> None:
+    """Show one decision: each action's visits and Q, the groups, and what parted them.
+
+    DOMAIN is as for `jaxupo run`. `jaxupo domains DOMAIN` tells what --state takes.
+    """
+    _check_files(plot, graphviz)
+    domain = make(name, **parameters)
+    explanation = explaining.explain(domain, _state(domain, dict(values)), **options)
+    click.echo(explanation.text(max_actions))
+    if plot is not None:
+        explanation.plot(plot, max_actions)
+    if graphviz is not None:
+        graphviz.write_text(explanation.to_graphviz(min_visits), encoding="utf-8")
+
+
+def _check_files(plot: Path | None, graphviz: Path | None) -> None:
+    """Refuse now what could not be written after the search."""
+    if plot is not None:
+        picture_format(plot)
+    for file in (plot, graphviz):
+        if file is not None and not file.parent.is_dir():
+            raise JaxupoError(f"Cannot write {file}. Create the folder {file.parent} first.")
+
+
+def _state(domain: Domain, values: dict[str, Any]) -> State:
+    if not values:
+        return None
+    if domain.make_state is None:
+        raise JaxupoError(
+            f"{domain.name} has no make_state, so --state cannot build a state. Leave --state out, "
+            "or pass a state to jaxupo.explain in Python."
+        )
+    check_arguments("state value", inspect.signature(domain.make_state), values)
+    return domain.make_state(**values)

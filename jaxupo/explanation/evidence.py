@@ -1,0 +1,125 @@
+"""A decision with the intervals and tests behind it, as NumPy arrays."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import numpy as np
+
+from jaxupo.decision.grouping import compared_intervals, parting_tests
+from jaxupo.decision.intervals import Interval
+from jaxupo.decision.rules import Decision
+from jaxupo.domain import Domain, State
+from jaxupo.errors import JaxupoError
+from jaxupo.planning import Plan
+from jaxupo.settings import Settings
+from jaxupo.validation import checked_legal_actions
+
+
+class Reason(NamedTuple):
+    """A test that can part two actions.
+
+    Attributes:
+        statistic: "mean", "std", "ks" or "emd".
+        depth: From 1 to D, or None for the return.
+    """
+
+    statistic: str
+    depth: int | None
+
+    def __str__(self) -> str:
+        place = "of the return" if self.depth is None else f"at depth {self.depth}"
+        return f"{self.statistic} {place}"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evidence:
+    """One decision and what it rests on.
+
+    Attributes:
+        legal: bool[A]
+        intervals: For "mean" and "std", ends of float[A, D + 1], whether compared or not.
+        tests: For each test that the agent applied, bool[A, A]: the pairs that it parts. The
+            shallowest depth comes first, and the return last.
+    """
+
+    domain: Domain
+    settings: Settings
+    state: State
+    steps_left: int
+    decision: Decision
+    legal: np.ndarray
+    intervals: dict[str, Interval]
+    tests: dict[Reason, np.ndarray]
+
+    @property
+    def action(self) -> int:
+        """The action chosen."""
+        return int(self.decision.action)
+
+    @property
+    def greedy_action(self) -> int | None:
+        """The visited action with the best Q: the chosen one in a tie, and None without visits."""
+        visited = np.asarray(self.decision.visits) > 0
+        if not visited.any():
+            return None
+        q = np.where(visited, self.decision.q_values, -np.inf)
+        return self.action if q[self.action] == q.max() else int(q.argmax())
+
+    def reasons(self, first: int, second: int) -> list[Reason]:
+        """The tests that part two actions, shallowest first."""
+        visited = self.decision.visits[first] > 0 and self.decision.visits[second] > 0
+        return [test for test, parts in self.tests.items() if visited and parts[first, second]]
+
+    def headline(self) -> str:
+        budget = ""
+        if self.settings.agent != "random":
+            trees = f" in each of {self.settings.trees} trees" if self.settings.trees > 1 else ""
+            budget = f", {counted(self.settings.iterations, 'iteration')}{trees}"
+        steps = counted(self.steps_left, "step")
+        return f"{self.domain.name}: {self.settings.agent}{budget}, {steps} left"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def gather(
+    domain: Domain,
+    settings: Settings,
+    plan: Plan,
+    key: chex.PRNGKey,
+    state: State,
+    steps_left: int,
+    params: Any,
+) -> dict[str, Any]:
+    """Plan once, and give the fields of `Evidence` that come from the search."""
+    unfiltered = dataclasses.replace(settings, std_filter=True, return_filter=True)
+
+    @jax.jit
+    def run(*arguments: Any) -> tuple[Decision, jax.Array, Any, Any]:
+        decision = plan(*arguments)
+        tests = parting_tests(decision.statistics, settings) if settings.agent == "aupo" else {}
+        legal = checked_legal_actions(domain, arguments[1])
+        return decision, legal, compared_intervals(decision.statistics, unfiltered), tests
+
+    decision, legal, intervals, tests = jax.device_get(run(key, state, steps_left, params))
+    if not decision.finite:
+        raise JaxupoError(
+            "A reward in the search was NaN or infinite. Make step return a finite reward for "
+            "every legal action: forbid an action with legal_actions, not with an infinite cost."
+        )
+    applied = _applied(tests, settings)
+    return {"decision": decision, "legal": legal, "intervals": intervals, "tests": applied}
+
+
+def _applied(tests: dict[str, np.ndarray], settings: Settings) -> dict[Reason, np.ndarray]:
+    """Split each bool[A, A, D + 1] by column, leaving out what the filters switch off."""
+    depths = [*range(1, settings.depth + 1), None]
+    return {
+        Reason(statistic, depth): parts[:, :, column]
+        for column, depth in enumerate(depths)
+        for statistic, parts in tests.items()
+        if (settings.std_filter or statistic != "std") and (settings.return_filter or depth)
+    }

@@ -1,0 +1,98 @@
+"""`jaxupo.explain`"""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxupo import checks
+from jaxupo.domain import MAX_HORIZON, Domain, State
+from jaxupo.errors import JaxupoError
+from jaxupo.evaluation.episodes import MAX_SEED
+from jaxupo.explanation import figure
+from jaxupo.explanation.evidence import Evidence, gather
+from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN, letters
+from jaxupo.explanation.text import as_text
+from jaxupo.planning import make_plan
+from jaxupo.search.model import LeafValue, RolloutPolicy
+from jaxupo.settings import make_settings
+from jaxupo.validation import as_state
+
+
+class Explanation(Evidence):
+    """One decision and why it was taken. Print it, or draw it with `plot`.
+
+    Attributes:
+        decision: The planner's `Decision` as NumPy arrays, with its tree.
+        action, greedy_action: The action chosen, and the one with the best Q.
+    """
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def __repr__(self) -> str:
+        return f"<Explanation of {self.headline()}>"
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """The distinct rows of the grouping matrix, the best abstract Q first. They may overlap."""
+        return [np.flatnonzero(letter.row).tolist() for letter in letters(self)]
+
+    def text(self, max_actions: int = MAX_ACTIONS_SHOWN) -> str:
+        """The state, the best actions with their groups, what parted them, and the choice."""
+        return as_text(self, max_actions)
+
+    def plot(
+        self, file: str | os.PathLike[str] | None = None, max_actions: int = MAX_ACTIONS_SHOWN
+    ) -> Any:
+        """The intervals and the grouping matrix as a matplotlib `Figure`, saved to any `file`."""
+        picture = figure.draw(self, max_actions)
+        if file is not None:
+            picture.savefig(file, format=figure.picture_format(file), dpi=120)
+        return picture
+
+    def to_graphviz(self, min_visits: int | None = None) -> str:
+        """The tree in the DOT language, or the first of several trees.
+
+        Args:
+            min_visits: Leave out actions visited less often. By default, 1% of the iterations.
+        """
+        tree = self.decision.tree
+        if tree is None:
+            raise JaxupoError(f"The {self.settings.agent} agent builds no tree. Choose another.")
+        if self.settings.trees > 1:
+            tree = jax.tree.map(lambda leaf: leaf[0], tree)
+        if min_visits is None:
+            min_visits = max(self.settings.iterations // 100, 1)
+        return tree.to_graphviz(self.domain.action_names, min_visits)
+
+
+def explain(
+    domain: Domain,
+    state: State = None,
+    *,
+    steps_left: int | None = None,
+    seed: int = 0,
+    rollout_policy: RolloutPolicy | None = None,
+    leaf_value: LeafValue | None = None,
+    params: Any = None,
+    **options: Any,
+) -> Explanation:
+    """Plan once, and keep the evidence for the decision. It compiles, so do not `jit` it.
+
+    Args:
+        state: By default a first state from `domain.reset`. `domain.make_state` builds others.
+        steps_left: Steps to the episode's end, by default the domain's horizon.
+        seed: The same seed gives the same explanation.
+        rollout_policy, leaf_value, params, **options: As for `jaxupo.planner`.
+    """
+    settings = make_settings(**options)
+    plan = make_plan(domain, settings, rollout_policy, leaf_value, return_tree=True)
+    steps_left = domain.horizon if steps_left is None else steps_left
+    steps_left = checks.whole_number("steps_left", steps_left, 0, MAX_HORIZON)
+    words = np.array(divmod(checks.whole_number("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
+    reset_key, plan_key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    state = as_state(domain.reset(reset_key) if state is None else state)
+    found = gather(domain, settings, plan, plan_key, state, steps_left, params)
+    return Explanation(domain, settings, state, steps_left, **found)

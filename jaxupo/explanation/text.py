@@ -1,0 +1,127 @@
+"""A decision as text."""
+
+import itertools
+import math
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxupo.explanation.evidence import Evidence, Reason
+from jaxupo.explanation.letters import Letter, letters, marks, shown_actions
+
+_WIDTH = 100
+_MOST_LISTED = 24  # letters or pairs in one list
+
+
+def as_text(evidence: Evidence, max_actions: int) -> str:
+    shown = shown_actions(evidence, max_actions)
+    in_view = list({letter.name: letter for _, letter in shown}.values())
+    sections = [
+        [evidence.headline()],
+        ["State", textwrap.indent(evidence.domain.state_text(evidence.state), "  ")],
+        _actions(evidence, shown),
+        _overlaps(evidence, in_view),
+        _partings(evidence, in_view),
+        _choice(evidence),
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _actions(evidence: Evidence, shown: list[tuple[int, Letter]]) -> list[str]:
+    if not shown:
+        return []
+    visits, q = np.asarray(evidence.decision.visits), np.asarray(evidence.decision.q_values)
+    style = _number_style(q[visits > 0])
+    rows = [
+        (
+            evidence.domain.action_name(action),
+            f"{visits[action]:,}",
+            format(q[action], style),
+            letter.name,
+            format(letter.value, style),
+            marks(evidence, action),
+        )
+        for action, letter in shown
+    ]
+    return _table([("Action", "Visits", "Q", "Group", "Group Q", ""), *rows]) + _left_out(
+        {
+            "with a lower Q": np.count_nonzero(visits) - len(shown),
+            "not visited": np.count_nonzero(evidence.legal & (visits == 0)),
+            "illegal": np.count_nonzero(~evidence.legal),
+        }
+    )
+
+
+def _number_style(values: np.ndarray) -> str:
+    """A format with five significant digits for the largest value, and aligned decimal points."""
+    digits = math.floor(math.log10(np.abs(values).max() or 1)) + 1
+    return f".{max(5 - digits, 0)}f" if -3 <= digits <= 9 else ".4e"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, "<>><><", widths, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _left_out(counts: dict[str, int]) -> list[str]:
+    parts = [f"{count:,} {kind}" for kind, count in counts.items() if count]
+    return [f"Other actions: {', '.join(parts)}."] if parts else []
+
+
+def _overlaps(evidence: Evidence, in_view: list[Letter]) -> list[str]:
+    every, lines = letters(evidence), []
+    for letter in in_view:
+        others = [o.name for o in every if o.name != letter.name and letter.row[o.actions[0]]]
+        if others:
+            lines.append(_listing(f"{letter.name} with", others))
+    heading = "Groups overlap. An action is grouped with those of its own letter, and also:"
+    return [heading, *lines] if lines else []
+
+
+def _partings(evidence: Evidence, in_view: list[Letter]) -> list[str]:
+    pairs: dict[Reason, list[str]] = {reason: [] for reason in evidence.tests}
+    for first, second in itertools.combinations(in_view, 2):
+        reasons = _first_reasons(evidence, first, second)
+        for reason in reasons:
+            pairs[reason].append(f"{first.name}|{second.name}{'*' if len(reasons) > 1 else ''}")
+    lines = [_listing(f"{reason}:", found) for reason, found in pairs.items() if found]
+    if any("*" in line for line in lines):
+        lines.append("  * Only some of their actions. No single test parts them all.")
+    if lines:
+        return ["Parted by", *lines]
+    by_chance = evidence.settings.agent == "random-abs" and in_view
+    return ["Pairs of actions were grouped by chance."] if by_chance else []
+
+
+def _first_reasons(evidence: Evidence, first: Letter, second: Letter) -> list[Reason]:
+    """The shallowest test that parts all their pairs, or else each pair's own shallowest."""
+    block = np.ix_(first.actions, second.actions)
+    reasons, unexplained = [], np.ones((len(first.actions), len(second.actions)), bool)
+    for reason, parts in evidence.tests.items():
+        if parts[block].all():
+            return [reason]
+        if (parts[block] & unexplained).any():
+            reasons.append(reason)
+            unexplained &= ~parts[block]
+    return reasons
+
+
+def _listing(label: str, items: list[str]) -> str:
+    more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
+    line = f"{label} {', '.join(items[:_MOST_LISTED])}{more}"
+    return textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="    ")
+
+
+def _choice(evidence: Evidence) -> list[str]:
+    name, greedy = evidence.domain.action_name, evidence.greedy_action
+    if not evidence.legal.any():
+        return ["No action is legal here."]
+    if greedy is None:
+        return [f"Chosen: {name(evidence.action)} (at random, as nothing was simulated)"]
+    return [f"Chosen: {name(evidence.action)}", f"Greedy: {name(greedy)}"]
