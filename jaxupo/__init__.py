@@ -10,6 +10,8 @@ from jaxupo.decision.statistics import RootStatistics, root_statistics
 from jaxupo.domain import Domain
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import Evaluation, evaluate
+from jaxupo.evaluation.report.writing import report
+from jaxupo.evaluation.sweep.running import sweep
 from jaxupo.explanation.explaining import Explanation, explain
 from jaxupo.noise import Noise
 from jaxupo.planning import planner
@@ -40,5 +42,7 @@ __all__ = [
     "make",
     "planner",
     "random_abs",
+    "report",
     "root_statistics",
+    "sweep",
 ]

@@ -12,7 +12,9 @@ import jaxupo
 from jaxupo.cli.domains import domains
 from jaxupo.cli.explain import explain
 from jaxupo.cli.process import prepare_process
+from jaxupo.cli.report import report
 from jaxupo.cli.run import run
+from jaxupo.cli.sweep import sweep
 
 
 class _Group(click.Group):
@@ -43,7 +45,7 @@ def _describe(error: Exception) -> str:
 
 @click.group(
     cls=_Group,
-    commands=[run, explain, domains],
+    commands=[run, explain, sweep, report, domains],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(jaxupo.__version__, prog_name="jaxupo")

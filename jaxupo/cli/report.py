@@ -1,0 +1,23 @@
+"""`jaxupo report`"""
+
+from pathlib import Path
+
+import click
+
+from jaxupo.evaluation.report import writing
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "--all",
+    "everything",
+    is_flag=True,
+    help="Include stored results that the sweep files no longer ask for.",
+)
+def report(folder: Path, everything: bool) -> None:
+    """Write a sweep's tables, figures and one self-contained page into its folder."""
+    written = writing.report(folder, everything=everything)
+    for note in written.notes:
+        click.echo(note, err=True)
+    click.echo(f"Reported on {written.cells:,} cells in {written.page} and {written.table}")

@@ -1,0 +1,47 @@
+"""`jaxupo sweep`"""
+
+from pathlib import Path
+
+import click
+import jax
+
+from jaxupo.evaluation.sweep import running
+from jaxupo.evaluation.sweep.costs import Estimate, duration_text
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("--out", metavar="DIR", type=click.Path(path_type=Path), help="Where results go.")
+@click.option("--scheduler", metavar="ADDRESS", help="Play on this Dask scheduler's workers.")
+@click.option("--dry-run", is_flag=True, help="Count the cells and estimate the time; play none.")
+def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) -> None:
+    """Play a grid of settings, and store every episode's return.
+
+    FILE is TOML. Its keys are `domains` and the options of `jaxupo run`, at the top or in
+    [[agents]] tables, and each list is an axis of the grid. Run the command again to resume, or
+    after adding settings or episodes: it plays only what DIR lacks.
+    """
+    done = running.sweep(file, out, scheduler=scheduler, dry_run=dry_run)
+    click.echo(f"{done.cells:,} cells, {done.episodes:,} episodes")
+    new = f"{done.new_episodes:,} episodes in {done.new_cells:,} cells"
+    if not done.new_cells:
+        click.echo(f"Nothing to play: {out} holds them all.")
+    elif dry_run:
+        click.echo(f"To play: {new}\n{_costs(done.estimate, scheduler)}")
+    else:
+        click.echo(f"Played {new}. For the tables and figures, run: jaxupo report {out}")
+
+
+def _costs(estimate: Estimate, scheduler: str | None) -> str:
+    devices = jax.local_device_count()
+    total = (
+        "On a cluster the workers share the playing, and each compiles for itself."
+        if scheduler
+        else f"Estimated time on this machine's {devices} device(s): "
+        f"{duration_text(estimate.wall_seconds(devices))}"
+    )
+    return (
+        f"Estimated cost on one core: {duration_text(estimate.play_seconds)} of playing, and "
+        f"{duration_text(estimate.compile_seconds)} to compile {estimate.programs:,} program(s)\n"
+        f"{total}\n{estimate.basis}"
+    )

@@ -1,0 +1,1 @@
+"""Playing a grid of settings into a folder of results, here or on a Dask cluster."""
