@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -79,13 +79,13 @@ class _Packer:
 
 def _block(axes: Axes, packer: _Packer) -> Block:
     settings = [make_settings(**point) for each in _agent_axes(axes) for point in _points(each)]
-    shapes: set[Settings] = {each.program_key() for each in settings}
+    programs = {each.program_key(): each for each in settings}
     problems = []
     for point in (point for each in _problem_axes(axes) for point in _points(each)):
         name, direct = point.pop("name"), point.pop("parameters")
         problem, domain = packer.build(name, point.pop("set", {}) | point | direct)
         with blaming(problem):
-            _check_memory(domain, shapes)
+            _check_memory(domain, programs.values())
         problems.append(problem)
     agents = [Agent.of(each.as_dict()) for each in settings]
     return Block(problems, axes["seed"], agents, axes["episodes"][0])
@@ -140,6 +140,6 @@ def _check_size(tables: list[Axes]) -> None:
             )
 
 
-def _check_memory(domain: Domain, shapes: set[Settings]) -> None:
-    for settings in shapes:
+def _check_memory(domain: Domain, programs: Iterable[Settings]) -> None:
+    for settings in programs:
         memory.check_fits(search_shape(domain, settings), settings.trees)

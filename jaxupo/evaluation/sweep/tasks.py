@@ -15,12 +15,12 @@ class Program(NamedTuple):
     """What one compilation serves.
 
     Attributes:
-        shape: The static options, and the shapes of the others.
+        agent: That of its first cell. The others differ only in values that are traced.
         width: The most episodes that it plays in one task.
     """
 
     problem: Problem
-    shape: Hashable
+    agent: Agent
     width: int
     chunk_size: int | None
 
@@ -47,8 +47,9 @@ def remaining_tasks(
             group = groups.setdefault((cell.problem, shape_of(cell.agent)), [])
             group += [(cell, piece) for piece in pieces]
     tasks = []
-    for (problem, shape), group in groups.items():
-        program = Program(problem, shape, max(len(piece) for _, piece in group), grid.chunk_size)
+    for (problem, _), group in groups.items():
+        width = max(len(piece) for _, piece in group)
+        program = Program(problem, group[0][0].agent, width, grid.chunk_size)
         tasks += [Task(cell, piece, program, grid.models[problem]) for cell, piece in group]
     return tasks
 
