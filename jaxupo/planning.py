@@ -1,6 +1,5 @@
 """Search and decision together: `plan(key, state)`."""
 
-import functools
 from typing import Any, Protocol
 
 import chex
@@ -10,13 +9,13 @@ from jax import lax
 
 from jaxupo import checks
 from jaxupo.decision.rules import Decision, decide
-from jaxupo.decision.statistics import RootStatistics, Samples, summarise
+from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise
 from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
 from jaxupo.hashing import Stream
+from jaxupo.lanes import over_lanes
 from jaxupo.search import memory
 from jaxupo.search.inspection import Tree
-from jaxupo.search.lanes import over_lanes
 from jaxupo.search.model import LeafValue, Model, RolloutPolicy, trace_model
 from jaxupo.search.task import Query, Shape
 from jaxupo.search.uct import search
@@ -95,12 +94,12 @@ def make_plan(
     ) -> Decision:
         stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
         steps_left = domain.horizon if steps_left is None else steps_left
-        query = _query(domain, settings, stream, state, steps_left)
+        query = _query(domain, stream, state, steps_left)
         if settings.agent == "random":
             statistics, tree = _no_statistics(domain.num_actions), None
         else:
             model = trace_model(domain, state, rollout_policy, leaf_value, params)
-            statistics, tree = _search_trees(shape, model, query, settings.trees)
+            statistics, tree = _search_trees(shape, model, query, settings)
         decision = lax.stop_gradient(decide(stream.fold(_DECISION), statistics, settings))
         fallback = _random_action(stream.fold(_FALLBACK), checked_legal_actions(domain, state))
         return decision._replace(
@@ -129,35 +128,30 @@ def search_shape(
     )
 
 
-def _query(
-    domain: Domain, settings: Settings, stream: Stream, state: State, steps_left: Any
-) -> Query:
+def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Query:
     undiscounted = not checks.is_traced(domain.discount) and domain.discount == 1
-    uniform, level = jnp.asarray(settings.uniform_root), settings.elimination
     return Query(
         stream=stream,
         state=state,
         steps_left=checked_scalar("steps_left", steps_left, "integer"),
         discount=None if undiscounted else jnp.asarray(domain.discount),
-        exploration=jnp.asarray(settings.exploration, jnp.float32).reshape(-1),
-        uniform_root=uniform,
-        elimination=None if level is None else jnp.where(uniform, jnp.float32(level), 1),
-        min_samples=jnp.asarray(settings.min_samples, jnp.int32),
     )
 
 
 def _search_trees(
-    shape: Shape, model: Model, query: Query, trees: int
+    shape: Shape, model: Model, query: Query, settings: Settings
 ) -> tuple[RootStatistics, Tree | None]:
-    """Search `trees` times and pool the trajectories, which merges their statistics exactly."""
+    shared = settings.as_arrays(), model
 
-    def one_tree(index: Any) -> Any:
+    def one_tree(index: Any) -> tuple[RootStatistics, Tree | None]:
         own = query._replace(stream=query.stream.fold(_FIRST_TREE + index))
-        return over_lanes(functools.partial(search, shape), model, own)
+        seen, tree = over_lanes(lambda query, shared: search(shape, *shared, query), own, shared)
+        return summarise(Samples(*seen), shape.num_actions), tree
 
-    (actions, values), tree = one_tree(0) if trees == 1 else jax.vmap(one_tree)(jnp.arange(trees))
-    samples = Samples(actions.reshape(-1), values.reshape(-1, shape.depth + 1))
-    return summarise(samples, shape.num_actions), tree
+    if settings.trees == 1:
+        return one_tree(0)
+    statistics, trees = jax.vmap(one_tree)(jnp.arange(settings.trees))
+    return merge(statistics), trees
 
 
 def _no_statistics(num_actions: int) -> RootStatistics:

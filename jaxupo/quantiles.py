@@ -27,7 +27,7 @@ def t_critical(z: jax.Array, freedom: jax.Array) -> jax.Array:
     """The t quantile with the same tail as the normal quantile z ≥ 0, for `freedom` ≥ 1."""
     inverse = 1 / freedom.astype(jnp.float32)
     series = _evaluate(_t_series(), 2 * z / _Z_MAX - 1, 2 * jnp.sqrt(inverse) - 1)
-    return jnp.broadcast_to(z, series.shape) * jnp.exp(inverse * series)
+    return z * jnp.exp(inverse * series)
 
 
 def std_factor(z: jax.Array, freedom: jax.Array) -> jax.Array:
@@ -72,9 +72,10 @@ def _evaluate(coefficients: np.ndarray, x: jax.Array, y: jax.Array) -> jax.Array
     orders = jnp.arange(_Z_TERMS, dtype=jnp.float32).reshape(1, -1, *[1] * x.ndim)
     terms = jnp.cos(orders * jnp.arccos(x)[None, None])
     in_y = (coefficients.reshape(*coefficients.shape, *[1] * x.ndim) * terms).sum(axis=1)
-    in_y = in_y.reshape(_FREEDOM_TERMS, *[1] * (y.ndim - x.ndim), *x.shape)
     # Clenshaw's recurrence
+    first, *others = jnp.unstack(in_y)
     later = latest = jnp.zeros_like(y)
-    for order in range(_FREEDOM_TERMS - 1, 0, -1):
-        later, latest = in_y[order] + 2 * y * later - latest, later
-    return in_y[0] + y * later - latest
+    twice = 2 * y
+    for coefficient in reversed(others):
+        later, latest = coefficient + twice * later - latest, later
+    return first + y * later - latest

@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxupo import checks
@@ -32,7 +34,7 @@ class Option:
     kind: str
     help: str
     low: float = 0
-    high: float = float("inf")
+    high: float = 1e38  # numbers are float32
     choices: tuple[str, ...] = ()
     agents: tuple[str, ...] = _SEARCHING
     static: bool = False
@@ -151,27 +153,28 @@ class Settings:
             if self.agent in option.agents
         }
 
-    def split(self) -> tuple["Settings", dict[str, np.ndarray]]:
-        """The part that shapes the program, and the rest as arrays for `with_arrays`."""
-        values = self.as_dict()
-        arrays = {
-            name: _as_array(OPTIONS[name], values.pop(name))
-            for name in list(values)
-            if not OPTIONS[name].static and values[name] is not None
-        }
-        return Settings(**values), arrays
+    def as_arrays(self) -> "Settings":
+        """A pytree whose leaves are the options that may be traced, as arrays.
 
-    def with_arrays(self, arrays: dict[str, Any]) -> "Settings":
+        An option by depth becomes float32[E], and a choice a boolean: true for its second value.
+        """
+        values = {name: getattr(self, name) for name in _TRACEABLE}
+        arrays = {name: _as_array(OPTIONS[name], v) for name, v in values.items() if v is not None}
         return dataclasses.replace(self, **arrays)
 
-    @property
-    def uniform_root(self) -> Any:
-        return self.root == "uniform" if isinstance(self.root, str) else self.root
+    def program_key(self) -> Hashable:
+        """Equal for settings that share one compiled program."""
+        leaves, structure = jax.tree.flatten(self.as_arrays())
+        return structure, *(leaf.shape for leaf in leaves)
 
 
 OPTIONS: dict[str, Option] = {
     field.name: field.metadata["option"] for field in dataclasses.fields(Settings)
 }
+_TRACEABLE = [name for name, option in OPTIONS.items() if not option.static]
+jax.tree_util.register_dataclass(
+    Settings, _TRACEABLE, [name for name in OPTIONS if name not in _TRACEABLE]
+)
 RULE_OPTIONS = (
     "confidence",
     "std_confidence",
@@ -204,7 +207,11 @@ def make_settings(**options: Any) -> Settings:
 def _check_together(settings: Settings) -> None:
     if (settings.grouping == "intervals") != (settings.threshold is None):
         raise JaxupoError("Grouping by 'ks' or 'emd' and a threshold go together: give both.")
-    if settings.elimination is not None and settings.uniform_root is False:
+    if (
+        settings.elimination is not None
+        and isinstance(settings.root, str)
+        and settings.root == "ucb"
+    ):
         raise JaxupoError("Elimination works at a uniform root: set root to 'uniform' as well.")
     for name in ("confidence", "std_confidence"):
         levels = getattr(settings, name)
@@ -215,7 +222,10 @@ def _check_together(settings: Settings) -> None:
             )
 
 
-def _as_array(option: Option, value: Any) -> np.ndarray:
-    if option.kind == "choice":
-        return np.asarray(value == option.choices[1])
-    return np.asarray(value, {"flag": np.bool_, "whole": np.int32}.get(option.kind, np.float32))
+def _as_array(option: Option, value: Any) -> Any:
+    if isinstance(value, str):
+        value = value == option.choices[1]
+    dtype = {"flag": np.bool_, "choice": np.bool_, "whole": np.int32}.get(option.kind, np.float32)
+    traced = any(map(checks.is_traced, jax.tree.leaves(value)))
+    array = jnp.asarray(value, dtype) if traced else np.asarray(value, dtype)
+    return array.reshape(-1) if option.kind == "by depth" else array

@@ -7,7 +7,7 @@ from jaxupo.decision.statistics import RootStatistics, samples_of
 
 
 def distances(statistics: RootStatistics, kind: str, tolerance: jax.Array) -> jax.Array:
-    """float[A, A, D + 1]: the Kolmogorov–Smirnov statistic ("ks") or earth mover's distance ("emd").
+    """For one lane, float[A, A, D + 1]: the Kolmogorov–Smirnov statistic ("ks") or earth mover's distance ("emd").
 
     Args:
         tolerance: float[D + 1]. Values closer than this count as equal.

@@ -1,4 +1,6 @@
-"""Which root actions count as equivalent: one [A, A] matrix."""
+"""Which root actions count as equivalent: one [A, A] matrix for each lane."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jaxupo.decision.distances import distances
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.hashing import Stream, unit_interval
+from jaxupo.lanes import over_lanes
 from jaxupo.settings import Settings
 
 _REWARD_ULPS = 2
@@ -16,50 +19,54 @@ _RETURN_ULPS = 16  # a return is a long sum, taken in an order that depends on t
 
 
 def aupo_groups(statistics: RootStatistics, settings: Settings) -> jax.Array:
-    """bool[A, A]: reflexive on visited actions, symmetric, and not transitive."""
-    parted = sum(test.any(axis=-1) for test in parting_tests(statistics, settings).values())
-    return _both_visited(statistics) & (parted == 0)
+    """bool[A, A, L]: reflexive on visited actions, symmetric, and not transitive."""
+    tests = _one_way_tests(statistics, settings).values()
+    columns = [column for test in tests for column in jnp.unstack(test, axis=2)]
+    parted = functools.reduce(jax.lax.bitwise_or, columns)
+    return _both_visited(statistics) & ~(parted | parted.swapaxes(0, 1))
 
 
 def random_groups(stream: Stream, statistics: RootStatistics, probability: jax.Array) -> jax.Array:
-    """bool[A, A], with each unordered pair grouped by chance."""
-    action = jnp.arange(len(statistics.visits))
-    first, second = action[:, None], action[None]
-    pair = jnp.minimum(first, second) * len(action) + jnp.maximum(first, second)
+    """bool[A, A, L], with each unordered pair grouped by chance."""
+    first, second = _pairs(statistics)
+    pair = jnp.minimum(first, second) * len(first) + jnp.maximum(first, second)
     grouped = (first == second) | (unit_interval(stream.bits(pair)) < probability)
     return _both_visited(statistics) & grouped
 
 
 def single_groups(statistics: RootStatistics) -> jax.Array:
-    """bool[A, A], with each visited action alone."""
-    return jnp.diag(statistics.visits > 0)
+    """bool[A, A, L], with each visited action alone."""
+    first, second = _pairs(statistics)
+    return _both_visited(statistics) & (first == second)
 
 
 def parting_tests(statistics: RootStatistics, settings: Settings) -> dict[str, jax.Array]:
-    """For each statistic that is compared, bool[A, A, D + 1]: where it tells two actions apart."""
-    if settings.grouping != "intervals":
-        return {settings.grouping: _too_distant(statistics, settings)}
-    return {
-        name: (low[:, None] > high[None]) | (high[:, None] < low[None])
-        for name, (low, high) in compared_intervals(statistics, settings).items()
-    }
+    """For one search and each statistic, bool[A, A, D + 1]: where it tells two actions apart."""
+    tests = over_lanes(_one_way_tests, statistics, settings.as_arrays())
+    return {name: test | test.swapaxes(0, 1) for name, test in tests.items()}
 
 
 def compared_intervals(statistics: RootStatistics, settings: Settings) -> dict[str, Interval]:
-    """The "mean" and "std" intervals, widened for rounding. One filtered out is the whole line."""
-    std_confidence = settings.std_confidence
-    levels = [
-        _by_column(statistics, level)
-        for level in (
-            settings.confidence,
-            settings.confidence if std_confidence is None else std_confidence,
-        )
-    ]
-    mean = intervals.mean_interval(statistics, levels[0], settings.min_samples)
-    std = intervals.STD_INTERVALS[settings.std_interval](
-        statistics, levels[1], settings.min_samples
-    )
-    slack = jnp.where(_compared(statistics, settings)[None], _rounding(statistics), jnp.inf)
+    """For one search, the "mean" and "std" intervals that are compared. Ends are [A, D + 1]."""
+    return over_lanes(_compared_intervals, statistics, settings.as_arrays())
+
+
+def _one_way_tests(statistics: RootStatistics, settings: Settings) -> dict[str, jax.Array]:
+    """For each statistic, bool[A, A, D + 1, L]. A pair is parted if it is true either way round."""
+    if settings.grouping != "intervals":
+        return {settings.grouping: _too_distant(statistics, settings)}
+    compared = _compared_intervals(statistics, settings)
+    return {name: low[:, None] > high for name, (low, high) in compared.items()}
+
+
+def _compared_intervals(statistics: RootStatistics, settings: Settings) -> dict[str, Interval]:
+    """The intervals, widened for rounding. One that a filter leaves out is the whole line."""
+    level = _by_column(statistics, settings.confidence)
+    mean = intervals.mean_interval(statistics, level, settings.min_samples)
+    if settings.std_confidence is not None:
+        level = _by_column(statistics, settings.std_confidence)
+    std = intervals.STD_INTERVALS[settings.std_interval](statistics, level, settings.min_samples)
+    slack = jnp.where(_compared(statistics, settings), _rounding(statistics), jnp.inf)
     std_slack = jnp.where(settings.std_filter, slack, jnp.inf)
     return {
         "mean": Interval(mean.low - slack, mean.high + slack),
@@ -68,45 +75,54 @@ def compared_intervals(statistics: RootStatistics, settings: Settings) -> dict[s
 
 
 def eliminated(statistics: RootStatistics, settings: Settings) -> jax.Array:
-    """bool[A]: whose return interval lies wholly below another's."""
-    level = jnp.asarray(settings.elimination, jnp.float32)[None]
+    """bool[A, L]: at a uniform root, whose return interval lies wholly below another's."""
+    level = settings.elimination[None]
     low, high = intervals.mean_interval(statistics, level, settings.min_samples)
-    return high[:, -1] < low[:, -1].max()
+    return settings.root & (high[:, -1] < low[:, -1].max(axis=0))
 
 
 def _too_distant(statistics: RootStatistics, settings: Settings) -> jax.Array:
-    tolerance = 2 * _rounding(statistics).max(axis=0)
-    distance = distances(statistics, settings.grouping, tolerance)
-    enough = statistics.visits >= settings.min_samples
-    both = (enough[:, None] & enough[None])[:, :, None]
+    distance = jax.vmap(
+        lambda statistics, tolerance: distances(statistics, settings.grouping, tolerance), -1, -1
+    )(statistics, 2 * _rounding(statistics).max(axis=0))
+    enough = statistics.visits[:, None] >= settings.min_samples
     # A KS statistic is a ratio of counts, which often equals a round threshold exactly.
-    limit = jnp.asarray(settings.threshold) * (1 + 1e-5)
-    return (distance > limit) & both & _compared(statistics, settings)[None, None]
+    distant = distance > settings.threshold * (1 + 1e-5)
+    return distant & enough[:, None] & enough & _compared(statistics, settings)
 
 
 def _compared(statistics: RootStatistics, settings: Settings) -> jax.Array:
-    """bool[D + 1]"""
+    """bool[D + 1, L]"""
     return ~_is_return(statistics) | settings.return_filter
 
 
 def _is_return(statistics: RootStatistics) -> np.ndarray:
+    """bool[D + 1, 1]"""
     columns = statistics.mean.shape[1]
-    return np.arange(columns) == columns - 1
+    return np.arange(columns)[:, None] == columns - 1
 
 
 def _rounding(statistics: RootStatistics) -> jax.Array:
-    """float[A, D + 1], how far rounding can move a statistic. It scales with the values."""
-    size, is_return = jnp.abs(statistics.mean), _is_return(statistics)[None]
-    ulps = jnp.where(is_return, _RETURN_ULPS * size.max(axis=1, keepdims=True), _REWARD_ULPS * size)
+    """float[A, D + 1, L], how far rounding can move a statistic. It scales with the values."""
+    size = jnp.abs(statistics.mean)
+    largest = functools.reduce(jax.lax.max, jnp.unstack(size, axis=1))[:, None]
+    ulps = jnp.where(_is_return(statistics), _RETURN_ULPS * largest, _REWARD_ULPS * size)
     return ulps * jnp.finfo(size.dtype).eps
 
 
-def _by_column(statistics: RootStatistics, confidence: object) -> jax.Array:
-    """float[1] or float[D + 1]. The last level given holds for the remaining columns."""
-    levels, columns = jnp.asarray(confidence, jnp.float32).reshape(-1), statistics.mean.shape[1]
-    return levels if len(levels) == 1 else jnp.pad(levels, (0, columns - len(levels)), "edge")
+def _by_column(statistics: RootStatistics, levels: jax.Array) -> jax.Array:
+    """float[1, L] or float[D + 1, L]. The last level given holds for the remaining columns."""
+    if len(levels) == 1:
+        return levels
+    return jnp.pad(levels, [(0, statistics.mean.shape[1] - len(levels)), (0, 0)], "edge")
+
+
+def _pairs(statistics: RootStatistics) -> tuple[jax.Array, jax.Array]:
+    """The row's action as int32[A, 1, 1], and the column's as int32[A, 1]."""
+    action = jnp.arange(len(statistics.visits), dtype=jnp.int32)
+    return action[:, None, None], action[:, None]
 
 
 def _both_visited(statistics: RootStatistics) -> jax.Array:
     visited = statistics.visits > 0
-    return visited[:, None] & visited[None]
+    return visited[:, None] & visited

@@ -6,10 +6,12 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from jaxupo import action_sets
 from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.hashing import Stream
+from jaxupo.lanes import ordered_sum, over_lanes
 from jaxupo.settings import RULE_OPTIONS, Settings, make_settings
 
 
@@ -78,37 +80,46 @@ def random_abs(
 
 def decide(stream: Stream, statistics: RootStatistics, settings: Settings) -> Decision:
     """The decision of `settings.agent`. With no visited action it is action 0."""
-    visits, q = _checked(statistics).visits, statistics.mean[:, -1]
-    candidates = visits > 0
-    if settings.agent in ("aupo", "random-abs"):
-        groups = _groups(stream.fold(0), statistics, settings)
-        if settings.elimination is not None:
-            candidates &= ~grouping.eliminated(statistics, settings)
-        candidates = groups[_best(stream.fold(1), _abstract_q(groups, visits, q), candidates)]
-    else:
-        groups = grouping.single_groups(statistics)
-    action = _best(stream.fold(2), q, candidates)
-    return Decision(action, q, visits, groups, jnp.isfinite(q).all(), statistics)
+    action, groups = over_lanes(_choose, (stream, _checked(statistics)), settings.as_arrays())
+    q = statistics.mean[:, -1]
+    return Decision(action, q, statistics.visits, groups, jnp.isfinite(q).all(), statistics)
 
 
-def _groups(stream: Stream, statistics: RootStatistics, settings: Settings) -> jax.Array:
+def _choose(
+    inputs: tuple[Stream, RootStatistics], settings: Settings
+) -> tuple[jax.Array, jax.Array]:
+    """The action int32[L] and the groups bool[A, A, L]."""
+    stream, statistics = inputs
+    visits, q = statistics.visits, statistics.mean[:, -1]
     if settings.agent == "random-abs":
-        return grouping.random_groups(stream, statistics, jnp.asarray(settings.group_probability))
-    return grouping.aupo_groups(statistics, settings)
+        groups = grouping.random_groups(stream.fold(0), statistics, settings.group_probability)
+    elif settings.agent == "aupo":
+        groups = grouping.aupo_groups(statistics, settings)
+    else:
+        return _best(stream, q, visits > 0), grouping.single_groups(statistics)
+    candidates = visits > 0
+    if settings.elimination is not None:
+        candidates &= ~grouping.eliminated(statistics, settings)
+    row = _best(stream.fold(1), _abstract_q(groups, visits, q), candidates)
+    return _best(stream, q, jnp.take_along_axis(groups, row[None, None], axis=0)[0]), groups
 
 
 def _abstract_q(groups: jax.Array, visits: jax.Array, q: jax.Array) -> jax.Array:
-    """float[A], less a constant: the best Q is taken off first, so that the sums stay precise."""
-    weights = jnp.where(groups, visits[None], 0).astype(q.dtype)
-    regret = q - jnp.where(visits > 0, q, -jnp.inf).max()
-    return (weights * regret[None]).sum(axis=1) / jnp.maximum(weights.sum(axis=1), 1)
+    """float[A, L], less a constant: the best Q is taken off first, to keep the sums precise."""
+    count = visits.astype(q.dtype)
+    regret = count * (q - jnp.where(visits > 0, q, -jnp.inf).max(axis=0))
+    # The matrix is symmetric, so an action's row also says which rows it counts in.
+    total, weight = ordered_sum(
+        lambda one: (jnp.where(one[0], one[1], 0), jnp.where(one[0], one[2], 0)),
+        (groups, regret, count),
+    )
+    return total / jnp.maximum(weight, 1)
 
 
 def _best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
-    """The index of a highest value among the candidates, ties at random."""
-    tied = candidates & ~(values < jnp.where(candidates, values, -jnp.inf).max())
-    lots = stream.bits(jnp.arange(len(values))) | 1
-    return jnp.argmax(jnp.where(tied, lots, 0)).astype(jnp.int32)
+    """The index int32[L] of a highest value among the candidates (both [A, L]), ties at random."""
+    tied = candidates & ~(values < jnp.where(candidates, values, -jnp.inf).max(axis=0))
+    return action_sets.draw(stream.bits(0), action_sets.pack(tied), len(values))
 
 
 def _checked(statistics: RootStatistics) -> RootStatistics:

@@ -1,13 +1,16 @@
 """What the decision rules know of a search."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxupo import checks
 from jaxupo.domain import MAX_ACTIONS
 from jaxupo.errors import JaxupoError
+from jaxupo.lanes import ordered_sum, over_lanes
 
 
 class Samples(NamedTuple):
@@ -57,20 +60,70 @@ def root_statistics(actions: Any, rewards: Any, returns: Any, num_actions: int) 
 
 
 def summarise(samples: Samples, num_actions: int) -> RootStatistics:
-    """Two passes, because squares of raw values cancel in float32."""
-    visits = sum_by_action(samples, jnp.ones_like(samples.actions), num_actions)
-    count = jnp.maximum(visits, 1)[:, None].astype(samples.values.dtype)
-    rough = sum_by_action(samples, samples.values, num_actions) / count
-    residuals = samples.values - rough.at[samples.actions].get(mode="clip")
-    correction = sum_by_action(samples, residuals, num_actions) / count
-    squares = sum_by_action(samples, residuals**2, num_actions) - count * correction**2
-    variance = jnp.maximum(squares, 0) / jnp.maximum(count - 1, 1)
-    return RootStatistics(visits, rough + correction, variance, samples)
+    """The statistics of one search's samples."""
+    moments = over_lanes(lambda samples, _: _moments(samples, num_actions), samples)
+    return moments._replace(samples=samples)
 
 
-def sum_by_action(samples: Samples, values: jax.Array, num_actions: int) -> jax.Array:
-    """[N, ...] to [A, ...]"""
-    return jax.ops.segment_sum(values, samples.actions, num_actions)
+def _moments(samples: Samples, num_actions: int) -> RootStatistics:
+    """In lanes. Squares of raw values would cancel, so each action's own last sample is its zero."""
+    visits, last = _visits_and_last(samples.actions, num_actions)
+    zero = jnp.take_along_axis(samples.values, last, axis=0, mode="promise_in_bounds")
+    zero = jnp.where(visits > 0, zero, 0)
+    total, squares = sum_by_action(samples, num_actions, lambda x: (x - zero, (x - zero) ** 2))
+    return _from_sums(visits, zero, total, squares)
+
+
+def _visits_and_last(actions: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Array]:
+    """How often each action occurs in int32[N, L], and where last. Each is int32[A, 1, L]."""
+    each = jnp.arange(num_actions, dtype=jnp.int32)[:, None, None]
+
+    def note(seen: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> Any:
+        (visits, last), (index, action) = seen, row
+        return (visits + (each == action), jnp.where(each == action, index, last)), None
+
+    zeros = jnp.zeros((num_actions, 1, actions.shape[-1]), jnp.int32)
+    return lax.scan(note, (zeros, zeros), (jnp.arange(len(actions), dtype=jnp.int32), actions))[0]
+
+
+def _from_sums(
+    visits: jax.Array, zero: jax.Array, total: jax.Array, squares: jax.Array
+) -> RootStatistics:
+    """From int32[A, 1, L] visits and the float[A, D + 1, L] sums of x − zero and of its square."""
+    count = jnp.maximum(visits, 1).astype(total.dtype)
+    offset = total / count
+    variance = jnp.maximum(squares - total * offset, 0) / jnp.maximum(count - 1, 1)
+    return RootStatistics(visits[:, 0], zero + offset, variance)
+
+
+def merge(parts: RootStatistics) -> RootStatistics:
+    """The pooled statistics of K searches from one state, which are stacked on a first axis."""
+    assert parts.samples is not None
+    samples = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), parts.samples)
+    return over_lanes(_pooled, parts._replace(samples=None))._replace(samples=samples)
+
+
+def _pooled(parts: RootStatistics, _: None) -> RootStatistics:
+    visits = parts.visits[:, :, None]
+    zero = jnp.take_along_axis(parts.mean, visits.argmax(axis=0, keepdims=True), axis=0)[0]
+
+    def sums(part: RootStatistics) -> tuple[jax.Array, jax.Array]:
+        count, offset = part.visits[:, None].astype(zero.dtype), part.mean - zero
+        return count * offset, count * offset**2 + jnp.maximum(count - 1, 0) * part.variance
+
+    return _from_sums(visits.sum(axis=0, dtype=jnp.int32), zero, *ordered_sum(sums, parts))
+
+
+def sum_by_action(samples: Samples, num_actions: int, term: Callable[[jax.Array], Any]) -> Any:
+    """Each action's sum of `term(values)`: [A, D + 1, L] for each float[D + 1, L] that it gives."""
+    actions = jnp.arange(num_actions, dtype=jnp.int32)[:, None, None]
+
+    def own_term(sample: Samples) -> Any:
+        return jax.tree.map(
+            lambda x: jnp.where(actions == sample.actions, x, 0), term(sample.values)
+        )
+
+    return ordered_sum(own_term, samples)
 
 
 def samples_of(statistics: RootStatistics, purpose: str) -> Samples:
@@ -93,6 +146,8 @@ def _checked(*arguments: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     shapes = [list(array.shape) for array in (actions, rewards, returns)]
     if [len(shape) for shape in shapes] != [1, 2, 1] or len({shape[0] for shape in shapes}) != 1:
         raise JaxupoError(f"Expected actions [N], rewards [N, D] and returns [N], not {shapes}.")
+    if len(actions) == 0:
+        raise JaxupoError("There are no trajectories. Give at least one.")
     if not jnp.issubdtype(actions.dtype, jnp.integer):
         raise JaxupoError(f"actions must be integers, not {actions.dtype}.")
     if not checks.is_traced(lists[0]) and any(a >= num_actions for a in jax.device_get(lists[0])):

@@ -140,13 +140,12 @@ class Evaluator:
 
     def compile(self, settings: Settings, episodes: int, params: Any = None) -> "_Program":
         """The program for playing this many episodes, compiled now if it is new."""
-        fixed, arrays = settings.split()
         chunk_size = self._chunk_for(settings, episodes)
-        leaves, structure = jax.tree.flatten((arrays, params))
-        key = (fixed, chunk_size, structure, *map(jax.typeof, leaves))
+        leaves, structure = jax.tree.flatten(params)
+        key = (settings.program_key(), chunk_size, structure, *map(jax.typeof, leaves))
         if key not in self._programs:
             began = time.perf_counter()
-            self._programs[key] = self._build(fixed, arrays, chunk_size, params)
+            self._programs[key] = self._build(settings, chunk_size, params)
             self._compile_seconds += time.perf_counter() - began
         return self._programs[key]
 
@@ -162,7 +161,7 @@ class Evaluator:
         seed = checks.whole_number("seed", seed, 0, MAX_SEED)
         program = self.compile(settings, len(episodes), params)
         began = time.perf_counter()
-        shared = jax.device_put((settings.split()[1], params), NamedSharding(self._mesh, _SHARED))
+        shared = jax.device_put((settings.as_arrays(), params), NamedSharding(self._mesh, _SHARED))
         blocks = [
             self._play_block(program, episodes[at : at + program.size], seed, shared, on_progress)
             for at in range(0, len(episodes), program.size)
@@ -181,19 +180,19 @@ class Evaluator:
         even = math.ceil(share / math.ceil(share / largest))
         return even if even < _VECTOR else _VECTOR * math.ceil(even / _VECTOR)
 
-    def _build(self, fixed: Settings, arrays: Any, chunk_size: int, params: Any) -> "_Program":
+    def _build(self, settings: Settings, chunk_size: int, params: Any) -> "_Program":
         domain = self._domain
-        memory.check_fits(search_shape(domain, fixed), chunk_size * fixed.trees)
+        memory.check_fits(search_shape(domain, settings), chunk_size * settings.trees)
 
         def play_round(block: rounds.Block, time: jax.Array, shared: Any) -> rounds.Block:
-            plan = make_plan(domain, fixed.with_arrays(shared[0]), *self._guides)
+            plan = make_plan(domain, shared[0], *self._guides)
             return rounds.play_round(domain, plan, chunk_size, block, time, shared[1])
 
         size = chunk_size * _CHUNKS_PER_BLOCK * len(self._devices)
         start = jax.vmap(functools.partial(rounds.start, domain), in_axes=(None, 0))
         inputs = np.zeros(2, np.uint32), np.zeros(size, np.int32)
         starting = self._lower(start, (_SHARED, _SPLIT), *inputs)
-        rest = np.int32(0), (arrays, params)
+        rest = np.int32(0), (settings.as_arrays(), params)
         playing = self._lower(play_round, (_SPLIT, _SHARED, _SHARED), starting.out_info, *rest)
         options = hardware.compiler_options(self._devices)
         return _Program(starting.compile(options), playing.compile(options), size)

@@ -10,7 +10,7 @@ from jaxupo.domain import Domain, State
 from jaxupo.hashing import Stream
 from jaxupo.planning import Plan
 from jaxupo.search.keys import threefry_key
-from jaxupo.search.lanes import select
+from jaxupo.lanes import select
 from jaxupo.validation import as_state, checked_legal_actions, checked_step
 
 _RESET, _WORLD, _PLANNER = range(3)  # an episode's independent streams

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxupo import action_sets
 from jaxupo.domain import State
 from jaxupo.hashing import Stream
-from jaxupo.search import action_sets, selection, table, tree
-from jaxupo.search.lanes import any_lane, lane_index, select, set_row, take
+from jaxupo.lanes import any_lane, lane_index, select, set_row, take
+from jaxupo.search import selection, table, tree
 from jaxupo.search.table import Table
 from jaxupo.search.task import Dice, Task
 from jaxupo.search.tree import Trees
@@ -19,7 +20,7 @@ class Path(NamedTuple):
     """The steps taken inside the tree, by depth. Rows past a lane's length are stale.
 
     Attributes:
-        edges: int32[H, L], node * A + action.
+        edges: int32[H, L], from `tree.edge_index`.
         rewards: float[H, L]
         before: float[H, L, 2], the edge's visits and Q. With these at hand the backup only writes
             to the tree, and XLA never copies it to keep a read ahead of a write.
@@ -97,9 +98,13 @@ def _choose(task: Task, trees: Trees, dice: Dice, walk: Walk) -> jax.Array:
         score = selection.ucb(task, trees.spread, walk.depth, selection.total_visits(row))
         return selection.best_actions(row, score, legal)
 
-    # Reading the rows is the dearest part of a level, and UCB too picks the untried actions.
-    needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
-    candidates = lax.cond(any_lane(needs_row), best, lambda: untried)
+    if task.shape.transpositions:
+        # An untried action can then lead on into the tree, and only a path's last is marked.
+        candidates = best()
+    else:
+        # Reading the rows is the dearest part of a level. UCB too picks the untried actions.
+        needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
+        candidates = lax.cond(any_lane(needs_row), best, lambda: untried)
     return action_sets.draw(dice.choice.bits(walk.depth), candidates, num_actions)
 
 
@@ -111,10 +116,10 @@ def _advance(
     state, reward, done = task.model.step(dice.world.offset(walk.depth), walk.state, action)
     state = select(walking, state, walk.state)
     ended = walk.ended if done is None else walk.ended | (walking & done)
-    edge = node * num_actions + action
+    edge = tree.edge_index(node, action, num_actions)
     goes_on = walking & ~ended & (depth < task.limit)
-    child, link = table.find(nodes, _identify(task, edge, depth, state), goes_on)
-    step = Path(edge, reward, tree.read_edge(trees, node, action, num_actions))
+    child, link = table.find(nodes, _identify(task, node, action, depth, state), goes_on)
+    step = Path(edge, reward, take(trees.edges, edge))
     return Walk(
         depth=depth,
         node=jnp.where(child == table.END, NOWHERE, child),
@@ -126,21 +131,32 @@ def _advance(
     )
 
 
-def _identify(task: Task, edge: jax.Array, depth: jax.Array, state: State) -> Stream:
-    origin = jnp.broadcast_to(depth, edge.shape) if task.shape.transpositions else edge
-    return task.model.fingerprint(origin, state)
+def _identify(
+    task: Task, node: jax.Array, action: jax.Array, depth: jax.Array, state: State
+) -> Stream:
+    """The fingerprint of the `state` at `depth` that `action` led to from `node`."""
+    if task.shape.transpositions:
+        return task.model.fingerprint(jnp.broadcast_to(depth, node.shape), state)
+    return task.model.fingerprint(node * task.shape.num_actions + action, state)
 
 
-def expand(task: Task, nodes: Table, walk: Walk, node: jax.Array) -> tuple[Table, jax.Array]:
-    """Add the state where each lane stopped as the scalar index `node`, if play goes on there.
+def expand(
+    task: Task, trees: Trees, nodes: Table, walk: Walk, new_node: jax.Array
+) -> tuple[Trees, Table, jax.Array]:
+    """Add the state where each lane stopped as the scalar index `new_node`, if play goes on there.
 
     Also returns the edge that leads to it as int32[L], or NOWHERE if no node was added.
     """
-    last = jnp.maximum(walk.length - 1, 0)
-    edge = take(walk.path.edges.reshape(-1), last * len(last) + lane_index(last))
+    num_actions = task.shape.num_actions
+    last = jnp.maximum(walk.length - 1, 0) * len(walk.length) + lane_index(walk.length)
+    edge = take(walk.path.edges.reshape(-1), last)
+    node, action = tree.edge_parts(edge, num_actions)
+    was_untried = take(walk.path.before.reshape(-1), 2 * last) == 0
+    trees = tree.mark_tried(trees, node, jnp.where(was_untried, action, -1), num_actions)
+
     goes_on = ~walk.ended & (walk.length < task.limit)
     if task.model.legal is not None:
         goes_on &= ~action_sets.is_empty(task.model.legal(walk.state))
-    fingerprint = _identify(task, edge, walk.length, walk.state)
-    nodes = table.insert(nodes, node, fingerprint, walk.link, goes_on)
-    return nodes, jnp.where(goes_on, edge, NOWHERE)
+    fingerprint = _identify(task, node, action, walk.length, walk.state)
+    nodes = table.insert(nodes, new_node, fingerprint, walk.link, goes_on)
+    return trees, nodes, jnp.where(goes_on, edge, NOWHERE)

@@ -66,8 +66,9 @@ def _quoted(text: str) -> str:
 
 
 def as_tree(trees: tree.Trees, edges: jax.Array, num_actions: int) -> Tree:
-    """The lanes' trees, lanes first, given the edge into each node after the root (int32[N, L])."""
-    edges = jnp.pad(edges.T, [(0, 0), (1, 0)], constant_values=NOWHERE)
-    parent, action = (jnp.where(edges < 0, NOWHERE, x) for x in jnp.divmod(edges, num_actions))
+    """The lanes' trees, given the edge into each node after the root (int32[N, L])."""
+    edges = jnp.pad(edges, [(1, 0), (0, 0)], constant_values=NOWHERE)
+    parts = tree.edge_parts(edges, num_actions)
+    parent, action = (jnp.where(edges < 0, NOWHERE, x) for x in parts)
     rows = tree.all_edges(trees, num_actions)
     return Tree(parent, action, rows[..., 0].astype(jnp.int32), rows[..., 1])

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo import action_sets
 from jaxupo.domain import State
 from jaxupo.hashing import below
-from jaxupo.search import action_sets
+from jaxupo.lanes import max_lane, select
 from jaxupo.search.descent import Walk
-from jaxupo.search.lanes import max_lane, select
 from jaxupo.search.task import Dice, Task
 
 _ENDED = -1  # as a lane's `stop`: it reached a terminal state

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxupo import quantiles
-from jaxupo.search import action_sets, selection, tree
+from jaxupo import action_sets, quantiles
+from jaxupo.search import selection, tree
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees
@@ -24,8 +24,7 @@ def first_action(
     ucb = selection.ucb(task, trees.spread, 0, iteration.astype(task.dtype))
 
     def score(visits: jax.Array, q: jax.Array) -> jax.Array:
-        uniform = jnp.broadcast_to(task.query.uniform_root, q.shape)
-        return jnp.where(uniform, -visits, ucb(visits, q))
+        return jnp.where(task.settings.root, -visits, ucb(visits, q))
 
     allowed = task.root_legal
     if squares is not None:
@@ -34,27 +33,28 @@ def first_action(
 
 
 def no_squares(task: Task) -> jax.Array | None:
-    if task.query.elimination is None:
+    if task.settings.elimination is None:
         return None
     return jnp.zeros((task.shape.num_actions, len(task.limit)), task.dtype)
 
 
-def add_square(squares: jax.Array | None, walk: Walk, value: jax.Array) -> jax.Array | None:
-    """Welford's update for the return `value` (float[L]) of the root action that `walk` took."""
+def add_square(
+    squares: jax.Array | None, action: jax.Array, walk: Walk, value: jax.Array
+) -> jax.Array | None:
+    """Welford's update for the return `value` (float[L]) of a walk that began with `action`."""
     if squares is None:
         return None
     visits, q = walk.path.before[0].T
-    taken = jnp.arange(len(squares))[:, None] == walk.path.edges[0][None]
+    taken = jnp.arange(len(squares))[:, None] == action
     return squares + jnp.where(taken, ((value - q) ** 2 * visits / (visits + 1))[None], 0)
 
 
 def _eliminated(task: Task, row: jax.Array, squares: jax.Array) -> jax.Array:
     """The action set whose return intervals lie wholly below another's."""
-    level, (visits, q) = task.query.elimination, jnp.moveaxis(row, -1, 0)
-    assert level is not None
+    level, (visits, q) = task.settings.elimination, jnp.moveaxis(row, -1, 0)
     freedom = jnp.maximum(visits - 1, 1)
     critical = quantiles.t_critical(quantiles.normal_critical(level), freedom)
     half_width = critical * jnp.sqrt(squares / freedom / jnp.maximum(visits, 1))
-    known = (visits >= jnp.maximum(task.query.min_samples, 1)[None]) & (level < 1)[None]
+    known = (visits >= jnp.maximum(task.settings.min_samples, 1)) & (level < 1) & task.settings.root
     half_width = jnp.where(known, half_width, jnp.inf)
     return action_sets.pack(q + half_width < (q - half_width).max(axis=0, keepdims=True))

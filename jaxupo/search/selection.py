@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.search import action_sets
+from jaxupo import action_sets
+from jaxupo.lanes import get_row
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Spread
 
@@ -18,14 +19,14 @@ _MOST_UNROLLED = 32
 
 def ucb(task: Task, spread: Spread, depth: jax.Array | int, node_visits: jax.Array) -> Score:
     """Q + C·σ·sqrt(ln N / n), and infinity for untried actions."""
-    by_depth = task.query.exploration
-    exploration = by_depth[jnp.minimum(depth, len(by_depth) - 1)].astype(task.dtype)
+    by_depth = task.settings.exploration
+    exploration = get_row(by_depth, jnp.minimum(depth, len(by_depth) - 1)).astype(task.dtype)
     weight = exploration * spread.std() * jnp.sqrt(jnp.log(jnp.maximum(node_visits, 1)))
     # A bonus that overflowed would tie with the untried actions.
     weight = jnp.minimum(weight, jnp.finfo(task.dtype).max / 4)
 
     def score(visits: jax.Array, q: jax.Array) -> jax.Array:
-        bonus = jnp.broadcast_to(weight, q.shape) / lax.sqrt(visits)
+        bonus = weight / lax.sqrt(visits)
         return jnp.where(visits == 0, jnp.inf, q + bonus)
 
     return score

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.hashing import Stream
-from jaxupo.search.lanes import any_lane, lane_index, put, take
+from jaxupo.lanes import any_lane, lane_index, put, take
 
 END = 0  # of a chain. Node 0 is the root, which is nobody's child.
 _BUCKETS_PER_NODE = 4  # all lanes wait for the longest chain, so keep chains rare

@@ -9,6 +9,7 @@ import numpy as np
 from jaxupo.domain import State
 from jaxupo.hashing import Stream
 from jaxupo.search.model import Model
+from jaxupo.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,26 +33,19 @@ class Query(NamedTuple):
         state: The root.
         steps_left: int32, to the episode's end.
         discount: float, or None for 1, which spares the rollouts a multiplication.
-        exploration: float[E], C by depth. The last one holds for all deeper nodes.
-        uniform_root: bool, whether the root takes a least-visited action.
-        elimination: float, the confidence level at which a uniform root drops actions, or None.
-        min_samples: int32, the visits an action needs before it can be dropped.
     """
 
     stream: Stream
     state: State
     steps_left: jax.Array
     discount: jax.Array | None
-    exploration: jax.Array
-    uniform_root: jax.Array
-    elimination: jax.Array | None
-    min_samples: jax.Array
 
 
 class Task(NamedTuple):
     """Everything that stays fixed during a search.
 
     Attributes:
+        settings: With the traced options as arrays, whose last axis is L or 1.
         limit: int32[L], the depth at which trajectories stop.
         root_legal: The root's legal action set, or None if all are legal.
         dtype: Of rewards and values.
@@ -59,6 +53,7 @@ class Task(NamedTuple):
     """
 
     shape: Shape
+    settings: Settings
     model: Model
     query: Query
     limit: jax.Array

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxupo.search import action_sets
-from jaxupo.search.lanes import lane_index, put, take
+from jaxupo import action_sets
+from jaxupo.lanes import lane_index, put, take
 
 ROOT = 0
 
@@ -51,7 +52,8 @@ class Trees(NamedTuple):
     Attributes:
         edges: float[M * L * A, 2], visits and Q. A node's actions lie side by side, so that its
             row is one short read. The roots are stored by action, since all lanes read them at once.
-        tried: uint32[M * L * W], each node's set of visited actions.
+        tried: uint32[M * L * W], each node's set of visited actions. It is a shortcut: one word
+            shows that a node has untried actions, and then its row need not be read.
         spread: For the Global Std exploration factor.
     """
 
@@ -76,8 +78,16 @@ def _row_index(node: jax.Array) -> jax.Array:
     return node * len(node) + lane_index(node)
 
 
-def _edge_index(node: jax.Array, action: jax.Array, num_actions: int) -> jax.Array:
+def edge_index(node: jax.Array, action: jax.Array, num_actions: int) -> jax.Array:
+    """Where each lane's edge lies in `Trees.edges`, as int32[L]."""
     return jnp.where(node == ROOT, _row_index(action), _row_index(node) * num_actions + action)
+
+
+def edge_parts(edge: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Array]:
+    """The node and the action of each `edge_index` in int32[..., L]."""
+    lanes, actions = np.int32(edge.shape[-1]), np.int32(num_actions)
+    node = lax.div(edge, lanes * actions)
+    return node, jnp.where(node == ROOT, lax.div(edge, lanes), lax.rem(edge, actions))
 
 
 def read_root(trees: Trees, num_actions: int) -> jax.Array:
@@ -90,44 +100,35 @@ def read_row(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
     return take(trees.edges.reshape(-1, num_actions, 2), _row_index(node)).swapaxes(0, 1)
 
 
-def read_edge(trees: Trees, node: jax.Array, action: jax.Array, num_actions: int) -> jax.Array:
-    """One edge's visits and Q, float[L, 2]."""
-    return take(trees.edges, _edge_index(node, action, num_actions))
-
-
 def read_tried(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
     """The action set uint32[W, L]."""
     words = action_sets.word_count(num_actions)
     return take(trees.tried, _row_index(node)[None] * words + jnp.arange(words)[:, None])
 
 
+def mark_tried(trees: Trees, node: jax.Array, action: jax.Array, num_actions: int) -> Trees:
+    """Add to each node's set an action that is not yet in it, or none where `action` is −1."""
+    word, bit = action_sets.locate(jnp.maximum(action, 0))
+    target = trees.tried.at[_row_index(node) * action_sets.word_count(num_actions) + word]
+    bit = jnp.where(action < 0, 0, bit)
+    return trees._replace(
+        tried=target.add(bit, mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
 def record_return(
-    trees: Trees,
-    node: jax.Array,
-    action: jax.Array,
-    before: jax.Array,
-    value: jax.Array,
-    where: jax.Array,
-    num_actions: int,
+    trees: Trees, edge: jax.Array, before: jax.Array, value: jax.Array, where: jax.Array
 ) -> Trees:
     """Add the return `value` to an edge whose visits and Q were `before` (float[L, 2])."""
     visits, q = before[:, 0], before[:, 1]
     new_q = q + (value - q) / (visits + 1)
-    after = jnp.stack([visits + 1, new_q], axis=-1)
-    word, bit = action_sets.locate(action)
-    word += _row_index(node) * action_sets.word_count(num_actions)
-    return Trees(
-        edges=put(trees.edges, _edge_index(node, action, num_actions), after, where),
-        tried=trees.tried.at[word].add(
-            jnp.where(where & (visits == 0), bit, 0),
-            mode="promise_in_bounds",
-            wrap_negative_indices=False,
-        ),
+    return trees._replace(
+        edges=put(trees.edges, edge, jnp.stack([visits + 1, new_q], axis=-1), where),
         spread=trees.spread.replace(q, new_q, visits == 0, where),
     )
 
 
 def all_edges(trees: Trees, num_actions: int) -> jax.Array:
-    """Every node's visits and Q, float[L, M, A, 2]."""
-    rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2)
-    return rows.at[ROOT].set(read_root(trees, num_actions).swapaxes(0, 1)).swapaxes(0, 1)
+    """Every node's visits and Q, float[M, A, L, 2]."""
+    rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2).swapaxes(1, 2)
+    return rows.at[ROOT].set(read_root(trees, num_actions))

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.search import action_sets, root, table, tree
+from jaxupo import action_sets
+from jaxupo.search import root, table, tree
 from jaxupo.search.backup import back_up
 from jaxupo.search.descent import NOWHERE, Path, descend, empty_path, expand
 from jaxupo.search.inspection import Tree, as_tree
@@ -14,14 +15,15 @@ from jaxupo.search.memory import check_fits
 from jaxupo.search.model import Model
 from jaxupo.search.rollout import roll_out
 from jaxupo.search.task import Dice, Query, Shape, Task
+from jaxupo.settings import Settings
 
 
 class Trajectories(NamedTuple):
-    """What each iteration saw, with the lanes first.
+    """What each iteration saw.
 
     Attributes:
-        actions: int32[L, N], the first action, or −1 at a root where none can be taken.
-        values: float[L, N, D + 1], the rewards at depths 1 .. D, then the return.
+        actions: int32[N, L], the first action, or −1 at a root where none can be taken.
+        values: float[N, D + 1, L], the rewards at depths 1 .. D, then the return.
     """
 
     actions: jax.Array
@@ -37,9 +39,11 @@ class _Memory(NamedTuple):
     squares: jax.Array | None
 
 
-def search(shape: Shape, model: Model, query: Query) -> tuple[Trajectories, Tree | None]:
+def search(
+    shape: Shape, settings: Settings, model: Model, query: Query
+) -> tuple[Trajectories, Tree | None]:
     """Run N iterations in each lane."""
-    task = _task(shape, model, query)
+    task = _task(shape, settings, model, query)
     lanes, nodes = len(task.limit), shape.iterations + 1
     check_fits(shape, lanes, task.dtype.itemsize)
     memory = _Memory(
@@ -53,7 +57,6 @@ def search(shape: Shape, model: Model, query: Query) -> tuple[Trajectories, Tree
         memory,
         jnp.arange(shape.iterations, dtype=jnp.int32),
     )
-    seen = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), seen)
     return seen, as_tree(memory.trees, edges, shape.num_actions) if shape.return_tree else None
 
 
@@ -66,19 +69,19 @@ def _iterate(
 
     action = root.first_action(task, trees, squares, iteration, dice.choice.bits(0))
     walk = descend(task, trees, nodes, dice, action, path)
-    nodes, edge = expand(task, nodes, walk, iteration + 1)
+    trees, nodes, edge = expand(task, trees, nodes, walk, iteration + 1)
     value, rewards = roll_out(task, dice, walk)
     trees, value = back_up(task, trees, walk, value)
 
-    memory = _Memory(trees, nodes, walk.path, root.add_square(squares, walk, value))
+    memory = _Memory(trees, nodes, walk.path, root.add_square(squares, action, walk, value))
     action = jnp.where(task.limit > 0, action, NOWHERE)
     return memory, (Trajectories(action, jnp.concatenate([rewards, value[None]])), edge)
 
 
-def _task(shape: Shape, model: Model, query: Query) -> Task:
+def _task(shape: Shape, settings: Settings, model: Model, query: Query) -> Task:
     limit = jnp.clip(query.steps_left, 0, shape.lookahead)
     legal = None if model.legal is None else model.legal(query.state)
     if legal is not None:
         limit = jnp.where(action_sets.is_empty(legal), 0, limit)
     _, reward, done = jax.eval_shape(model.step, query.stream, query.state, limit)
-    return Task(shape, model, query, limit, legal, reward.dtype, can_end=done is not None)
+    return Task(shape, settings, model, query, limit, legal, reward.dtype, can_end=done is not None)

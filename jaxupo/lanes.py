@@ -2,7 +2,8 @@
 
 Left to `vmap`, a loop whose condition differs by lane selects over its whole carry on every pass,
 which is quadratic in the budget when the carry is a tree. `vmap` also puts the batch first, where
-it defeats SIMD. So the search is written for many lanes, and this module hands them over.
+it defeats SIMD. So the search and the decision are written for many lanes, on arrays whose last
+axis is the lane, and this module hands the lanes over.
 """
 
 import functools
@@ -37,28 +38,38 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Parti
     return jax.tree_util.Partial(call, traced)
 
 
-def over_lanes(run: Callable[[Tree, Tree], Tree], functions: Tree, inputs: Tree) -> Tree:
-    """Call `run(functions, inputs)` once for all the lanes of all enclosing `vmap`s.
+def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = None) -> Tree:
+    """Call `run(inputs, shared)` once for all the lanes of all enclosing `vmap`s.
 
     Args:
-        run: Gets `functions` mapped over a last axis of lanes, and `inputs` with that axis added.
-            Returns arrays with the lanes first. To differentiation it is a constant.
-        functions: A pytree of functions from `hoist`, each for one lane.
-        inputs: A pytree of arrays for one lane.
+        run: Takes and returns arrays with a last axis of lanes. To differentiation it is constant.
+        inputs: A pytree of one lane's arrays.
+        shared: A pytree of what the lanes usually have in common. An array gets a last axis of
+            1, unless it does differ by lane. A function from `hoist` is mapped over the lanes.
     """
-    closed_over, structure = jax.tree.flatten(functions)
+    leaves, structure = jax.tree.flatten(shared)
 
-    def run_all(closed_over: list[Any], by_lane: Sequence[bool], inputs: Tree) -> Tree:
+    def run_all(leaves: list[Any], by_lane: Sequence[bool], inputs: Tree) -> Tree:
         axes = jax.tree.unflatten(structure, [0 if flag else None for flag in by_lane])
-        functions = jax.tree.unflatten(structure, closed_over)
-        mapped = jax.tree.map(_map_lanes, functions, axes, is_leaf=_is_function)
-        return run(mapped, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), inputs))
+        shared = jax.tree.unflatten(structure, leaves)
+        # [L] must broadcast against [A, L], whatever the caller's own policy is.
+        with jax.numpy_rank_promotion("allow"):
+            outputs = run(
+                jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), inputs),
+                jax.tree.map(_with_lanes, shared, axes, is_leaf=_is_function),
+            )
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
 
     one_lane = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], inputs)
-    outputs = _batchable(run_all, 1, [False] * len(closed_over))(
-        *lax.stop_gradient((closed_over, one_lane))
-    )
+    call = _batchable(run_all, 1, [False] * len(leaves))
+    outputs = call(*lax.stop_gradient((leaves, one_lane)))
     return jax.tree.map(lambda leaf: leaf[0], outputs)
+
+
+def _with_lanes(node: Any, axes: Tree) -> Any:
+    if _is_function(node):
+        return _map_lanes(node, axes)
+    return node[..., None] if axes is None else jnp.moveaxis(node, 0, -1)
 
 
 def _is_function(node: Any) -> bool:
@@ -78,15 +89,15 @@ def _batchable(
     """`run` for this many lanes, with a batching rule that multiplies them."""
 
     @jax.custom_batching.custom_vmap
-    def call(closed_over: list[Any], inputs: Tree) -> Tree:
-        return run(closed_over, by_lane, inputs)
+    def call(shared: list[Any], inputs: Tree) -> Tree:
+        return run(shared, by_lane, inputs)
 
     @call.def_vmap
-    def rule(size: int, batched: Tree, closed_over: list[Any], inputs: Tree) -> tuple[Tree, Tree]:
+    def rule(size: int, batched: Tree, shared: list[Any], inputs: Tree) -> tuple[Tree, Tree]:
         merge = functools.partial(_merge_axes, size, lanes)
         now_by_lane = [outer or inner for outer, inner in zip(batched[0], by_lane, strict=True)]
         outputs = _batchable(run, size * lanes, now_by_lane)(
-            list(map(merge, closed_over, batched[0], by_lane)),
+            list(map(merge, shared, batched[0], by_lane)),
             jax.tree.map(lambda leaf, outer: merge(leaf, outer, True), inputs, batched[1]),
         )
         outputs = jax.tree.map(lambda leaf: leaf.reshape(size, lanes, *leaf.shape[1:]), outputs)
@@ -151,3 +162,17 @@ def get_row(rows: jax.Array, index: jax.Array) -> jax.Array:
 
 def set_row(rows: jax.Array, index: jax.Array, row: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
+    """The sum of `term(row)` over the first axis of `rows`, strictly in order.
+
+    A reduction's order, and so its rounding, can change with the number of lanes. This cannot, and
+    it vectorises across lanes.
+    """
+    term = jax.jit(term)  # traced once, for the shapes and for the loop
+    shapes = jax.eval_shape(lambda rows: term(jax.tree.map(lambda leaf: leaf[0], rows)), rows)
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return lax.scan(
+        lambda total, row: (jax.tree.map(lax.add, total, term(row)), None), zeros, rows
+    )[0]
