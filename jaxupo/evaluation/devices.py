@@ -32,10 +32,14 @@ def compiler_options(devices: Sequence[Any]) -> dict[str, Any]:
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    # XLA stops at 256-bit vectors unless asked. Without AVX-512 the request changes nothing.
-    options = {"xla_cpu_prefer_vector_width": 512}
+    options = {
+        # XLA stops at 256-bit vectors unless asked. Without AVX-512 the request changes nothing.
+        "xla_cpu_prefer_vector_width": 512,
+        # A search's kernels last microseconds. Splitting one over threads costs more than it does.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
     try:
         jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # an XLA that has dropped the option
+    except jax.errors.JaxRuntimeError:  # an XLA that has dropped an option
         return {}
     return options

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -221,10 +221,9 @@ class Evaluator:
         block = program.start(np.array(divmod(seed, 2**32), np.uint32), numbers)
         returns, lengths = np.zeros(len(seats)), np.zeros(len(seats), np.int64)
         horizon, running = self._domain.horizon, np.asarray(block.running)[seats]
-        for step in range(horizon):
-            block = program.play_round(block, np.int32(step), shared)
+        for step, after in enumerate(program.play(block, horizon, shared)):
             lengths += running
-            running, reward, finite = (np.asarray(x)[seats] for x in block[2:])
+            running, reward, finite = (np.asarray(x)[seats] for x in after[2:])
             _check_finite(reward, finite, episodes, step)
             returns += float(self._domain.discount) ** step * reward.astype(np.float64)
             on_progress(len(seats) * (1 if running.any() else horizon - step) / horizon)
@@ -240,6 +239,14 @@ class _Program:
     start: Callable[..., rounds.Block]
     play_round: Callable[..., rounds.Block]
     size: int
+
+    def play(self, block: rounds.Block, horizon: int, shared: Any) -> Iterator[rounds.Block]:
+        """The block after each round. The next is already queued, so no device waits for Python."""
+        block = self.play_round(block, np.int32(0), shared)
+        for step in range(1, horizon):
+            done, block = block, self.play_round(block, np.int32(step), shared)
+            yield done
+        yield block
 
 
 def _check_finite(reward: np.ndarray, finite: np.ndarray, episodes: range, step: int) -> None:

@@ -57,7 +57,8 @@ def play_round(
         lanes = lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size)
         before = jax.tree.map(lambda leaf: leaf[lanes], block)
         after = jax.vmap(lambda one: _play_step(domain, plan, one, time, params))(before)
-        return jax.tree.map(lambda leaf, new: leaf.at[lanes].set(new), block, after)
+        changed = jax.tree.map(lambda leaf, new: leaf.at[lanes].set(new), block[1:], after[1:])
+        return Block(block.stream, *changed)
 
     return lax.fori_loop(0, chunks, play_chunk, block._replace(reward=jnp.zeros_like(block.reward)))
 
