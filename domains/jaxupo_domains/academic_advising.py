@@ -81,7 +81,7 @@ def academic_advising(
         passed, taken = state.unpack()
         standing = per_passed * real(passed.count()) - per_missing * real((~passed).count(degree))
         fee = pick(taken[course], retake_cost, course_cost)
-        passes = Noise(key).bernoulli(course, chance_of_passing(passed, course))
+        passes = Noise(key).bernoulli(0, chance_of_passing(passed, course))
         passed |= passed.set(course, passes)
         return packing.pack(Transcript(passed, taken.set(course))), standing - fee, passed.all()
 

@@ -41,7 +41,7 @@ def bandit(
     def step(
         key: chex.PRNGKey, pulls: jax.Array, arm: jax.Array
     ) -> tuple[jax.Array, jax.Array, bool]:
-        reward = lookup(arm_means, arm) + lookup(arm_stds, arm) * Noise(key).normal(arm)
+        reward = lookup(arm_means, arm) + lookup(arm_stds, arm) * Noise(key).normal(0)
         return jnp.ones_like(pulls), reward, True
 
     def make_state(pulled: bool = False) -> jax.Array:
