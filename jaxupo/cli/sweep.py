@@ -22,14 +22,18 @@ def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) ->
     after adding settings or episodes: it plays only what DIR lacks.
     """
     done = running.sweep(file, out, scheduler=scheduler, dry_run=dry_run)
-    click.echo(f"{done.cells:,} cells, {done.episodes:,} episodes")
-    new = f"{done.new_episodes:,} episodes in {done.new_cells:,} cells"
+    click.echo(f"{_counted(done.cells, 'cell')}, {_counted(done.episodes, 'episode')}")
+    new = f"{_counted(done.new_episodes, 'episode')} in {_counted(done.new_cells, 'cell')}"
     if not done.new_cells:
         click.echo(f"Nothing to play: {out} holds them all.")
     elif dry_run:
         click.echo(f"To play: {new}\n{_costs(done.estimate, scheduler)}")
     else:
         click.echo(f"Played {new}. For the tables and figures, run: jaxupo report {out}")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _costs(estimate: Estimate, scheduler: str | None) -> str:

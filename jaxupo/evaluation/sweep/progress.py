@@ -40,7 +40,8 @@ class Progress:
         self._bar.close()
 
     def _show(self, task: Task) -> None:
-        elapsed, done = time.monotonic() - self._began, min(self._spent / self._total, 1.0)
+        elapsed = time.monotonic() - self._began
+        done = 1.0 if self._saved == self._episodes else min(self._spent / self._total, 0.99)
         line = (
             f"{done:4.0%}, about {duration_text(elapsed * (1 - done) / done)} left, "
             f"{self._saved:,} of {self._episodes:,} episodes saved, at {task.cell.problem.domain}"

@@ -122,7 +122,10 @@ class Store:
 
 
 def _describe(cell: Cell) -> dict[str, Any]:
-    return cell.problem._asdict() | {"seed": cell.seed} | cell.agent.options
+    # Values by depth are stored as text: a data frame's column cannot mix numbers and lists.
+    options = cell.agent.options.items()
+    flat = {name: json.dumps(x) if isinstance(x, tuple) else x for name, x in options}
+    return cell.problem._asdict() | {"seed": cell.seed} | flat
 
 
 def _parse_part(path: Path, data: bytes) -> Part:
@@ -130,5 +133,7 @@ def _parse_part(path: Path, data: bytes) -> Part:
     problem = Problem(*map(fields.pop, Problem._fields))
     provenance = Provenance(*map(fields.pop, Provenance._fields))
     seed, first, count = map(fields.pop, ("seed", "first_episode", "episode_count"))
-    cell = Cell(problem, seed, Agent.of(fields))  # what is left are the planner's options
+    # What is left are the planner's options.
+    options = {name: json.loads(x) if str(x).startswith("[") else x for name, x in fields.items()}
+    cell = Cell(problem, seed, Agent.of(options))
     return Part(path, cell, range(first, first + count), provenance)

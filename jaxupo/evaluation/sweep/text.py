@@ -8,6 +8,8 @@ from typing import Any
 
 from jaxupo.errors import JaxupoError
 
+# Pasted text holds no-break spaces, which TOML allows only inside strings.
+_STRING_OR_ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|[^\S\n\t ]""")
 _HINTS = {
     r"[“”‘’]": "Use straight quotes.",
     r"\b(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
@@ -36,7 +38,7 @@ def _decode(data: bytes) -> str:
     # Like JSON, TOML starts in ASCII, so the same marks and zero bytes tell its encoding.
     text = data.decode(json.detect_encoding(data), errors="replace")
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
-    return re.sub(r"(?m)^[^\S\n]+|[^\S\n]+$", "", text)  # pasted indents hold no-break spaces
+    return _STRING_OR_ODD_SPACE.sub(lambda found: found[1] or " ", text)
 
 
 def _advice(text: str, error: Exception) -> str:
