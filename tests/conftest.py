@@ -1,0 +1,37 @@
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+
+_SET_UP_BY_THE_COMMAND = ("JAX_", "JAXUPO_", "XLA_")
+
+
+@pytest.fixture(scope="module")
+def strict_ranks():
+    """Makes implicit broadcasting an error, as some users do."""
+    with jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def run_python():
+    """Runs Python in a folder, which also takes its caches, and gives the finished process."""
+
+    def run(folder, *arguments, **variables):
+        inherited = {
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith(_SET_UP_BY_THE_COMMAND)
+        }
+        return subprocess.run(
+            [sys.executable, *map(str, arguments)],
+            cwd=folder,
+            env=inherited | {"XDG_CACHE_HOME": str(folder / "cache")} | variables,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=1800,
+        )
+
+    return run
