@@ -76,7 +76,9 @@ def _draw_intervals(
             else:
                 _draw_panel(axes, evidence, shown, reason)
     grid[0, 0].set_ylim(len(shown) - 0.4, -0.6)
-    figure.supxlabel(f"{_levels(evidence)}. Shaded panels are not compared.", fontsize=8)
+    shaded = any(reason and reason not in evidence.tests for row in panels for reason in row)
+    note = " Intervals in shaded panels are not compared." if shaded else ""
+    figure.supxlabel(f"{_levels(evidence)}.{note}", fontsize=8)
 
 
 def _draw_panel(axes: Any, evidence: Evidence, shown: Shown, reason: Reason) -> None:
@@ -85,11 +87,13 @@ def _draw_panel(axes: Any, evidence: Evidence, shown: Shown, reason: Reason) -> 
     statistics = evidence.decision.statistics
     centres = statistics.mean if reason.statistic == "mean" else np.sqrt(statistics.variance)
     low, high = (np.asarray(end)[cells] for end in evidence.intervals[reason.statistic])
-    limits = _limits(np.concatenate([centres[cells], low, high]))
+    size = float(np.abs(statistics.mean[cells]).max())
+    limits = _limits(np.concatenate([centres[cells], low, high]), size)
     colours = _colours(shown)
     axes.hlines(rows, np.clip(low, *limits), np.clip(high, *limits), colors=colours, linewidth=2)
     axes.scatter(centres[cells], rows, c=colours, s=14, zorder=3)
     axes.set_xlim(limits)
+    axes.ticklabel_format(axis="x", useOffset=False)
     axes.set_title(str(reason), fontsize=9)
     axes.set_facecolor("white" if reason in evidence.tests else "#EEEEEE")
     axes.locator_params(axis="x", nbins=4)
@@ -97,10 +101,10 @@ def _draw_panel(axes: Any, evidence: Evidence, shown: Shown, reason: Reason) -> 
     axes.tick_params(axis="y", length=0)
 
 
-def _limits(values: np.ndarray) -> tuple[float, float]:
-    """A range around the finite values, wide enough that rounding does not look like a spread."""
+def _limits(values: np.ndarray, size: float) -> tuple[float, float]:
+    """A range around the finite values, too wide to show rounding in rewards of this `size`."""
     finite = values[np.isfinite(values)].astype(np.float64)
-    margin = max(0.08 * np.ptp(finite), 1e-3 * np.abs(finite).max()) or 1.0
+    margin = max(0.08 * np.ptp(finite), 1e-3 * size) or 1.0
     return finite.min() - margin, finite.max() + margin
 
 
