@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxupo import action_sets
 from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError, unknown_name
@@ -118,8 +119,19 @@ def _abstract_q(groups: jax.Array, visits: jax.Array, q: jax.Array) -> jax.Array
 
 def _best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
     """The index int32[L] of a highest value among the candidates (both [A, L]), ties at random."""
-    tied = candidates & ~(values < jnp.where(candidates, values, -jnp.inf).max(axis=0))
-    return action_sets.draw(stream.bits(0), action_sets.pack(tied), len(values))
+    index = lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    lots = jnp.where(candidates, stream.bits(index) | 1, 0)
+    index = jnp.where(candidates, index, 0)
+    values = jnp.where(candidates & ~jnp.isnan(values), values, -jnp.inf)
+
+    def better(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        first = (a[0] > b[0]) | (a[0] == b[0]) & (a[1] >= b[1])
+        return tuple(lax.select(first, x, y) for x, y in zip(a, b, strict=True))
+
+    # One pass. Given a maximum and then a comparison, XLA may compute the values twice and round
+    # them differently, which leaves no value equal to the maximum.
+    nothing = (np.array(-np.inf, values.dtype), np.uint32(0), np.int32(0))
+    return lax.reduce((values, lots, index), nothing, better, (0,))[2]
 
 
 def _checked(statistics: RootStatistics) -> RootStatistics:

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo import action_sets
 from jaxupo.domain import State
 from jaxupo.hashing import Stream
 from jaxupo.lanes import any_lane, lane_index, select, set_row, take
-from jaxupo.search import selection, table, tree
+from jaxupo.search import action_sets, selection, table, tree
 from jaxupo.search.table import Table
 from jaxupo.search.task import Dice, Task
 from jaxupo.search.tree import Trees

@@ -2,9 +2,8 @@
 
 import os
 
-from jaxupo import action_sets
 from jaxupo.errors import JaxupoError
-from jaxupo.search import table
+from jaxupo.search import action_sets, table
 from jaxupo.search.task import Shape
 
 LIMIT_VARIABLE = "JAXUPO_MEMORY_LIMIT_GB"

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo import action_sets
 from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
 from jaxupo.hashing import Stream
 from jaxupo.lanes import hoist
-from jaxupo.search import keys
+from jaxupo.search import action_sets, keys
 from jaxupo.search.fingerprint import fingerprint
 from jaxupo.validation import checked_legal_actions, checked_scalar, checked_step
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo import action_sets
 from jaxupo.domain import State
 from jaxupo.hashing import below
 from jaxupo.lanes import max_lane, select
+from jaxupo.search import action_sets
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Dice, Task
 

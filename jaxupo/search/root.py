@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxupo import action_sets, quantiles
-from jaxupo.search import selection, tree
+from jaxupo import quantiles
+from jaxupo.search import action_sets, selection, tree
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees

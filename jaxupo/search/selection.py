@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo import action_sets
 from jaxupo.lanes import get_row
+from jaxupo.search import action_sets
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Spread
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo import action_sets
 from jaxupo.lanes import lane_index, put, take
+from jaxupo.search import action_sets
 
 ROOT = 0
 

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo import action_sets
-from jaxupo.search import root, table, tree
+from jaxupo.search import action_sets, root, table, tree
 from jaxupo.search.backup import back_up
 from jaxupo.search.descent import NOWHERE, Path, descend, empty_path, expand
 from jaxupo.search.inspection import Tree, as_tree
