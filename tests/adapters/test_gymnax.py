@@ -1,0 +1,72 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo import JaxupoError
+from jaxupo.adapters.gymnax import from_gymnax
+
+gymnax = pytest.importorskip("gymnax")
+
+KEY = jax.random.key(0)
+
+
+def test_a_step_is_the_environments_own():
+    env, params = gymnax.make("CartPole-v1")
+    domain = from_gymnax(env, params)
+    state = domain.reset(KEY)
+    ours, reward, done = domain.step(KEY, state, jnp.int32(1))
+    _, theirs, their_reward, *_ = env.step(KEY, state, 1, params)
+    np.testing.assert_allclose(jax.tree.leaves(ours), jax.tree.leaves(theirs), rtol=1e-6)
+    assert (float(reward), bool(done)) == (float(their_reward), False)
+    assert (domain.num_actions, domain.horizon) == (2, 500)
+
+
+def test_the_last_step_does_not_start_another_episode():
+    domain = jaxupo.make("gymnax:CartPole-v1")
+    state, _, done = domain.step(KEY, domain.reset(KEY).replace(x=3.0, time=7), jnp.int32(0))
+    assert done
+    assert (int(state.time), round(float(state.x))) == (8, 3)
+
+
+def test_the_time_limit_ends_the_episode():
+    domain = jaxupo.make("gymnax:CartPole-v1", max_steps_in_episode=9)
+    done = [bool(domain.step(KEY, domain.reset(KEY).replace(time=t), 0)[2]) for t in (7, 8)]
+    assert (domain.horizon, done) == (9, [False, True])
+
+
+def test_other_parameters_go_to_the_constructor():
+    assert jaxupo.make("gymnax:DeepSea-bsuite", size=3).horizon == 3
+
+
+def test_parameters_may_be_traced():
+    env, params = gymnax.make("CartPole-v1")
+
+    def speed(force):
+        domain = from_gymnax(env, params.replace(force_mag=force))
+        return domain.step(KEY, domain.reset(KEY), 1)[0].x_dot
+
+    slow, fast = jax.vmap(speed)(jnp.array([1.0, 20.0]))
+    assert fast > slow
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "message"),
+    [
+        ("Pendulum-v1", {}, "continuous"),
+        ("CartPole", {}, "Did you mean 'CartPole-v1'"),
+        ("CartPole-v1", {"gravty": 1}, "gravty"),
+        ("CartPole-v1", {"gravity": "high"}, "Cannot build"),
+        ("BernoulliBandit-misc", {}, "partially observable"),
+    ],
+)
+def test_refusals(name, parameters, message):
+    with pytest.raises(JaxupoError, match=message):
+        jaxupo.make(f"gymnax:{name}", **parameters)
+
+
+def test_a_wrapped_environment_is_refused():
+    wrappers = pytest.importorskip("gymnax.wrappers.purerl")
+    with pytest.raises(JaxupoError, match="without wrappers"):
+        from_gymnax(wrappers.LogWrapper(gymnax.make("CartPole-v1")[0]))

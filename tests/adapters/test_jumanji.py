@@ -1,0 +1,102 @@
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo import JaxupoError
+from jaxupo.adapters.jumanji import from_jumanji
+
+jumanji = pytest.importorskip("jumanji")
+
+KEY = jax.random.key(0)
+
+
+class CoinState(NamedTuple):
+    key: jax.Array
+
+
+class CoinGuess(jumanji.Environment):
+    """Pays 1 for calling a coin that the state's key decides. Action 2 is masked, and pays 9."""
+
+    observation_spec = None
+    action_spec = jumanji.specs.DiscreteArray(3)
+
+    def __init__(self, mask_name="action_mask"):
+        self.observation = {
+            "visited_mask": np.array([False, False, True]),
+            mask_name: np.array([True, True, False]),
+        }
+
+    def reset(self, key):
+        return CoinState(key), jumanji.types.restart(self.observation)
+
+    def step(self, state, action):
+        coin = jax.random.randint(state.key, (), 0, 2)
+        reward = jnp.where(action == 2, 9.0, jnp.where(action == coin, 1.0, 0.0))
+        return state, jumanji.types.termination(reward, self.observation)
+
+
+@pytest.fixture(scope="module")
+def game():
+    return jaxupo.make("jumanji:Game2048-v1")
+
+
+def test_the_planner_cannot_see_the_real_future():
+    result = jaxupo.evaluate(from_jumanji(CoinGuess()), episodes=400, seed=0, iterations=8)
+    assert result.mean_return == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_key_is_no_part_of_the_state():
+    env = CoinGuess()
+    domain = from_jumanji(env)
+    one, other = (domain.make_state(*env.reset(jax.random.PRNGKey(seed))) for seed in (0, 1))
+    chex.assert_trees_all_equal(one, other)
+    assert domain.state_identity(one) == []
+
+
+@pytest.mark.parametrize("name", ["action_mask", "legal_action_mask", "legal_moves", "mask"])
+def test_the_mask_is_found_under_its_name_and_closes_at_the_end(name):
+    domain = from_jumanji(CoinGuess(name))
+    state = domain.reset(KEY)
+    assert domain.legal_actions(state).tolist() == [True, True, False]
+    assert not domain.legal_actions(domain.step(KEY, state, jnp.int32(0))[0]).any()
+
+
+def test_each_key_draws_its_own_tile(game, successors):
+    state = game.reset(KEY)
+    states, _, _ = successors(game, state, jnp.argmax(game.legal_actions(state)), 32)
+    assert len(np.unique(states.env_state.board, axis=0)) > 8
+    np.testing.assert_array_equal(states.action_mask, states.env_state.action_mask)
+
+
+def test_an_action_with_several_parts_is_numbered_row_by_row():
+    domain = jaxupo.make("jumanji:Sudoku-very-easy-v0")
+    state = domain.reset(KEY)
+    action = np.flatnonzero(domain.legal_actions(state))[-1]
+    row, column, digit = map(int, np.unravel_index(action, (9, 9, 9)))
+    assert domain.action_name(action) == str((row, column, digit))
+    assert state.env_state.board[row, column] == -1
+    assert domain.step(KEY, state, jnp.int32(action))[0].env_state.board[row, column] == digit
+
+
+def test_parameters_go_to_the_constructor():
+    assert jaxupo.make("jumanji:Snake-v1", time_limit=77).horizon == 77
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "message"),
+    [
+        ("Cleaner-v0", {}, "several agents"),
+        ("JobShop-v0", {}, "the limit is 4,096"),
+        ("Minesweeper-v0", {}, "partially observable"),
+        ("Game2048", {}, "Did you mean 'Game2048-v1'"),
+        ("Game2048-v1", {"size": 3}, "size"),
+    ],
+)
+def test_refusals(name, parameters, message):
+    with pytest.raises(JaxupoError, match=message):
+        jaxupo.make(f"jumanji:{name}", **parameters)

@@ -1,0 +1,86 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo import JaxupoError
+from jaxupo.adapters.mctx import from_mctx
+
+mctx = pytest.importorskip("mctx")
+
+KEY = jax.random.key(0)
+PARAMS = {"prize": 10.0, "discount": 0.5}
+START = {"place": 0}
+
+
+def corridor(params, key, action, embedding):
+    """Action 0 stops for 1. Action 1 walks on, and its third step wins the prize."""
+    place = embedding["place"] + action
+    won = place == 3
+    output = mctx.RecurrentFnOutput(
+        reward=jnp.where(action == 0, 1.0, jnp.where(won, params["prize"], 0.0)),
+        discount=jnp.where(won | (action == 0), 0.0, params["discount"]),
+        prior_logits=jnp.zeros((len(action), 2)),
+        value=jnp.zeros(len(action)),
+    )
+    return output, {"place": place}
+
+
+def test_actions_discount_and_end_come_from_the_model():
+    domain = from_mctx(corridor, PARAMS, START, horizon=5)
+    assert (domain.num_actions, domain.discount) == (2, 0.5)
+    steps = [domain.step(KEY, {"place": place}, jnp.int32(1)) for place in (0, 2)]
+    assert jax.tree.map(lambda leaf: leaf.item(), steps) == [
+        ({"place": 1}, 0.0, False),
+        ({"place": 3}, 10.0, True),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("model", "embedding", "message"),
+    [
+        (lambda _, *rest: corridor(PARAMS | {"discount": -1.0}, *rest), START, "one player"),
+        (lambda *arguments: corridor(*arguments)[0], START, "batch of one"),
+        (corridor, {"place": jnp.zeros(4, int)}, "without a batch axis"),
+    ],
+)
+def test_refusals(model, embedding, message):
+    with pytest.raises(JaxupoError, match=message):
+        from_mctx(model, PARAMS, embedding, horizon=5)
+
+
+def test_the_mask_is_honoured():
+    domain = from_mctx(
+        corridor, PARAMS, START, horizon=5, legal_actions=lambda _: jnp.array([True, False])
+    )
+    decision = jax.jit(jaxupo.planner(domain, iterations=20))(KEY, domain.reset(KEY))
+    assert decision.visits.tolist() == [20, 0]
+
+
+def test_traced_parameters_give_mctxs_choices_with_one_trace():
+    traces = []
+
+    @jax.jit
+    def ours(params):
+        traces.append(params)
+        domain = from_mctx(corridor, params, START, horizon=5)
+        plan = jaxupo.planner(domain, iterations=200, exploration=20.0)
+        return plan(KEY, domain.reset(KEY)).action
+
+    @jax.jit
+    def theirs(params):
+        root = mctx.RootFnOutput(
+            prior_logits=jnp.zeros((1, 2)),
+            value=jnp.zeros(1),
+            embedding={"place": jnp.zeros(1, int)},
+        )
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            output = mctx.muzero_policy(params, KEY, root, corridor, 200, pb_c_init=20.0)
+        return output.search_tree.summary().qvalues.argmax(axis=1)
+
+    # Stopping pays at once and the prize is three steps off, so both searches must explore widely.
+    for prize, best in [(2.0, 0), (40.0, 1)]:
+        params = PARAMS | {"prize": prize}
+        np.testing.assert_array_equal([ours(params), theirs(params)[0]], [best, best])
+    assert len(traces) == 1

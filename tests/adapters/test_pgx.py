@@ -1,0 +1,49 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo import JaxupoError
+
+pgx = pytest.importorskip("pgx")
+
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(scope="module")
+def game():
+    return jaxupo.make("pgx:2048")
+
+
+def test_a_step_is_the_games_own(game):
+    state = game.reset(KEY)
+    action = jnp.argmax(game.legal_actions(state))
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        theirs = jax.jit(pgx.make("2048").step)(state, action, KEY)
+    ours, reward, _ = game.step(KEY, state, action)
+    chex.assert_trees_all_equal(ours, theirs)
+    assert reward == theirs.rewards[0]
+    np.testing.assert_array_equal(game.legal_actions(ours), theirs.legal_action_mask)
+
+
+def test_the_key_decides_the_new_tile(game, successors):
+    state = game.reset(KEY)
+    states, _, _ = successors(game, state, jnp.argmax(game.legal_actions(state)), 32)
+    identities = np.column_stack(jax.vmap(game.state_identity)(states))
+    boards = np.reshape(states.observation, (32, -1))
+    assert len(np.unique(identities, axis=0)) == len(np.unique(boards, axis=0)) > 8
+
+
+def test_a_finished_game_has_no_legal_action(game):
+    over = game.reset(KEY).replace(terminated=jnp.array(True), legal_action_mask=jnp.ones(4, bool))
+    assert not game.legal_actions(over).any()
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("tic_tac_toe", "has 2 players"), ("2047", "Did you mean '2048'")]
+)
+def test_refusals(name, message):
+    with pytest.raises(JaxupoError, match=message):
+        jaxupo.make(f"pgx:{name}")

@@ -1,0 +1,61 @@
+"""These need no extra."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxupo.adapters._shared import packed, settled
+
+EXTRAS = ("pyRDDLGym", "pyRDDLGym_jax", "rddlrepository", "ply", "gymnax", "pgx", "jumanji", "mctx")
+
+
+def test_importing_the_adapters_imports_no_extra():
+    program = (
+        "import sys; from jaxupo.adapters import gymnax, jumanji, mctx, pgx, rddl; "
+        f"print(sorted(sys.modules.keys() & {EXTRAS}))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+def test_a_missing_extra_is_named_with_its_install_command(greenhouse_files):
+    domain, _ = greenhouse_files()
+    program = f"""
+import sys, jaxupo
+sys.modules.update(dict.fromkeys({EXTRAS}))
+for name in sys.argv[1:]:
+    try:
+        jaxupo.make(name)
+    except jaxupo.JaxupoError as error:
+        print(str(error).split("run: ")[1])
+"""
+    names = [
+        "rddl:SysAdmin_MDP_ippc2011",
+        domain,
+        "gymnax:CartPole-v1",
+        "pgx:2048",
+        "jumanji:TSP-v1",
+    ]
+    output = subprocess.check_output([sys.executable, "-c", program, *names], text=True)
+    extras = ["rddl", "rddl", "gymnax", "pgx", "jumanji"]
+    assert output.splitlines() == [f'pip install ".[{extra}]"' for extra in extras]
+
+
+@pytest.mark.parametrize("size", [1, 31, 32, 33, 70])
+def test_packing_tells_every_flag_apart(size):
+    states = {"flags": np.eye(size + 1, size, dtype=bool), "count": np.zeros(size + 1, np.int32)}
+    counts, words = jax.vmap(packed)(states)
+    assert words.shape == (size + 1, -(-size // 32))
+    assert len(np.unique(words, axis=0)) == size + 1
+    np.testing.assert_array_equal(counts, states["count"])
+
+
+def test_a_state_starts_in_the_dtype_that_step_gives_it():
+    reset, step = settled(lambda key: 1, lambda key, state, action: (state / 2, 1, 0))
+    key = jax.random.key(0)
+    state, reward, done = step(key, reset(key), jnp.int32(0))
+    assert (reset(key).dtype, float(state)) == (jnp.float32, 0.5)
+    assert (reward.dtype, done.dtype) == (jnp.float32, bool)
