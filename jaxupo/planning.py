@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo import checks
+from jaxupo.decision.paired import decide_paired
 from jaxupo.decision.rules import Decision, decide
 from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise
 from jaxupo.domain import Domain, State
@@ -23,6 +24,9 @@ from jaxupo.settings import Settings, make_settings
 from jaxupo.validation import as_state, checked_legal_actions, checked_scalar
 
 _DECISION, _FALLBACK, _FIRST_TREE = range(3)  # the streams that one key gives
+
+# The statistics, which trajectories the paired planner compares, and the tree if it is asked for.
+_Found = tuple[RootStatistics, jax.Array | None, Tree | None]
 
 
 class Plan(Protocol):
@@ -96,11 +100,14 @@ def make_plan(
         steps_left = domain.horizon if steps_left is None else steps_left
         query = _query(domain, stream, state, steps_left)
         if settings.agent == "random":
-            statistics, tree = _no_statistics(domain.num_actions), None
+            statistics, settled, tree = _no_statistics(domain.num_actions), None, None
         else:
             model = trace_model(domain, state, rollout_policy, leaf_value, params)
-            statistics, tree = _search_trees(shape, model, query, settings)
-        decision = lax.stop_gradient(decide(stream.fold(_DECISION), statistics, settings))
+            statistics, settled, tree = _search_trees(shape, model, query, settings)
+        if settled is None:
+            decision = decide(stream.fold(_DECISION), statistics, settings)
+        else:
+            decision = decide_paired(stream.fold(_DECISION), statistics, settled)
         fallback = _random_action(stream.fold(_FALLBACK), checked_legal_actions(domain, state))
         return decision._replace(
             action=jnp.where(decision.visits.any(), decision.action, fallback),
@@ -121,7 +128,7 @@ def search_shape(
         num_actions=domain.num_actions,
         iterations=settings.iterations,
         lookahead=settings.lookahead or domain.lookahead or domain.horizon,
-        depth=settings.depth if settings.agent == "aupo" else 0,
+        depth={"aupo": settings.depth, "paired": 1}.get(settings.agent, 0),
         rollout_length=0 if only_value else settings.rollout_length,
         transpositions=settings.transpositions,
         return_tree=return_tree,
@@ -138,20 +145,18 @@ def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Que
     )
 
 
-def _search_trees(
-    shape: Shape, model: Model, query: Query, settings: Settings
-) -> tuple[RootStatistics, Tree | None]:
+def _search_trees(shape: Shape, model: Model, query: Query, settings: Settings) -> _Found:
     shared = settings.as_arrays(), model
 
-    def one_tree(index: Any) -> tuple[RootStatistics, Tree | None]:
+    def one_tree(index: Any) -> _Found:
         own = query._replace(stream=query.stream.fold(_FIRST_TREE + index))
         seen, tree = over_lanes(lambda query, shared: search(shape, *shared, query), own, shared)
-        return summarise(Samples(*seen), shape.num_actions), tree
+        return summarise(Samples(seen.actions, seen.values), shape.num_actions), seen.settled, tree
 
     if settings.trees == 1:
         return one_tree(0)
-    statistics, trees = jax.vmap(one_tree)(jnp.arange(settings.trees))
-    return merge(statistics), trees
+    statistics, settled, trees = jax.vmap(one_tree)(jnp.arange(settings.trees))
+    return merge(statistics), jax.tree.map(jnp.ravel, settled), trees
 
 
 def _no_statistics(num_actions: int) -> RootStatistics:

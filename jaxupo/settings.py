@@ -13,7 +13,7 @@ from jaxupo import checks
 from jaxupo.domain import MAX_HORIZON
 from jaxupo.errors import JaxupoError, unknown_name
 
-AGENTS = ("aupo", "mcts", "random-abs", "random")
+AGENTS = ("aupo", "paired", "mcts", "random-abs", "random")
 MAX_ITERATIONS = 2**24  # visits are counted in float32
 MAX_DEPTH = 64
 
@@ -136,6 +136,9 @@ class Settings:
         "At a uniform root, drop actions whose return interval at this level lies below another's.",
         high=1,
         agents=_UCT,
+    )
+    pairing: bool = _shape(
+        False, "flag", "Give the k-th visit of every root action the same luck.", agents=_UCT
     )
     transpositions: bool = _shape(False, "flag", "Let equal states at equal depth share a node.")
     lookahead: int | None = _shape(

@@ -82,6 +82,10 @@ def random_abs(
 def decide(stream: Stream, statistics: RootStatistics, settings: Settings) -> Decision:
     """The decision of `settings.agent`. With no visited action it is action 0."""
     action, groups = over_lanes(_choose, (stream, _checked(statistics)), settings.as_arrays())
+    return decision_for(action, groups, statistics)
+
+
+def decision_for(action: jax.Array, groups: jax.Array, statistics: RootStatistics) -> Decision:
     q = statistics.mean[:, -1]
     return Decision(action, q, statistics.visits, groups, jnp.isfinite(q).all(), statistics)
 
@@ -97,12 +101,12 @@ def _choose(
     elif settings.agent == "aupo":
         groups = grouping.aupo_groups(statistics, settings)
     else:
-        return _best(stream, q, visits > 0), grouping.single_groups(statistics)
+        return best(stream, q, visits > 0), grouping.single_groups(statistics)
     candidates = visits > 0
     if settings.elimination is not None:
         candidates &= ~grouping.eliminated(statistics, settings)
-    row = _best(stream.fold(1), _abstract_q(groups, visits, q), candidates)
-    return _best(stream, q, jnp.take_along_axis(groups, row[None, None], axis=0)[0]), groups
+    row = best(stream.fold(1), _abstract_q(groups, visits, q), candidates)
+    return best(stream, q, jnp.take_along_axis(groups, row[None, None], axis=0)[0]), groups
 
 
 def _abstract_q(groups: jax.Array, visits: jax.Array, q: jax.Array) -> jax.Array:
@@ -117,7 +121,7 @@ def _abstract_q(groups: jax.Array, visits: jax.Array, q: jax.Array) -> jax.Array
     return total / jnp.maximum(weight, 1)
 
 
-def _best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
+def best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
     """The index int32[L] of a highest value among the candidates (both [A, L]), ties at random."""
     index = lax.broadcasted_iota(jnp.int32, values.shape, 0)
     lots = jnp.where(candidates, stream.bits(index) | 1, 0)

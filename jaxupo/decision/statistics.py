@@ -61,11 +61,11 @@ def root_statistics(actions: Any, rewards: Any, returns: Any, num_actions: int) 
 
 def summarise(samples: Samples, num_actions: int) -> RootStatistics:
     """The statistics of one search's samples."""
-    moments = over_lanes(lambda samples, _: _moments(samples, num_actions), samples)
-    return moments._replace(samples=samples)
+    statistics = over_lanes(lambda samples, _: moments(samples, num_actions), samples)
+    return statistics._replace(samples=samples)
 
 
-def _moments(samples: Samples, num_actions: int) -> RootStatistics:
+def moments(samples: Samples, num_actions: int) -> RootStatistics:
     """In lanes. Squares of raw values would cancel, so each action's own last sample is its zero."""
     visits, last = _visits_and_last(samples.actions, num_actions)
     zero = jnp.take_along_axis(samples.values, last, axis=0, mode="promise_in_bounds")

@@ -1,52 +1,67 @@
 """Choosing the first action of a trajectory."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jaxupo import quantiles
-from jaxupo.search import action_sets, selection, tree
+from jaxupo.search import action_sets, halving, selection, tree
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees
 
+_TIES = -1  # the index of the root's own stream. The iterations count up from 0.
+
+
+class Notes(NamedTuple):
+    """What the root remembers beyond visits and Q. Each is None unless it is needed.
+
+    Attributes:
+        squares: For elimination, float[A, L]: each action's summed squared deviations of the return.
+        round: For the paired planner.
+    """
+
+    squares: jax.Array | None
+    round: halving.Round | None
+
+
+def first_notes(task: Task) -> Notes:
+    shape = task.shape.num_actions, len(task.limit)
+    return Notes(
+        squares=None if task.settings.elimination is None else jnp.zeros(shape, task.dtype),
+        round=halving.before_first_round(task) if task.settings.agent == "paired" else None,
+    )
+
 
 def first_action(
-    task: Task, trees: Trees, squares: jax.Array | None, iteration: jax.Array, bits: jax.Array
-) -> jax.Array:
-    """By UCB, or a least-visited action at a uniform root, as int32[L].
-
-    Args:
-        squares: float[A, L], each action's summed squared deviations of the return. Only
-            elimination needs them.
-        bits: Random uint32[L], for ties.
-    """
+    task: Task, trees: Trees, notes: Notes, iteration: jax.Array
+) -> tuple[jax.Array, Notes]:
+    """int32[L]: by UCB, a least-visited action at a uniform root, or the next of a paired round."""
     row = tree.read_root(trees, task.shape.num_actions)
+    bits = task.query.stream.fold(_TIES).bits(iteration)
+    if notes.round is not None:
+        action, current = halving.next_action(task, row, notes.round, iteration, bits)
+        return action, notes._replace(round=current)
     ucb = selection.ucb(task, trees.spread, 0, iteration.astype(task.dtype))
 
     def score(visits: jax.Array, q: jax.Array) -> jax.Array:
         return jnp.where(task.settings.root, -visits, ucb(visits, q))
 
     allowed = task.root_legal
-    if squares is not None:
-        allowed = action_sets.without(allowed, _eliminated(task, row, squares), len(row))
-    return action_sets.draw(bits, selection.best_actions(row, score, allowed), len(row))
+    if notes.squares is not None:
+        allowed = action_sets.without(allowed, _eliminated(task, row, notes.squares), len(row))
+    return action_sets.draw(bits, selection.best_actions(row, score, allowed), len(row)), notes
 
 
-def no_squares(task: Task) -> jax.Array | None:
-    if task.settings.elimination is None:
-        return None
-    return jnp.zeros((task.shape.num_actions, len(task.limit)), task.dtype)
-
-
-def add_square(
-    squares: jax.Array | None, action: jax.Array, walk: Walk, value: jax.Array
-) -> jax.Array | None:
+def note_return(notes: Notes, action: jax.Array, walk: Walk, value: jax.Array) -> Notes:
     """Welford's update for the return `value` (float[L]) of a walk that began with `action`."""
-    if squares is None:
-        return None
+    if notes.squares is None:
+        return notes
     visits, q = walk.path.before[0].T
-    taken = jnp.arange(len(squares))[:, None] == action
-    return squares + jnp.where(taken, ((value - q) ** 2 * visits / (visits + 1))[None], 0)
+    taken = jnp.arange(len(notes.squares))[:, None] == action
+    square = jnp.where(taken, (value - q) ** 2 * visits / (visits + 1), 0)
+    return notes._replace(squares=notes.squares + square)
 
 
 def _eliminated(task: Task, row: jax.Array, squares: jax.Array) -> jax.Array:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.search import action_sets, root, table, tree
+from jaxupo.lanes import take
+from jaxupo.search import action_sets, halving, root, table, tree
 from jaxupo.search.backup import back_up
 from jaxupo.search.descent import NOWHERE, Path, descend, empty_path, expand
 from jaxupo.search.inspection import Tree, as_tree
@@ -23,10 +24,12 @@ class Trajectories(NamedTuple):
     Attributes:
         actions: int32[N, L], the first action, or −1 at a root where none can be taken.
         values: float[N, D + 1, L], the rewards at depths 1 .. D, then the return.
+        settled: bool[N, L] for the paired planner: whether the iteration's round was finished.
     """
 
     actions: jax.Array
     values: jax.Array
+    settled: jax.Array | None
 
 
 class _Memory(NamedTuple):
@@ -35,7 +38,7 @@ class _Memory(NamedTuple):
     trees: tree.Trees
     nodes: table.Table
     path: Path
-    squares: jax.Array | None
+    notes: root.Notes
 
 
 def search(
@@ -49,7 +52,7 @@ def search(
         tree.empty_trees(lanes, nodes, shape.num_actions, task.dtype),
         table.empty_table(lanes, nodes),
         empty_path(task),
-        root.no_squares(task),
+        root.first_notes(task),
     )
     memory, (seen, edges) = lax.scan(
         lambda memory, iteration: _iterate(task, memory, iteration),
@@ -62,19 +65,34 @@ def search(
 def _iterate(
     task: Task, memory: _Memory, iteration: jax.Array
 ) -> tuple[_Memory, tuple[Trajectories, jax.Array]]:
-    trees, nodes, path, squares = memory
-    stream = task.query.stream
-    dice = Dice(world=stream.fold(2 * iteration), choice=stream.fold(2 * iteration + 1))
+    trees, nodes, path, notes = memory
 
-    action = root.first_action(task, trees, squares, iteration, dice.choice.bits(0))
+    action, notes = root.first_action(task, trees, notes, iteration)
+    dice = _dice(task, trees, action, iteration)
     walk = descend(task, trees, nodes, dice, action, path)
     trees, nodes, edge = expand(task, trees, nodes, walk, iteration + 1)
     value, rewards = roll_out(task, dice, walk)
     trees, value = back_up(task, trees, walk, value)
 
-    memory = _Memory(trees, nodes, walk.path, root.add_square(squares, action, walk, value))
-    action = jnp.where(task.limit > 0, action, NOWHERE)
-    return memory, (Trajectories(action, jnp.concatenate([rewards, value[None]])), edge)
+    seen = Trajectories(
+        actions=jnp.where(task.limit > 0, action, NOWHERE),
+        values=jnp.concatenate([rewards, value[None]]),
+        settled=notes.round and halving.will_finish(task, notes.round, iteration),
+    )
+    return _Memory(trees, nodes, walk.path, root.note_return(notes, action, walk, value)), (
+        seen,
+        edge,
+    )
+
+
+def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array) -> Dice:
+    """Fresh for each iteration or, with pairing, for each k, as the k-th visit of a root action."""
+    index = iteration
+    if task.settings.pairing or task.settings.agent == "paired":
+        edge = tree.edge_index(jnp.full_like(action, tree.ROOT), action, task.shape.num_actions)
+        index = take(trees.edges, edge)[:, 0].astype(jnp.int32)
+    stream = task.query.stream
+    return Dice(world=stream.fold(2 * index), choice=stream.fold(2 * index + 1))
 
 
 def _task(shape: Shape, settings: Settings, model: Model, query: Query) -> Task:

@@ -1,0 +1,60 @@
+"""The paired planner's decision."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxupo.decision import rules
+from jaxupo.decision.rules import Decision
+from jaxupo.decision.statistics import RootStatistics, Samples, moments, samples_of, sum_by_action
+from jaxupo.hashing import Stream
+from jaxupo.lanes import ordered_sum, over_lanes
+
+OPTIMISM = 0.75
+_LARGEST_EXPONENT = 60  # keeps a sum of exponentials within float32
+
+
+def decide_paired(stream: Stream, statistics: RootStatistics, settled: jax.Array) -> Decision:
+    """The finalist with the best soft value, over the rounds that every finalist played.
+
+    Args:
+        statistics: With the first reward and the return of each of N trajectories.
+        settled: bool[N], false for the trajectories of a round that the budget cut short.
+    """
+    actions, values = samples_of(statistics, "The paired decision")
+    visits, q = statistics.visits, statistics.mean[:, -1]
+    action = over_lanes(
+        lambda inputs, _: _choose(*inputs, len(q)),
+        (stream, Samples(jnp.where(settled, actions, -1), values)),
+    )
+    alike = (visits[:, None] == visits[None]) & (q[:, None] == q[None])
+    return rules.decision_for(action, alike & (visits > 0)[None], statistics)
+
+
+def _choose(stream: Stream, samples: Samples, num_actions: int) -> jax.Array:
+    """int32[L]. The first reward counts at its mean, and what follows at its soft maximum."""
+    first, whole = samples.values[:, 0], samples.values[:, -1]
+    parts = samples._replace(values=jnp.stack([first, whole - first], axis=1))
+    statistics = moments(parts, num_actions)
+    value = statistics.mean[:, 0] + _soft_maximum(parts, statistics)
+    visits = statistics.visits
+    return rules.best(stream, value, (visits == visits.max(axis=0)) & (visits > 0))
+
+
+def _soft_maximum(samples: Samples, statistics: RootStatistics) -> jax.Array:
+    """T·log E[exp(x / T)] of the last column, as float[A, L], where T = its std / OPTIMISM.
+
+    Random rollouts undervalue a state in which the choice of action matters. Weighting the good
+    outcomes makes up for some of that and, unlike a bonus for spread, never favours a gamble whose
+    every outcome is worse.
+    """
+    mean, variance = statistics.mean[:, -1:], statistics.variance[:, -1:]
+    count = statistics.visits[:, None].astype(mean.dtype)
+    squares, total = ordered_sum(lambda one: one, (jnp.maximum(count - 1, 0) * variance, count))
+    temperature = jnp.sqrt(squares / jnp.maximum(total, 1)) / OPTIMISM
+    divisor = jnp.where(temperature > 0, temperature, 1)
+
+    def weight(values: jax.Array) -> jax.Array:
+        return jnp.exp(jnp.minimum((values[-1:] - mean) / divisor, _LARGEST_EXPONENT))
+
+    weights = sum_by_action(samples, len(mean), weight)
+    return (mean + temperature * jnp.log(weights / jnp.maximum(count, 1)))[:, 0]

@@ -1,0 +1,78 @@
+"""The paired planner's root: rounds in which a shrinking field of actions meets the same luck."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxupo.search import action_sets
+from jaxupo.search.task import Task
+
+FINALISTS = 3
+
+
+class Round(NamedTuple):
+    """The round under way, in which each action that is left gets one visit. Each is [L].
+
+    Attributes:
+        number: int32, from 0. It is also the visits of the actions whose turn is yet to come.
+        places: int32, the visits that remain in this round.
+        lowest: float, the lowest Q among the actions that have had their turn.
+    """
+
+    number: jax.Array
+    places: jax.Array
+    lowest: jax.Array
+
+
+def before_first_round(task: Task) -> Round:
+    zeros = jnp.zeros_like(task.limit)
+    return Round(zeros - 1, zeros, zeros.astype(task.dtype))
+
+
+def next_action(
+    task: Task, row: jax.Array, current: Round, iteration: jax.Array, bits: jax.Array
+) -> tuple[jax.Array, Round]:
+    """The best action that is still waiting, as int32[L], given the roots' float[A, L, 2].
+
+    Places go in order of Q, so the worst actions drop out. Actions that have met the same luck and
+    earned exactly the same are probably one action twice. They count as a group: its other members
+    queue behind every distinct action, or they would crowd the real rivals out.
+    """
+    current = _renewed(task, current, iteration)
+    visits, q = row[:, :, 0], row[:, :, 1]
+    waiting = visits == current.number.astype(visits.dtype)
+    if task.root_legal is not None:
+        waiting &= action_sets.unpack(task.root_legal, len(row))
+    distinct = waiting & (q < current.lowest)
+    eligible = jnp.where(distinct.any(axis=0), distinct, waiting)
+    best = jnp.where(eligible, q, -jnp.inf).max(axis=0)
+    action = action_sets.draw(bits, action_sets.pack(eligible & ~(q < best)), len(row))
+    return action, Round(current.number, current.places - 1, jnp.minimum(current.lowest, best))
+
+
+def will_finish(task: Task, current: Round, iteration: jax.Array) -> jax.Array:
+    """bool[L]: whether the budget covers this round. The first always counts."""
+    return (iteration + current.places < task.shape.iterations) | (current.number == 0)
+
+
+def _renewed(task: Task, current: Round, iteration: jax.Array) -> Round:
+    is_over = current.places == 0
+    return Round(
+        number=current.number + is_over.astype(jnp.int32),
+        places=jnp.where(is_over, _field_size(task, iteration), current.places),
+        lowest=jnp.where(is_over, jnp.inf, current.lowest),
+    )
+
+
+def _field_size(task: Task, iteration: jax.Array) -> jax.Array:
+    """Sequential halving, made smooth: from all legal actions to the finalists, geometrically."""
+    legal = jnp.float32(task.shape.num_actions)
+    if task.root_legal is not None:
+        legal = jnp.maximum(lax.population_count(task.root_legal).sum(axis=0), 1).astype(
+            legal.dtype
+        )
+    spent = iteration.astype(jnp.float32) / task.shape.iterations
+    shrinkage = jnp.minimum(FINALISTS / legal, 1)
+    return jnp.round(legal * jnp.exp(spent * jnp.log(shrinkage))).astype(jnp.int32)

@@ -1,0 +1,107 @@
+"""Measure jaxupo's speed beside its peers, and print the results as Markdown.
+
+On a CPU everything is pinned to one core, the authors' program included. On a GPU or TPU the same
+measurements use the first device. Run nothing else meanwhile.
+"""
+
+import json
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import click
+import jax
+
+from jaxupo import JaxupoError
+from scripts.benchmark import command, latency, ordinary, summary, throughput, versus_mctx
+from scripts.benchmark.authors import DOMAINS, Authors
+from scripts.benchmark.timing import Row
+
+PARTS = ("throughput", "growth", "ordinary", "mctx", "latency", "split", "cores", "memory")
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def _measurements(
+    domains: tuple[str, ...], episodes: int, authors: Authors | None, cores: list[int]
+) -> dict[str, dict[str, Callable[[], Row]]]:
+    """For each part, its rows by name, not yet measured."""
+    jobs = {
+        "throughput": {d: partial(throughput.measure, d, episodes, authors) for d in domains},
+        "growth": {"sysadmin": partial(throughput.growth, episodes)},
+        "ordinary": {"sysadmin": partial(ordinary.measure, episodes, authors)},
+        "mctx": {str(n): partial(versus_mctx.measure, n) for n in versus_mctx.BUDGETS},
+        "latency": {d: partial(latency.measure, d) for d in domains},
+        "split": {d: partial(latency.split_return, d, episodes // 2) for d in domains},
+        "cores": {"sysadmin": partial(command.cores_and_cache, cores)} if len(cores) > 1 else {},
+        "memory": {"game-of-life": partial(command.memory, cores)} if cores else {},
+    }
+    return {part: dict(rows) for part, rows in jobs.items()}
+
+
+def _pin() -> list[int]:
+    """Keep to one core, before JAX starts its threads. Returns the cores that were allowed."""
+    if not hasattr(os, "sched_setaffinity"):
+        click.echo("This system cannot pin a process, so figures are not per core.", err=True)
+        return []
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, cores[:1])
+    return cores
+
+
+@click.command(help=__doc__)
+@click.option(
+    "--authors",
+    "binary",
+    type=click.Path(exists=True, dir_okay=False, executable=True, path_type=Path),
+    help="The authors' program, built with -O3. Without it, the rest is measured.",
+)
+@click.option(
+    "--authors-checkout",
+    "checkout",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="The folder that holds their `resources`, if the binary is not inside it.",
+)
+@click.option("--only", "parts", type=click.Choice(PARTS), multiple=True, help="Repeatable.")
+@click.option("--domain", "domains", type=click.Choice(DOMAINS), multiple=True, help="Repeatable.")
+@click.option(
+    "--episodes",
+    type=click.IntRange(min=4),
+    default=256,
+    show_default=True,
+    help="Played at once. An accelerator wants thousands.",
+)
+@click.option("--save", type=_FILE, help="A JSON file of results. Those in it are not run again.")
+@click.option("--chart", type=_FILE, help="Where to draw the speed-up over the authors.")
+def main(
+    binary: Path | None,
+    checkout: Path | None,
+    parts: tuple[str, ...],
+    domains: tuple[str, ...],
+    episodes: int,
+    save: Path | None,
+    chart: Path | None,
+) -> None:
+    authors = None if binary is None else Authors(binary, checkout)
+    measurements = _measurements(domains or DOMAINS, episodes, authors, _pin())
+    results = json.loads(save.read_text()) if save and save.exists() else {}
+    for part in parts or PARTS:
+        for name, measure in measurements[part].items():
+            if name not in results.get(part, {}):
+                click.echo(f"{part}: {name}", err=True)
+                try:
+                    row = measure()
+                except JaxupoError as error:  # a missing extra
+                    click.echo(f"Skipped. {error}", err=True)
+                    continue
+                results.setdefault(part, {})[name] = row
+                if save:
+                    save.write_text(json.dumps(results, indent=1))
+            jax.clear_caches()
+    click.echo(summary.markdown(results))
+    if chart:
+        summary.draw(results, chart)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""The benchmark's results as Markdown tables and a chart."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from statistics import geometric_mean
+
+import click
+
+from scripts.benchmark import latency
+from scripts.benchmark.throughput import BUDGETS
+from scripts.benchmark.timing import Row
+
+Results = dict[str, dict[str, Row]]  # by part, then by domain or budget
+Column = tuple[str, Callable[[Row], float], Callable[[float], str]]  # heading, value, its text
+
+
+_COLOURS = ("#08519c", "#4292c6", "#9ecae1")
+
+
+def markdown(results: Results) -> str:
+    rows: dict[str, Row] = {}
+    for part in ("throughput", "latency", "split"):
+        for domain, row in results.get(part, {}).items():
+            rows.setdefault(domain, {}).update(row)
+    blocks = [
+        _by_domain(rows, _speed_columns()),
+        _by_domain(rows, _cost_columns()),
+        _by_domain(rows, _latency_columns()),
+        _split_returns(rows),
+        _mctx(results.get("mctx", {}).values()),
+        *_single_figures(results),
+    ]
+    return "\n\n".join(filter(None, blocks))
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:.1f}×"
+
+
+def _extra(ratio: float) -> str:
+    return f"{ratio - 1:+.1%}"
+
+
+def _speed_up(budget: int) -> Callable[[Row], float]:
+    return lambda row: row[f"authors {budget}"] / row[f"ours {budget}"]
+
+
+def _speed_columns() -> list[Column]:
+    def rate(budget: int) -> Column:
+        return f"Decisions/s at {budget:,}", lambda r: 1 / r[f"ours {budget}"], "{:,.0f}".format
+
+    gains = [(f"Over the authors at {budget:,}", _speed_up(budget), _times) for budget in BUDGETS]
+    return [*map(rate, BUDGETS), *gains]
+
+
+def _cost_columns() -> list[Column]:
+    return [
+        ("ns an iteration at 100", lambda row: row["ours 100"] * 1e7, "{:,.0f}".format),
+        ("Over bare rollouts", lambda row: row["ours 100"] / 100 / row["rollout"], _times),
+        ("AUPO over MCTS at 100", lambda row: 1 / row["mcts over aupo 100"], _extra),
+        ("at 2,000", lambda row: 1 / row["mcts over aupo 2000"], _extra),
+        ("Paired over AUPO at 100", lambda row: row["paired over aupo 100"], _extra),
+        ("Compiling, s", lambda row: row["compile"], "{:.1f}".format),
+    ]
+
+
+def _latency_columns() -> list[Column]:
+    def columns(field: str, heading: str) -> list[Column]:
+        return [
+            (f"{heading}, ms", lambda row: 1000 * row[field], "{:.1f}".format),
+            ("Over the authors", lambda row: row[f"authors {latency.BUDGET}"] / row[field], _times),
+        ]
+
+    return [*columns("one tree", "One tree"), *columns("split", f"{latency.TREES} trees")]
+
+
+def _by_domain(rows: dict[str, Row], columns: list[Column]) -> str:
+    """The columns that were measured for every domain, with their geometric means."""
+    headings, cells = ["Domain"], [[*rows, "**Geometric mean**"]]
+    for heading, value, text in columns:
+        try:
+            values = [value(row) for row in rows.values()]
+        except KeyError:
+            continue
+        if values:
+            headings.append(heading)
+            cells.append([*map(text, values), f"**{text(geometric_mean(values))}**"])
+    return _table(headings, zip(*cells, strict=True)) if len(headings) > 1 else ""
+
+
+def _split_returns(rows: dict[str, Row]) -> str:
+    fields = (f"return {latency.BUDGET}", "split return")
+    lines = [
+        [domain, *("{:.4g} ± {:.2g}".format(*row[field]) for field in fields)]
+        for domain, row in rows.items()
+        if all(field in row for field in fields)
+    ]
+    return _table(["Domain", "Return, one tree", f"Return, {latency.TREES} trees"], lines)
+
+
+def _mctx(rows: Iterable[Row]) -> str:
+    names = ("jaxupo", "muzero_policy", "gumbel_muzero_policy")
+    lines = [
+        [
+            f"{row['budget']:,}",
+            *(f"{1000 * row[name]:,.0f}" for name in names),
+            _times(min(row[name] for name in names[1:]) / row["jaxupo"]),
+        ]
+        for row in rows
+    ]
+    return _table(["Simulations", *(f"{name}, ms" for name in names), "Over the faster"], lines)
+
+
+def _single_figures(results: Results) -> Iterable[str]:
+    for row in results.get("growth", {}).values():
+        yield f"An iteration at a budget of 10,000 costs {row['ratio']:.2f} times one at 1,000."
+    for row in results.get("ordinary", {}).values():
+        yield _table(["SysAdmin", "Decisions/s"], ([k, f"{1 / v:,.0f}"] for k, v in row.items()))
+    for row in results.get("cores", {}).values():
+        yield _table(["`jaxupo run`", "Ratio or s"], ([k, f"{v:.2f}"] for k, v in row.items()))
+    for row in results.get("memory", {}).values():
+        yield _table(["Episodes", "Peak GB"], ([k, f"{v / 1e9:.2f}"] for k, v in row.items()))
+
+
+def _table(headings: list[str], lines: Iterable[Iterable[str]]) -> str:
+    body = [list(line) for line in lines]
+    rule = ["---", *["---:"] * (len(headings) - 1)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in [headings, rule, *body]) if body else ""
+
+
+def draw(results: Results, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    rows = [row for row in results.get("throughput", {}).values() if "authors 100" in row]
+    if not rows:
+        raise click.UsageError("The chart needs --authors and the throughput part.")
+    rows.sort(key=_speed_up(BUDGETS[0]), reverse=True)
+    figure = Figure(figsize=(7.5, 1.2 + 0.36 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    for shift, budget, colour in zip((-0.27, 0, 0.27), BUDGETS, _COLOURS, strict=True):
+        gains = list(map(_speed_up(budget), rows))
+        label = f"{budget:,} iterations (geometric mean {geometric_mean(gains):.0f}×)"
+        axes.barh([at + shift for at in range(len(rows))], gains, 0.27, color=colour, label=label)
+    axes.set_yticks(range(len(rows)), [row["domain"] for row in rows])
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.set_xlabel("jaxupo's decisions a second over the authors' C++, on one core")
+    axes.grid(axis="x", color="0.9")
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="lower right", frameon=False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,131 @@
+"""Many episodes at once on one device: against the authors, greedy MCTS and bare rollouts."""
+
+import functools
+import statistics
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxupo
+from jaxupo.evaluation.devices import compiler_options
+from jaxupo.evaluation.episodes import Evaluator
+from jaxupo.hashing import Stream, below
+from jaxupo.lanes import over_lanes
+from jaxupo.search import action_sets
+from jaxupo.search.model import Model, trace_model
+from jaxupo.settings import Settings, make_settings
+from scripts.benchmark import timing
+from scripts.benchmark.authors import Authors
+from scripts.benchmark.timing import Job, Row
+
+BUDGETS = (100, 500, 2000)
+RIVALS = {100: ("mcts", "paired"), 2000: ("mcts",)}  # timed beside AUPO, by budget
+_BARE_STEPS = 1000
+
+
+def measure(name: str, episodes: int, authors: Authors | None) -> Row:
+    domain = jaxupo.make(name)
+    evaluator = one_device(domain)
+    row: Row = {"domain": name}
+    row["compile"], _ = timing.timed(lambda: evaluator.compile(make_settings(), episodes))
+    for budget in BUDGETS:
+        result = play(evaluator, make_settings(iterations=budget), episodes, domain.horizon)
+        row[f"ours {budget}"] = result.run_seconds / result.decisions
+        row[f"return {budget}"] = result.mean_return, result.ci99
+        if authors is not None:
+            row[f"authors {budget}"] = authors.seconds_per_decision(name, domain.horizon, budget)
+        if budget == BUDGETS[0]:
+            row["rollout"] = _bare_step(domain, episodes) * _mean_steps_left(result, domain.horizon)
+        if budget in RIVALS:
+            row |= _beside_aupo(evaluator, domain.horizon, budget, episodes)
+    return row
+
+
+def one_device(domain: jaxupo.Domain) -> Evaluator:
+    return Evaluator(domain, devices=jax.local_devices()[:1])
+
+
+def episode_count(episodes: int, horizon: int) -> int:
+    """One-step episodes are played in greater number, to fill the clock."""
+    return episodes * (32 if horizon == 1 else 1)
+
+
+def play(
+    evaluator: Evaluator, settings: Settings, episodes: int, horizon: int
+) -> jaxupo.Evaluation:
+    count = episode_count(episodes, horizon)
+    evaluator.compile(settings, count)
+    return timing.timed(lambda: evaluator.play(settings, range(count), seed=0))[1]
+
+
+def one_round(evaluator: Evaluator, settings: Settings, episodes: int, horizon: int) -> Job:
+    """One decision in each episode, from the first state with half the horizon to go."""
+    program = evaluator.compile(settings, episodes)
+    numbers = np.arange(program.size, dtype=np.int32)
+    block = program.start(np.zeros(2, np.uint32), np.where(numbers < episodes, numbers, -1))
+    shared = settings.as_arrays(), None
+    job = functools.partial(program.play_round, block, np.int32(horizon // 2), shared)
+    jax.block_until_ready(job())
+    return job
+
+
+def _beside_aupo(evaluator: Evaluator, horizon: int, budget: int, episodes: int) -> Row:
+    jobs = {
+        agent: one_round(
+            evaluator, make_settings(agent=agent, iterations=budget), episodes, horizon
+        )
+        for agent in ("aupo", *RIVALS[budget])
+    }
+    seconds = timing.in_turns(jobs, seconds=2, at_least=5)
+    return {
+        f"{agent} over aupo {budget}": timing.median_ratio(seconds[agent], seconds["aupo"])
+        for agent in RIVALS[budget]
+    }
+
+
+def _mean_steps_left(result: jaxupo.Evaluation, horizon: int) -> float:
+    lengths = result.lengths
+    return float((lengths * (horizon - (lengths - 1) / 2)).sum() / lengths.sum())
+
+
+def _bare_step(domain: jaxupo.Domain, lanes: int) -> float:
+    """Seconds for one step of one random rollout, with no tree and no end of episode."""
+
+    def roll_out(inputs: tuple[Stream, Any], model: Model) -> jax.Array:
+        stream, state = inputs
+
+        def step(time: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+            bits, count = stream.bits(time), domain.num_actions
+            if model.legal is None:
+                action = below(bits, count)
+            else:
+                action = action_sets.draw(bits, model.legal(carry[0]), count)
+            state, reward, _ = model.step(stream.offset(time), carry[0], action)
+            return state, carry[1] + reward
+
+        return jax.lax.fori_loop(0, _BARE_STEPS, step, (state, jnp.zeros(stream.low.shape)))[1]
+
+    def one_lane(key: jax.Array) -> jax.Array:
+        state = domain.reset(key)
+        model = trace_model(domain, state, None, None, None)
+        return over_lanes(roll_out, (Stream.from_key(key), state), model)
+
+    keys = jax.random.split(jax.random.key(0), lanes)
+    job = timing.compiled(jax.vmap(one_lane), keys, **compiler_options(jax.local_devices()))
+    return statistics.median(timing.in_turns({"": job}, seconds=0.2)[""]) / lanes / _BARE_STEPS
+
+
+def growth(episodes: int) -> Row:
+    """What an iteration costs in a tree ten times the size."""
+    domain = jaxupo.make("sysadmin")
+    evaluator = one_device(domain)
+    jobs = {
+        str(budget): one_round(
+            evaluator, make_settings(iterations=budget), episodes, domain.horizon
+        )
+        for budget in (1000, 10_000)
+    }
+    seconds = timing.in_turns(jobs, seconds=0)
+    return {"ratio": timing.median_ratio(seconds["10000"], seconds["1000"]) / 10}
