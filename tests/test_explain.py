@@ -126,3 +126,10 @@ def test_a_reward_that_is_not_finite_is_reported():
     broken = dataclasses.replace(DOMAIN, step=lambda key, state, action: (state, jnp.nan, True))
     with pytest.raises(jaxupo.JaxupoError, match="NaN or infinite"):
         jaxupo.explain(broken, agent="mcts", iterations=2)
+
+
+def test_an_adapters_domain():
+    pytest.importorskip("gymnax")
+    text = str(jaxupo.explain(jaxupo.make("gymnax:CartPole-v1"), agent="mcts", iterations=20))
+    assert "theta" in text
+    assert sum(map(int, re.findall(r"^[01] +(\d+) ", text, re.MULTILINE))) == 20

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxupo import checks
@@ -92,7 +93,8 @@ def explain(
     steps_left = domain.horizon if steps_left is None else steps_left
     steps_left = checks.whole_number("steps_left", steps_left, 0, MAX_HORIZON)
     words = np.array(divmod(checks.whole_number("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
-    reset_key, plan_key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+    reset_key, plan_key = jax.random.split(key)
     state = as_state(domain.reset(reset_key) if state is None else state)
     found = gather(domain, settings, plan, plan_key, state, steps_left, params)
     return Explanation(domain, settings, state, steps_left, **found)

@@ -43,7 +43,8 @@ def draw(evidence: Evidence, max_actions: int) -> Any:
     margin = 0.07 * max(len(label) for label in _labels(evidence, shown))
     widths = [margin + 1.9 * len(panels[0]), 1.8 + 0.27 * max(len(shown), 9)]
     figure = Figure(figsize=(sum(widths), height + 0.7), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=widths)
+    halves = figure.add_gridspec(1, 2, width_ratios=widths)
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     _draw_intervals(left, evidence, shown, panels)
     _draw_matrix(right.subplots(), evidence, shown)
     visited = np.count_nonzero(evidence.decision.visits)
@@ -114,7 +115,8 @@ def _draw_matrix(axes: Any, evidence: Evidence, shown: Shown) -> None:
     actions, ticks = [action for action, _ in shown], np.arange(len(shown))
     grouped = np.asarray(evidence.decision.groups)[np.ix_(actions, actions)]
     colours = np.array([to_rgb(colour) for colour in _colours(shown)])
-    axes.imshow(np.where(grouped[:, :, None], colours[:, None], 1.0), interpolation="nearest")
+    cells = np.where(grouped[:, :, None], colours[:, None], 1.0)
+    axes.imshow(cells, interpolation="nearest", aspect="auto")  # square cells can crowd out labels
     names = [_short(evidence.domain.action_name(action)) for action in actions]
     axes.set_xticks(ticks, names, rotation=90, fontsize=8, **_PLAIN)
     axes.set_yticks(ticks, [letter.name for _, letter in shown], fontsize=8)

@@ -12,6 +12,13 @@ from jaxupo.explanation.letters import Letter, letters, marks, shown_actions
 
 _WIDTH = 100
 _MOST_LISTED = 24  # letters or pairs in one list
+_WITHOUT_TESTS = {
+    "random-abs": ["Pairs of actions were grouped by chance."],
+    "paired": [
+        "Actions with equal visits and Q are grouped. The choice is among the most visited,",
+        "on the rounds that they all played, and gives extra weight to good outcomes.",
+    ],
+}
 
 
 def as_text(evidence: Evidence, max_actions: int) -> str:
@@ -69,7 +76,7 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def _left_out(counts: dict[str, int]) -> list[str]:
+def _left_out(counts: dict[str, int | np.integer]) -> list[str]:
     parts = [f"{count:,} {kind}" for kind, count in counts.items() if count]
     return [f"Other actions: {', '.join(parts)}."] if parts else []
 
@@ -95,8 +102,7 @@ def _partings(evidence: Evidence, in_view: list[Letter]) -> list[str]:
         lines.append("  * Only some of their actions. No single test parts them all.")
     if lines:
         return ["Parted by", *lines]
-    by_chance = evidence.settings.agent == "random-abs" and in_view
-    return ["Pairs of actions were grouped by chance."] if by_chance else []
+    return _WITHOUT_TESTS.get(evidence.settings.agent, []) if in_view else []
 
 
 def _first_reasons(evidence: Evidence, first: Letter, second: Letter) -> list[Reason]:

@@ -20,9 +20,11 @@ def random_case(seed):
     """Actions [N] with padding and very unequal visits, and values [N, D + 1] with some ties."""
     rng = np.random.default_rng(seed)
     actions = rng.choice(ACTIONS + 1, ROWS, p=rng.dirichlet(np.full(ACTIONS + 1, 1.2))) - 1
-    means = rng.choice([0.0, 0.0, 0.0, 0.5, 1.5], (ACTIONS, DEPTH + 1))
-    stds = rng.choice([1.0, 1.0, 1.0, 2.5], (ACTIONS, DEPTH + 1))
-    values = rng.normal(means[actions], stds[actions])
+    kinds = rng.integers(3, size=ACTIONS)[actions]  # actions of one kind are equivalent
+    means = rng.choice([0.0, 0.0, 0.5, 1.5], (3, DEPTH + 1))
+    stds = rng.choice([1.0, 1.0, 2.5], (3, DEPTH + 1))
+    means[:, -1] /= 4  # close returns, so that pooling often changes the choice
+    values = rng.normal(means[kinds], stds[kinds])
     values[:, 0] = values[:, 0].round() if seed % 2 else 0.25
     return actions.astype(np.int32), values.astype(np.float32)
 
