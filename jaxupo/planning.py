@@ -10,7 +10,7 @@ from jax import lax
 from jaxupo import checks
 from jaxupo.decision.paired import decide_paired
 from jaxupo.decision.rules import Decision, decide
-from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise
+from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
 from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
 from jaxupo.hashing import Stream
@@ -37,6 +37,7 @@ class Plan(Protocol):
 
         Args:
             steps_left: Steps to the episode's end, by default the domain's horizon. May be traced.
+                The search looks no further than `lookahead`, which also defaults to the horizon.
             params: Any pytree, handed to `rollout_policy` and `leaf_value`.
         """
 
@@ -71,7 +72,7 @@ def planner(
             cut. It replaces rollouts, unless `rollout_length` is given too.
         return_tree: Whether `decision.tree` and `decision.statistics.samples` are filled in.
         **options: `agent` ("aupo" by default), `exploration`, `confidence`, `depth`, `std_filter`,
-            `return_filter`, `root`, `trees` and the others that docs/options.md lists. Those that
+            `return_filter`, `root`, `trees` and the others that docs/reference.md lists. Those that
             fix no array's shape may be traced.
     """
     settings = make_settings(iterations=iterations, **options)
@@ -104,6 +105,7 @@ def make_plan(
         else:
             model = trace_model(domain, state, rollout_policy, leaf_value, params)
             statistics, settled, tree = _search_trees(shape, model, query, settings)
+        statistics = with_depth(statistics, _compared_depth(settings))
         if settled is None:
             decision = decide(stream.fold(_DECISION), statistics, settings)
         else:
@@ -124,15 +126,20 @@ def search_shape(
     if not isinstance(domain, Domain):
         raise JaxupoError(f"Expected a Domain, not {domain!r}. Build one with jaxupo.make(name).")
     only_value = has_leaf_value and settings.rollout_length is None
+    lookahead = settings.lookahead or domain.lookahead or domain.horizon
     return Shape(
         num_actions=domain.num_actions,
         iterations=settings.iterations,
-        lookahead=settings.lookahead or domain.lookahead or domain.horizon,
-        depth={"aupo": settings.depth, "paired": 1}.get(settings.agent, 0),
+        lookahead=lookahead,
+        depth=min(_compared_depth(settings), lookahead),
         rollout_length=0 if only_value else settings.rollout_length,
         transpositions=settings.transpositions,
         return_tree=return_tree,
     )
+
+
+def _compared_depth(settings: Settings) -> int:
+    return {"aupo": settings.depth, "paired": 1}.get(settings.agent, 0)
 
 
 def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Query:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,7 +15,6 @@ from jaxupo.domain import MAX_HORIZON
 from jaxupo.errors import JaxupoError, unknown_name
 
 AGENTS = ("aupo", "paired", "mcts", "random-abs", "random")
-MAX_ITERATIONS = 2**24  # visits are counted in float32
 MAX_DEPTH = 64
 
 _SEARCHING = tuple(agent for agent in AGENTS if agent != "random")
@@ -34,7 +34,7 @@ class Option:
     kind: str
     help: str
     low: float = 0
-    high: float = 1e38  # numbers are float32
+    high: float = math.inf
     choices: tuple[str, ...] = ()
     agents: tuple[str, ...] = _SEARCHING
     static: bool = False
@@ -81,12 +81,8 @@ class Settings:
     """Checked options. Build them with `make_settings`."""
 
     agent: str = _shape("aupo", "choice", "The planner.", choices=AGENTS, agents=AGENTS)
-    iterations: int = _shape(
-        100, "whole", "Simulated trajectories in each tree.", low=1, high=MAX_ITERATIONS
-    )
-    trees: int = _shape(
-        1, "whole", "Independent trees, decided on together.", low=1, high=MAX_ITERATIONS
-    )
+    iterations: int = _shape(100, "whole", "Simulated trajectories in each tree.", low=1)
+    trees: int = _shape(1, "whole", "Independent trees, decided on together.", low=1)
     exploration: Any = _option(
         2.0, "by depth", "C, the exploration constant, or one for each depth.", agents=_UCT
     )
@@ -230,5 +226,6 @@ def _as_array(option: Option, value: Any) -> Any:
         value = value == option.choices[1]
     dtype = {"flag": np.bool_, "choice": np.bool_, "whole": np.int32}.get(option.kind, np.float32)
     traced = any(map(checks.is_traced, jax.tree.leaves(value)))
-    array = jnp.asarray(value, dtype) if traced else np.asarray(value, dtype)
+    with np.errstate(over="ignore"):  # a huge C may become infinite in float32
+        array = jnp.asarray(value, dtype) if traced else np.asarray(value, dtype)
     return array.reshape(-1) if option.kind == "by depth" else array

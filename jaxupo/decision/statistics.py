@@ -126,6 +126,18 @@ def sum_by_action(samples: Samples, num_actions: int, term: Callable[[jax.Array]
     return ordered_sum(own_term, samples)
 
 
+def with_depth(statistics: RootStatistics, depth: int) -> RootStatistics:
+    """The statistics with zeros for any depths up to `depth` that lie past the look-ahead."""
+
+    def widen(columns: jax.Array) -> jax.Array:
+        zeros = jnp.zeros((len(columns), depth + 1 - columns.shape[1]), columns.dtype)
+        return jnp.concatenate([columns[:, :-1], zeros, columns[:, -1:]], axis=1)
+
+    visits, mean, variance, samples = statistics
+    samples = samples and samples._replace(values=widen(samples.values))
+    return RootStatistics(visits, widen(mean), widen(variance), samples)
+
+
 def samples_of(statistics: RootStatistics, purpose: str) -> Samples:
     if statistics.samples is None:
         raise JaxupoError(

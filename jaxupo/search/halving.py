@@ -10,6 +10,7 @@ from jaxupo.search import action_sets
 from jaxupo.search.task import Task
 
 FINALISTS = 3
+_PATIENCE = 0.25  # the share of the budget for which equal actions may yet turn out to differ
 
 
 class Round(NamedTuple):
@@ -38,7 +39,8 @@ def next_action(
 
     Places go in order of Q, so the worst actions drop out. Actions that have met the same luck and
     earned exactly the same are probably one action twice. They count as a group: its other members
-    queue behind every distinct action, or they would crowd the real rivals out.
+    queue behind every distinct action, or they would crowd the real rivals out. Later they are
+    dropped, since a copy's trajectories tell nothing new.
     """
     current = _renewed(task, current, iteration)
     visits, q = row[:, :, 0], row[:, :, 1]
@@ -49,16 +51,24 @@ def next_action(
     eligible = jnp.where(distinct.any(axis=0), distinct, waiting)
     best = jnp.where(eligible, q, -jnp.inf).max(axis=0)
     action = action_sets.draw(bits, action_sets.pack(eligible & ~(q < best)), len(row))
-    return action, Round(current.number, current.places - 1, jnp.minimum(current.lowest, best))
+    lowest = jnp.minimum(current.lowest, best)
+    only_copies_left = ~(waiting & (q < lowest)).any(axis=0)
+    has_rival = (current.lowest < jnp.inf) & (best < current.lowest)
+    drops_copies = only_copies_left & has_rival & (iteration >= _PATIENCE * task.shape.iterations)
+    places = jnp.minimum(current.places, waiting.sum(axis=0, dtype=jnp.int32)) - 1
+    return action, Round(current.number, jnp.where(drops_copies, 0, places), lowest)
 
 
-def will_finish(task: Task, current: Round, iteration: jax.Array) -> jax.Array:
-    """bool[L]: whether the budget covers this round. The first always counts."""
-    return (iteration + current.places < task.shape.iterations) | (current.number == 0)
+def settled(numbers: jax.Array, last: Round) -> jax.Array:
+    """bool[N, L]: which iterations, given their round numbers, were in a round that was finished.
+
+    The first round always counts, as there may be no other.
+    """
+    return (numbers < last.number) | (last.places <= 0) | (numbers == 0)
 
 
 def _renewed(task: Task, current: Round, iteration: jax.Array) -> Round:
-    is_over = current.places == 0
+    is_over = current.places <= 0
     return Round(
         number=current.number + is_over.astype(jnp.int32),
         places=jnp.where(is_over, _field_size(task, iteration), current.places),

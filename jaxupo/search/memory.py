@@ -8,6 +8,7 @@ from jaxupo.search.task import Shape
 
 LIMIT_VARIABLE = "JAXUPO_MEMORY_LIMIT_GB"
 DEFAULT_LIMIT_GB = 8.0
+MAX_ITERATIONS = 2**24  # visits are counted in float32
 _MAX_INDEX = 2**31 - 1  # the flat arrays are indexed with int32
 
 
@@ -42,6 +43,8 @@ def check_fits(shape: Shape, lanes: int, float_bytes: int = 4) -> None:
             f"{limit / 1e9:g} GB. Use fewer iterations or trees or a smaller batch, or set the "
             f"environment variable {LIMIT_VARIABLE}."
         )
+    if shape.iterations > MAX_ITERATIONS:
+        raise JaxupoError(f"One tree takes at most {MAX_ITERATIONS:,} iterations. Use more trees.")
     nodes = shape.iterations + 1
     if lanes * max(nodes * shape.num_actions, nodes + table.bucket_count(nodes)) > _MAX_INDEX:
         raise JaxupoError(f"{size} pass 2**31 entries in one array. Use a smaller batch.")

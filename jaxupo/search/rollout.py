@@ -55,7 +55,8 @@ def _start(task: Task, walk: Walk) -> Rollout:
         stop = jnp.minimum(stop, walk.length + task.shape.rollout_length)
     stop = jnp.where(walk.ended, _ENDED, stop)
     zeros = jnp.zeros(stop.shape, task.dtype)
-    return Rollout(jnp.int32(1), walk.state, stop, Gain(zeros, zeros + 1))
+    first = -max_lane(-jnp.where(walk.length < stop, walk.length, task.shape.lookahead))
+    return Rollout(first, walk.state, stop, Gain(zeros, zeros + 1))
 
 
 def _play(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> tuple[Rollout, jax.Array]:

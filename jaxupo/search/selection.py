@@ -21,9 +21,10 @@ def ucb(task: Task, spread: Spread, depth: jax.Array | int, node_visits: jax.Arr
     """Q + C·σ·sqrt(ln N / n), and infinity for untried actions."""
     by_depth = task.settings.exploration
     exploration = get_row(by_depth, jnp.minimum(depth, len(by_depth) - 1)).astype(task.dtype)
-    weight = exploration * spread.std() * jnp.sqrt(jnp.log(jnp.maximum(node_visits, 1)))
-    # A bonus that overflowed would tie with the untried actions.
-    weight = jnp.minimum(weight, jnp.finfo(task.dtype).max / 4)
+    scale = spread.std() * jnp.sqrt(jnp.log(jnp.maximum(node_visits, 1)))
+    # An infinite C would give NaN where σ is 0, and an infinite bonus would tie with the untried.
+    largest = jnp.finfo(task.dtype).max / 4
+    weight = jnp.minimum(jnp.minimum(exploration, largest) * scale, largest)
 
     def score(visits: jax.Array, q: jax.Array) -> jax.Array:
         bonus = weight / lax.sqrt(visits)

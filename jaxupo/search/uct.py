@@ -54,17 +54,19 @@ def search(
         empty_path(task),
         root.first_notes(task),
     )
-    memory, (seen, edges) = lax.scan(
+    memory, (seen, edges, rounds) = lax.scan(
         lambda memory, iteration: _iterate(task, memory, iteration),
         memory,
         jnp.arange(shape.iterations, dtype=jnp.int32),
     )
+    if memory.notes.round is not None:
+        seen = seen._replace(settled=halving.settled(rounds, memory.notes.round))
     return seen, as_tree(memory.trees, edges, shape.num_actions) if shape.return_tree else None
 
 
 def _iterate(
     task: Task, memory: _Memory, iteration: jax.Array
-) -> tuple[_Memory, tuple[Trajectories, jax.Array]]:
+) -> tuple[_Memory, tuple[Trajectories, jax.Array, jax.Array | None]]:
     trees, nodes, path, notes = memory
 
     action, notes = root.first_action(task, trees, notes, iteration)
@@ -77,12 +79,10 @@ def _iterate(
     seen = Trajectories(
         actions=jnp.where(task.limit > 0, action, NOWHERE),
         values=jnp.concatenate([rewards, value[None]]),
-        settled=notes.round and halving.will_finish(task, notes.round, iteration),
+        settled=None,
     )
-    return _Memory(trees, nodes, walk.path, root.note_return(notes, action, walk, value)), (
-        seen,
-        edge,
-    )
+    memory = _Memory(trees, nodes, walk.path, root.note_return(notes, action, walk, value))
+    return memory, (seen, edge, None if notes.round is None else notes.round.number)
 
 
 def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array) -> Dice:

@@ -18,7 +18,7 @@ from scripts.benchmark import command, latency, ordinary, summary, throughput, v
 from scripts.benchmark.authors import DOMAINS, Authors
 from scripts.benchmark.timing import Row
 
-PARTS = ("throughput", "growth", "ordinary", "mctx", "latency", "split", "cores", "memory")
+PARTS = ("throughput", "growth", "ordinary", "mctx", "latency", "split", "compile", "cores", "memory")
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
@@ -30,9 +30,10 @@ def _measurements(
         "throughput": {d: partial(throughput.measure, d, episodes, authors) for d in domains},
         "growth": {"sysadmin": partial(throughput.growth, episodes)},
         "ordinary": {"sysadmin": partial(ordinary.measure, episodes, authors)},
-        "mctx": {str(n): partial(versus_mctx.measure, n) for n in versus_mctx.BUDGETS},
+        "mctx": {"sysadmin": versus_mctx.measure},
         "latency": {d: partial(latency.measure, d) for d in domains},
         "split": {d: partial(latency.split_return, d, episodes // 2) for d in domains},
+        "compile": {d: partial(throughput.compiling, d, episodes) for d in domains},
         "cores": {"sysadmin": partial(command.cores_and_cache, cores)} if len(cores) > 1 else {},
         "memory": {"game-of-life": partial(command.memory, cores)} if cores else {},
     }

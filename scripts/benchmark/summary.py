@@ -19,7 +19,7 @@ _COLOURS = ("#08519c", "#4292c6", "#9ecae1")
 
 def markdown(results: Results) -> str:
     rows: dict[str, Row] = {}
-    for part in ("throughput", "latency", "split"):
+    for part in ("throughput", "latency", "split", "compile"):
         for domain, row in results.get(part, {}).items():
             rows.setdefault(domain, {}).update(row)
     blocks = [
@@ -27,7 +27,7 @@ def markdown(results: Results) -> str:
         _by_domain(rows, _cost_columns()),
         _by_domain(rows, _latency_columns()),
         _split_returns(rows),
-        _mctx(results.get("mctx", {}).values()),
+        _mctx(results.get("mctx", {}).get("sysadmin", {})),
         *_single_figures(results),
     ]
     return "\n\n".join(filter(None, blocks))
@@ -98,17 +98,13 @@ def _split_returns(rows: dict[str, Row]) -> str:
     return _table(["Domain", "Return, one tree", f"Return, {latency.TREES} trees"], lines)
 
 
-def _mctx(rows: Iterable[Row]) -> str:
-    names = ("jaxupo", "muzero_policy", "gumbel_muzero_policy")
+def _mctx(by_budget: Row) -> str:
     lines = [
-        [
-            f"{row['budget']:,}",
-            *(f"{1000 * row[name]:,.0f}" for name in names),
-            _times(min(row[name] for name in names[1:]) / row["jaxupo"]),
-        ]
-        for row in rows
+        [f"{int(budget):,}", name, f"{seconds:.3g}", _times(seconds / row["jaxupo"])]
+        for budget, row in by_budget.items()
+        for name, seconds in row.items()
     ]
-    return _table(["Simulations", *(f"{name}, ms" for name in names), "Over the faster"], lines)
+    return _table(["Simulations", "Search", "Seconds", "Over jaxupo's time"], lines)
 
 
 def _single_figures(results: Results) -> Iterable[str]:

@@ -29,7 +29,6 @@ def measure(name: str, episodes: int, authors: Authors | None) -> Row:
     domain = jaxupo.make(name)
     evaluator = one_device(domain)
     row: Row = {"domain": name}
-    row["compile"], _ = timing.timed(lambda: evaluator.compile(make_settings(), episodes))
     for budget in BUDGETS:
         result = play(evaluator, make_settings(iterations=budget), episodes, domain.horizon)
         row[f"ours {budget}"] = result.run_seconds / result.decisions
@@ -41,6 +40,12 @@ def measure(name: str, episodes: int, authors: Authors | None) -> Row:
         if budget in RIVALS:
             row |= _beside_aupo(evaluator, domain.horizon, budget, episodes)
     return row
+
+
+def compiling(name: str, episodes: int) -> Row:
+    """Seconds to trace and compile the default planner's evaluation, with no cache."""
+    evaluator = one_device(jaxupo.make(name))
+    return {"compile": timing.timed(lambda: evaluator.compile(make_settings(), episodes))[0]}
 
 
 def one_device(domain: jaxupo.Domain) -> Evaluator:

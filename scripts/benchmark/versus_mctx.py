@@ -1,7 +1,7 @@
 """The same step function under mctx and under jaxupo, with a leaf value in place of rollouts."""
 
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,17 +21,27 @@ def _value(running: jaxupo.BitSet) -> jax.Array:
     return 10 * running.count().astype(jnp.float32)
 
 
-def measure(budget: int) -> Row:
-    """Seconds for one batch of searches on SysAdmin, each library under a plain `jax.jit`."""
+def measure() -> Row:
+    """Seconds for one batch of searches on SysAdmin, by budget, each under a plain `jax.jit`.
+
+    A batch can take mctx minutes, so only its faster policy goes on to the larger budget.
+    """
+    small = _seconds(BUDGETS[0], _POLICIES)
+    large = _seconds(BUDGETS[1], [min(_POLICIES, key=small.__getitem__)])
+    return dict(zip(map(str, BUDGETS), (small, large), strict=True))
+
+
+def _seconds(budget: int, policies: Sequence[str]) -> dict[str, float]:
     domain = jaxupo.make("sysadmin")
     keys = jax.random.split(jax.random.key(0), SEARCHES)
     states = jax.vmap(domain.reset)(keys)
+    jobs = {p: timing.compiled(_mctx_search(domain, p, budget), keys[0], states) for p in policies}
     plan = jaxupo.planner(domain, budget, leaf_value=lambda state, *_: _value(state))
-    jobs = {"jaxupo": timing.compiled(jax.vmap(lambda *one: plan(*one).action), keys, states)}
-    for policy in _POLICIES:
-        jobs[policy] = timing.compiled(_mctx_search(domain, policy, budget), keys[0], states)
-    seconds = {name: timing.in_turns({"": job}, 1.5, at_least=1)[""] for name, job in jobs.items()}
-    return {"budget": budget} | {name: statistics.median(each) for name, each in seconds.items()}
+    jobs["jaxupo"] = timing.compiled(jax.vmap(lambda *one: plan(*one).action), keys, states)
+    turns = {
+        name: timing.in_turns({name: job}, 1.5, at_least=1)[name] for name, job in jobs.items()
+    }
+    return {name: statistics.median(seconds) for name, seconds in turns.items()}
 
 
 def _mctx_search(domain: jaxupo.Domain, policy: str, budget: int) -> Callable[..., jax.Array]:
