@@ -20,17 +20,22 @@ class Notes(NamedTuple):
     Attributes:
         squares: For elimination, float[A, L]: each action's summed squared deviations of the return.
         round: For the paired planner.
+        row: Its copy of the roots' float[A, L, 2]. Not all that it reads there leads to the
+            backup, and XLA would copy the whole tree to keep such a read ahead of the write.
     """
 
     squares: jax.Array | None
     round: halving.Round | None
+    row: jax.Array | None
 
 
 def first_notes(task: Task) -> Notes:
     shape = task.shape.num_actions, len(task.limit)
+    is_paired = task.settings.agent == "paired"
     return Notes(
         squares=None if task.settings.elimination is None else jnp.zeros(shape, task.dtype),
-        round=halving.before_first_round(task) if task.settings.agent == "paired" else None,
+        round=halving.before_first_round(task) if is_paired else None,
+        row=jnp.zeros((*shape, 2), task.dtype) if is_paired else None,
     )
 
 
@@ -38,11 +43,11 @@ def first_action(
     task: Task, trees: Trees, notes: Notes, iteration: jax.Array
 ) -> tuple[jax.Array, Notes]:
     """int32[L]: by UCB, a least-visited action at a uniform root, or the next of a paired round."""
-    row = tree.read_root(trees, task.shape.num_actions)
     bits = task.query.stream.fold(_TIES).bits(iteration)
-    if notes.round is not None:
-        action, current = halving.next_action(task, row, notes.round, iteration, bits)
+    if notes.round is not None and notes.row is not None:
+        action, current = halving.next_action(task, notes.row, notes.round, iteration, bits)
         return action, notes._replace(round=current)
+    row = tree.read_root(trees, task.shape.num_actions)
     ucb = selection.ucb(task, trees.spread, 0, iteration.astype(task.dtype))
 
     def score(visits: jax.Array, q: jax.Array) -> jax.Array:
@@ -54,13 +59,17 @@ def first_action(
     return action_sets.draw(bits, selection.best_actions(row, score, allowed), len(row)), notes
 
 
-def note_return(notes: Notes, action: jax.Array, walk: Walk, value: jax.Array) -> Notes:
-    """Welford's update for the return `value` (float[L]) of a walk that began with `action`."""
+def after_backup(
+    notes: Notes, trees: Trees, action: jax.Array, walk: Walk, value: jax.Array
+) -> Notes:
+    """The notes once a walk that began with `action` has returned `value` (float[L])."""
+    if notes.row is not None:
+        return notes._replace(row=tree.read_root(trees, len(notes.row)))
     if notes.squares is None:
         return notes
     visits, q = walk.path.before[0].T
     taken = jnp.arange(len(notes.squares))[:, None] == action
-    square = jnp.where(taken, (value - q) ** 2 * visits / (visits + 1), 0)
+    square = jnp.where(taken, (value - q) ** 2 * visits / (visits + 1), 0)  # Welford
     return notes._replace(squares=notes.squares + square)
 
 

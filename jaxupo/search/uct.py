@@ -81,7 +81,7 @@ def _iterate(
         values=jnp.concatenate([rewards, value[None]]),
         settled=None,
     )
-    memory = _Memory(trees, nodes, walk.path, root.note_return(notes, action, walk, value))
+    memory = _Memory(trees, nodes, walk.path, root.after_backup(notes, trees, action, walk, value))
     return memory, (seen, edge, None if notes.round is None else notes.round.number)
 
 

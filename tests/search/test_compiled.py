@@ -55,8 +55,11 @@ def test_one_search_never_copies_its_tree():
     assert large_moves_in_loops(plan, ITERATIONS, jax.random.key(0), np.int32(0)) == []
 
 
-def test_a_batch_of_searches_never_copies_its_trees():
-    plan = jax.vmap(jax.vmap(jaxupo.planner(DOMAIN, ITERATIONS)))
+@pytest.mark.parametrize(
+    "options", [{}, {"agent": "paired"}, {"root": "uniform", "elimination": 0.9, "pairing": True}]
+)
+def test_a_batch_of_searches_never_copies_its_trees(options):
+    plan = jax.vmap(jax.vmap(jaxupo.planner(DOMAIN, ITERATIONS, **options)))
     keys, numbers = jax.random.split(jax.random.key(0), (2, 4)), np.zeros((2, 4), np.int32)
     assert large_moves_in_loops(plan, ITERATIONS, keys, numbers, numbers) == []
 
