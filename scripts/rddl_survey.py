@@ -116,7 +116,7 @@ def table_row(problem: str, result: dict[str, Any]) -> str:
     theirs, ours = result["reference"], result["random"]
     gap = np.mean(ours) - np.mean(theirs)
     error = np.hypot(standard_error(ours), standard_error(theirs))
-    z = f"{gap / error if gap else 0:.1f}".replace("-", "−")
+    z = f"{gap / error if gap else 0:z.1f}".replace("-", "−")
     cells = result["actions"], mean_text(theirs), mean_text(ours), z, mean_text(result["planned"])
     return f"| {problem} | {' | '.join(map(str, cells))} |"
 

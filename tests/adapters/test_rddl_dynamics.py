@@ -38,6 +38,13 @@ def test_termination_or_a_broken_invariant_ends_the_episode(greenhouse, edits):
     assert done == [False, True]
 
 
+def test_strict_promotion_does_not_reach_the_compiled_model(greenhouse):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        domain = greenhouse()
+        state, reward, _ = domain.step(KEY, domain.reset(KEY), 0)
+        assert (reward, domain.legal_actions(state).sum()) == (0, 8)
+
+
 def test_a_terminal_start_is_refused(greenhouse):
     with pytest.raises(JaxupoError, match="initial state is terminal"):
         greenhouse(("is-ripe(b);", "crates = 6;"))
