@@ -24,7 +24,6 @@ from jaxupo.settings import Settings, make_settings
 DEFAULT_EPISODES = 256
 MAX_EPISODES = 100_000_000
 MAX_SEED = 2**64 - 1
-_CHUNKS_PER_BLOCK = 8  # on each device. Finished episodes are packed away within a block.
 _VECTOR = 16  # chunks are whole SIMD vectors where they can be
 _SPLIT, _SHARED = PartitionSpec("episodes"), PartitionSpec()
 
@@ -184,16 +183,16 @@ class Evaluator:
         domain = self._domain
         memory.check_fits(search_shape(domain, settings), chunk_size * settings.trees)
 
-        def play_round(block: rounds.Block, time: jax.Array, shared: Any) -> rounds.Block:
+        def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> rounds.Block:
             plan = make_plan(domain, shared[0], *self._guides)
-            return rounds.play_round(domain, plan, chunk_size, block, time, shared[1])
+            return rounds.play_rounds(domain, plan, chunk_size, block, times, shared[1])
 
-        size = chunk_size * _CHUNKS_PER_BLOCK * len(self._devices)
+        size = chunk_size * rounds.CHUNKS_PER_CALL * len(self._devices)
         start = jax.vmap(functools.partial(rounds.start, domain), in_axes=(None, 0))
         inputs = np.zeros(2, np.uint32), np.zeros(size, np.int32)
         starting = self._lower(start, (_SHARED, _SPLIT), *inputs)
-        rest = np.int32(0), (settings.as_arrays(), params)
-        playing = self._lower(play_round, (_SPLIT, _SHARED, _SHARED), starting.out_info, *rest)
+        rest = np.zeros(2, np.int32), (settings.as_arrays(), params)
+        playing = self._lower(play_rounds, (_SPLIT, _SHARED, _SHARED), starting.out_info, *rest)
         options = hardware.compiler_options(self._devices)
         return _Program(starting.compile(options), playing.compile(options), size)
 
@@ -219,17 +218,18 @@ class Evaluator:
         numbers = np.full(program.size, -1, np.int32)
         numbers[seats] = episodes
         block = program.start(np.array(divmod(seed, 2**32), np.uint32), numbers)
-        returns, lengths = np.zeros(len(seats)), np.zeros(len(seats), np.int64)
-        horizon, running = self._domain.horizon, np.asarray(block.running)[seats]
-        for step, after in enumerate(program.play(block, horizon, shared)):
-            lengths += running
-            running, reward, finite = (np.asarray(x)[seats] for x in after[2:])
-            _check_finite(reward, finite, episodes, step)
-            returns += float(self._domain.discount) ** step * reward.astype(np.float64)
-            on_progress(len(seats) * (1 if running.any() else horizon - step) / horizon)
-            if not running.any():
+        horizon, discount = self._domain.horizon, float(self._domain.discount)
+        returns = np.zeros(len(seats))
+        for steps, after in program.play(block, horizon, len(seats), shared):
+            running, lengths, finite, rewards = (np.asarray(leaf)[seats] for leaf in after[2:])
+            _check_finite(rewards, finite, episodes, steps)
+            for step, reward in zip(steps, rewards.T, strict=False):
+                returns += discount**step * reward.astype(np.float64)
+            reached = steps.stop if running.any() else horizon
+            on_progress(len(seats) * (reached - steps.start) / horizon)
+            if reached == horizon:
                 break
-        return returns, lengths
+        return returns, lengths.astype(np.int64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,23 +237,27 @@ class _Program:
     """Compiled functions for blocks of `size` episodes."""
 
     start: Callable[..., rounds.Block]
-    play_round: Callable[..., rounds.Block]
+    play_rounds: Callable[..., rounds.Block]
     size: int
 
-    def play(self, block: rounds.Block, horizon: int, shared: Any) -> Iterator[rounds.Block]:
-        """The block after each round. The next is already queued, so no device waits for Python."""
-        block = self.play_round(block, np.int32(0), shared)
-        for step in range(1, horizon):
-            done, block = block, self.play_round(block, np.int32(step), shared)
-            yield done
-        yield block
+    def play(
+        self, block: rounds.Block, horizon: int, episodes: int, shared: Any
+    ) -> Iterator[tuple[range, rounds.Block]]:
+        """Each call's steps and outcome. The next call is queued first, so no device waits."""
+        span, waiting = min(self.size // episodes, rounds.CHUNKS_PER_CALL), []
+        for first in range(0, horizon, span):
+            steps = range(first, min(first + span, horizon))
+            block = self.play_rounds(block, np.array([first, steps.stop], np.int32), shared)
+            yield from waiting
+            waiting = [(steps, block)]
+        yield from waiting
 
 
-def _check_finite(reward: np.ndarray, finite: np.ndarray, episodes: range, step: int) -> None:
-    for place, good in (("the search", finite), ("the episode", np.isfinite(reward))):
+def _check_finite(rewards: np.ndarray, finite: np.ndarray, episodes: range, steps: range) -> None:
+    for place, good in (("the search", finite), ("the episode", np.isfinite(rewards).all(axis=1))):
         if not good.all():
             raise JaxupoError(
-                f"A reward in {place} was NaN or infinite, at step {step + 1} of episode "
+                f"A reward in {place} was NaN or infinite, by step {steps.stop} of episode "
                 f"{episodes[int(good.argmin())]}. Make step return a finite reward for every legal "
                 "action: forbid an action with legal_actions, not with an infinite cost."
             )

@@ -1,4 +1,4 @@
-"""The compiled part of an evaluation: one decision and one real step in every running episode."""
+"""The compiled part of an evaluation. A round is one decision and one real step in each episode."""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +8,14 @@ from jax import lax
 
 from jaxupo.domain import Domain, State
 from jaxupo.hashing import Stream
+from jaxupo.lanes import select
 from jaxupo.planning import Plan
 from jaxupo.search.keys import threefry_key
-from jaxupo.lanes import select
 from jaxupo.validation import as_state, checked_legal_actions, checked_step
 
+# A call searches about this many chunks: that many in one round, or fewer in several. Each call
+# maps its trees' memory afresh, which would take a tenth of the time if it served one chunk.
+CHUNKS_PER_CALL = 8
 _RESET, _WORLD, _PLANNER = range(3)  # an episode's independent streams
 
 
@@ -22,15 +25,17 @@ class Block(NamedTuple):
     Attributes:
         stream: The episode's randomness, which depends only on the seed and its number.
         running: bool[E]
-        reward: float[E], from the latest step, or 0 if the episode took none.
-        finite: bool[E], false if the latest search met a NaN or infinite reward.
+        length: int32[E], the steps taken so far.
+        finite: bool[E], false once a search has met a NaN or infinite reward.
+        rewards: float[E, CHUNKS_PER_CALL], from the rounds of the latest call, and otherwise 0.
     """
 
     stream: Stream
     state: State
     running: jax.Array
-    reward: jax.Array
+    length: jax.Array
     finite: jax.Array
+    rewards: jax.Array
 
 
 def start(domain: Domain, seed: jax.Array, episode: jax.Array) -> Block:
@@ -40,40 +45,59 @@ def start(domain: Domain, seed: jax.Array, episode: jax.Array) -> Block:
     state = as_state(domain.reset(key))
     _, reward, _ = jax.eval_shape(lambda: checked_step(domain, key, state, jnp.int32(0)))
     running = (episode >= 0) & checked_legal_actions(domain, state).any()
-    return Block(stream, state, running, jnp.zeros((), reward.dtype), jnp.asarray(True))
+    rewards = jnp.zeros(CHUNKS_PER_CALL, reward.dtype)
+    return Block(stream, state, running, jnp.int32(0), jnp.asarray(True), rewards)
 
 
-def play_round(
-    domain: Domain, plan: Plan, chunk_size: int, block: Block, time: jax.Array, params: Any
+def play_rounds(
+    domain: Domain, plan: Plan, chunk_size: int, block: Block, times: jax.Array, params: Any
 ) -> Block:
-    """Advance the running episodes by one step, a chunk at a time.
+    """Play the rounds from `times[0]` up to `times[1]`, a chunk at a time.
 
-    They are packed into as few chunks as will hold them, so finished episodes cost nothing.
+    Running episodes are packed into as few chunks as will hold them, so finished ones cost nothing.
     """
-    order = jnp.argsort(~block.running)
-    chunks = (block.running.sum(dtype=jnp.int32) + chunk_size - 1) // chunk_size
 
-    def play_chunk(chunk: jax.Array, block: Block) -> Block:
-        lanes = lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size)
-        before = jax.tree.map(lambda leaf: leaf[lanes], block)
-        after = jax.vmap(lambda one: _play_step(domain, plan, one, time, params))(before)
-        changed = jax.tree.map(lambda leaf, new: leaf.at[lanes].set(new), block[1:], after[1:])
-        return Block(block.stream, *changed)
+    def play_round(time: jax.Array, block: Block) -> Block:
+        order = jnp.argsort(~block.running)
+        chunks = (block.running.sum(dtype=jnp.int32) + chunk_size - 1) // chunk_size
 
-    return lax.fori_loop(0, chunks, play_chunk, block._replace(reward=jnp.zeros_like(block.reward)))
+        def play_chunk(chunk: jax.Array, block: Block) -> Block:
+            lanes = lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size)
+            step = jax.vmap(lambda *episode: _play_step(domain, plan, *episode, time, params))
+            *after, reward = step(*jax.tree.map(lambda leaf: leaf[lanes], block[:3]))
+            state, running, finite = jax.tree.map(
+                lambda leaf, new: leaf.at[lanes].set(new),
+                [block.state, block.running, jnp.ones_like(block.finite)],
+                after,
+            )
+            rewards = block.rewards.at[lanes, time - times[0]].set(reward)
+            return Block(block.stream, state, running, block.length, block.finite & finite, rewards)
+
+        counted = block._replace(length=block.length + block.running.astype(jnp.int32))
+        return lax.fori_loop(0, chunks, play_chunk, counted)
+
+    cleared = block._replace(rewards=jnp.zeros_like(block.rewards))
+    return lax.fori_loop(times[0], times[1], play_round, cleared)
 
 
-def _play_step(domain: Domain, plan: Plan, episode: Block, time: jax.Array, params: Any) -> Block:
-    stream, state, running = episode.stream, episode.state, episode.running
+def _play_step(
+    domain: Domain,
+    plan: Plan,
+    stream: Stream,
+    state: State,
+    running: jax.Array,
+    time: jax.Array,
+    params: Any,
+) -> tuple[State, jax.Array, jax.Array, jax.Array]:
+    """One episode's next state, whether it runs on, whether its search was finite, and its reward."""
     steps_left = jnp.where(running, domain.horizon - time, 0)
     decision = plan(threefry_key(stream.fold(_PLANNER).fold(time)), state, steps_left, params)
     world = threefry_key(stream.fold(_WORLD).fold(time))
     successor, reward, done = checked_step(domain, world, state, decision.action)
-    goes_on = ~jnp.asarray(done) & checked_legal_actions(domain, successor).any()
-    return Block(
-        stream=stream,
-        state=select(running, successor, state),
-        running=running & goes_on,
-        reward=jnp.where(running, reward, 0),
-        finite=decision.finite,
+    goes_on = running & ~jnp.asarray(done) & checked_legal_actions(domain, successor).any()
+    return (
+        select(running, successor, state),
+        goes_on,
+        decision.finite,
+        jnp.where(running, reward, 0),
     )

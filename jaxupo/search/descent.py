@@ -92,18 +92,22 @@ def _choose(task: Task, trees: Trees, dice: Dice, walk: Walk) -> jax.Array:
     legal = task.model.legal and task.model.legal(walk.state)
     untried = action_sets.without(legal, tree.read_tried(trees, node, num_actions), num_actions)
 
-    def best() -> jax.Array:
+    def best(node: jax.Array) -> jax.Array:
         row = tree.read_row(trees, node, num_actions)
         score = selection.ucb(task, trees.spread, walk.depth, selection.total_visits(row))
         return selection.best_actions(row, score, legal)
 
     if task.shape.transpositions:
         # An untried action can then lead on into the tree, and only a path's last is marked.
-        candidates = best()
+        candidates = best(node)
     else:
-        # Reading the rows is the dearest part of a level. UCB too picks the untried actions.
+        # Reading the rows is the dearest part of a level, so the other lanes read a cached one.
         needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
-        candidates = lax.cond(any_lane(needs_row), best, lambda: untried)
+        candidates = lax.cond(
+            any_lane(needs_row),
+            lambda: jnp.where(needs_row, best(jnp.where(needs_row, node, tree.ROOT)), untried),
+            lambda: untried,
+        )
     return action_sets.draw(dice.choice.bits(walk.depth), candidates, num_actions)
 
 

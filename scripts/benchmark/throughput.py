@@ -71,7 +71,8 @@ def one_round(evaluator: Evaluator, settings: Settings, episodes: int, horizon: 
     numbers = np.arange(program.size, dtype=np.int32)
     block = program.start(np.zeros(2, np.uint32), np.where(numbers < episodes, numbers, -1))
     shared = settings.as_arrays(), None
-    job = functools.partial(program.play_round, block, np.int32(horizon // 2), shared)
+    times = horizon // 2 + np.arange(2, dtype=np.int32)
+    job = functools.partial(program.play_rounds, block, times, shared)
     jax.block_until_ready(job())
     return job
 
