@@ -60,7 +60,7 @@ def _chi_squared_series() -> np.ndarray:
 
 
 def _fit(function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-    """Coefficients of `function(x, freedom)` in x and y = 2 / sqrt(freedom) − 1, both in [−1, 1]."""
+    """Coefficients of `function(x, freedom)` in x and y = 2 / sqrt(freedom) − 1, on [−1, 1]."""
     x, y = chebyshev.chebpts1(_Z_TERMS), chebyshev.chebpts1(_FREEDOM_TERMS)
     values = function(x[:, None], (2 / (y[None] + 1)) ** 2)
     by_x = chebyshev.chebfit(x, values, _Z_TERMS - 1)

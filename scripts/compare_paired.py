@@ -54,7 +54,7 @@ def difference_cell(returns: Returns, ours: str, theirs: str) -> str:
 
 
 def table(results: dict[str, Returns], columns: dict[str, Any], cell: Callable[..., str]) -> str:
-    """`columns` gives the planners behind each heading. Those not played everywhere are left out."""
+    """`columns` gives the planners behind each heading. Unplayed ones are left out."""
     played = set.intersection(*map(set, results.values()))
     columns = {heading: names for heading, names in columns.items() if played >= set(names)}
     rows = [

@@ -7,9 +7,10 @@ from jaxupo.decision.statistics import RootStatistics, samples_of
 
 
 def distances(statistics: RootStatistics, kind: str, tolerance: jax.Array) -> jax.Array:
-    """For one lane, float[A, A, D + 1]: the Kolmogorov–Smirnov statistic ("ks") or earth mover's distance ("emd").
+    """The distances in one lane, as float[A, A, D + 1].
 
     Args:
+        kind: "ks" for the Kolmogorov–Smirnov statistic, "emd" for the earth mover's distance.
         tolerance: float[D + 1]. Values closer than this count as equal.
     """
     samples = samples_of(statistics, f"Grouping by {kind}")

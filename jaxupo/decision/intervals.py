@@ -1,7 +1,7 @@
 """Two-sided confidence intervals for each action and column.
 
-A level is float[1, L] for all columns or float[D + 1, L] for each. Level 0 gives a point and level 1 the
-whole line, as do fewer than `min_samples` visits.
+A level is float[1, L] for all columns or float[D + 1, L] for each. Level 0 gives a point and
+level 1 the whole line, as do fewer than `min_samples` visits.
 """
 
 from typing import NamedTuple

@@ -66,7 +66,7 @@ def summarise(samples: Samples, num_actions: int) -> RootStatistics:
 
 
 def moments(samples: Samples, num_actions: int) -> RootStatistics:
-    """In lanes. Squares of raw values would cancel, so each action's own last sample is its zero."""
+    """In lanes. Squares of raw values would cancel, so an action's last sample is its zero."""
     visits, last = _visits_and_last(samples.actions, num_actions)
     zero = jnp.take_along_axis(samples.values, last, axis=0, mode="promise_in_bounds")
     zero = jnp.where(visits > 0, zero, 0)

@@ -254,10 +254,11 @@ class _Program:
 
 
 def _check_finite(rewards: np.ndarray, finite: np.ndarray, episodes: range, steps: range) -> None:
-    for place, good in (("the search", finite), ("the episode", np.isfinite(rewards).all(axis=1))):
+    for place, good in (("the search", finite), ("the episode", np.isfinite(rewards))):
         if not good.all():
+            step, episode = np.argwhere(~good.T)[0]
             raise JaxupoError(
-                f"A reward in {place} was NaN or infinite, by step {steps.stop} of episode "
-                f"{episodes[int(good.argmin())]}. Make step return a finite reward for every legal "
+                f"A reward in {place} was NaN or infinite, at step {steps[step] + 1} of episode "
+                f"{episodes[episode]}. Make step return a finite reward for every legal "
                 "action: forbid an action with legal_actions, not with an infinite cost."
             )

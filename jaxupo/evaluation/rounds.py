@@ -26,8 +26,9 @@ class Block(NamedTuple):
         stream: The episode's randomness, which depends only on the seed and its number.
         running: bool[E]
         length: int32[E], the steps taken so far.
-        finite: bool[E], false once a search has met a NaN or infinite reward.
-        rewards: float[E, CHUNKS_PER_CALL], from the rounds of the latest call, and otherwise 0.
+        finite: bool[E, R], for each round of the latest call: false if its search met a NaN or
+            infinite reward. R is CHUNKS_PER_CALL.
+        rewards: float[E, R], from those rounds, or 0 where the episode took no step.
     """
 
     stream: Stream
@@ -46,7 +47,7 @@ def start(domain: Domain, seed: jax.Array, episode: jax.Array) -> Block:
     _, reward, _ = jax.eval_shape(lambda: checked_step(domain, key, state, jnp.int32(0)))
     running = (episode >= 0) & checked_legal_actions(domain, state).any()
     rewards = jnp.zeros(CHUNKS_PER_CALL, reward.dtype)
-    return Block(stream, state, running, jnp.int32(0), jnp.asarray(True), rewards)
+    return Block(stream, state, running, jnp.int32(0), jnp.ones(CHUNKS_PER_CALL, bool), rewards)
 
 
 def play_rounds(
@@ -64,19 +65,23 @@ def play_rounds(
         def play_chunk(chunk: jax.Array, block: Block) -> Block:
             lanes = lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size)
             step = jax.vmap(lambda *episode: _play_step(domain, plan, *episode, time, params))
-            *after, reward = step(*jax.tree.map(lambda leaf: leaf[lanes], block[:3]))
-            state, running, finite = jax.tree.map(
-                lambda leaf, new: leaf.at[lanes].set(new),
-                [block.state, block.running, jnp.ones_like(block.finite)],
-                after,
+            *after, finite, reward = step(*jax.tree.map(lambda leaf: leaf[lanes], block[:3]))
+            state, running = jax.tree.map(
+                lambda leaf, new: leaf.at[lanes].set(new), [block.state, block.running], after
             )
-            rewards = block.rewards.at[lanes, time - times[0]].set(reward)
-            return Block(block.stream, state, running, block.length, block.finite & finite, rewards)
+            return block._replace(
+                state=state,
+                running=running,
+                finite=block.finite.at[lanes, time - times[0]].set(finite),
+                rewards=block.rewards.at[lanes, time - times[0]].set(reward),
+            )
 
         counted = block._replace(length=block.length + block.running.astype(jnp.int32))
         return lax.fori_loop(0, chunks, play_chunk, counted)
 
-    cleared = block._replace(rewards=jnp.zeros_like(block.rewards))
+    cleared = block._replace(
+        finite=jnp.ones_like(block.finite), rewards=jnp.zeros_like(block.rewards)
+    )
     return lax.fori_loop(times[0], times[1], play_round, cleared)
 
 
@@ -89,7 +94,7 @@ def _play_step(
     time: jax.Array,
     params: Any,
 ) -> tuple[State, jax.Array, jax.Array, jax.Array]:
-    """One episode's next state, whether it runs on, whether its search was finite, and its reward."""
+    """The next state, whether the episode runs on, whether its search was finite, its reward."""
     steps_left = jnp.where(running, domain.horizon - time, 0)
     decision = plan(threefry_key(stream.fold(_PLANNER).fold(time)), state, steps_left, params)
     world = threefry_key(stream.fold(_WORLD).fold(time))

@@ -18,7 +18,7 @@ class Notes(NamedTuple):
     """What the root remembers beyond visits and Q. Each is None unless it is needed.
 
     Attributes:
-        squares: For elimination, float[A, L]: each action's summed squared deviations of the return.
+        squares: For elimination, float[A, L]: each action's squared deviations of the return.
         round: For the paired planner.
         row: Its copy of the roots' float[A, L, 2]. Not all that it reads there leads to the
             backup, and XLA would copy the whole tree to keep such a read ahead of the write.

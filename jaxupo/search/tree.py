@@ -51,7 +51,7 @@ class Trees(NamedTuple):
 
     Attributes:
         edges: float[M * L * A, 2], visits and Q. A node's actions lie side by side, so that its
-            row is one short read. The roots are stored by action, since all lanes read them at once.
+            row is one short read. The roots are stored by action, as all lanes read them at once.
         tried: uint32[M * L * W], each node's set of visited actions. It is a shortcut: one word
             shows that a node has untried actions, and then its row need not be read.
         spread: For the Global Std exploration factor.

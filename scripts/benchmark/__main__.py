@@ -18,7 +18,17 @@ from scripts.benchmark import command, latency, ordinary, summary, throughput, v
 from scripts.benchmark.authors import DOMAINS, Authors
 from scripts.benchmark.timing import Row
 
-PARTS = ("throughput", "growth", "ordinary", "mctx", "latency", "split", "compile", "cores", "memory")
+PARTS = (
+    "throughput",
+    "growth",
+    "ordinary",
+    "mctx",
+    "latency",
+    "split",
+    "compile",
+    "cores",
+    "memory",
+)
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
