@@ -153,11 +153,12 @@ def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Que
 
 
 def _search_trees(shape: Shape, model: Model, query: Query, settings: Settings) -> _Found:
-    shared = settings.as_arrays(), model
+    def run(query: Query, shared: tuple[Settings, Model]) -> Any:
+        return search(shape, *shared, query)
 
     def one_tree(index: Any) -> _Found:
         own = query._replace(stream=query.stream.fold(_FIRST_TREE + index))
-        seen, tree = over_lanes(lambda query, shared: search(shape, *shared, query), own, shared)
+        seen, tree = over_lanes(run, own, (settings.as_arrays(), model))
         return summarise(Samples(seen.actions, seen.values), shape.num_actions), seen.settled, tree
 
     if settings.trees == 1:

@@ -227,5 +227,5 @@ def _as_array(option: Option, value: Any) -> Any:
     dtype = {"flag": np.bool_, "choice": np.bool_, "whole": np.int32}.get(option.kind, np.float32)
     traced = any(map(checks.is_traced, jax.tree.leaves(value)))
     with np.errstate(over="ignore"):  # a huge C may become infinite in float32
-        array = jnp.asarray(value, dtype) if traced else np.asarray(value, dtype)
+        array: Any = jnp.asarray(value, dtype) if traced else np.asarray(value, dtype)
     return array.reshape(-1) if option.kind == "by depth" else array

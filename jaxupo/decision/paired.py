@@ -23,7 +23,7 @@ def decide_paired(stream: Stream, statistics: RootStatistics, settled: jax.Array
     actions, values = samples_of(statistics, "The paired decision")
     visits, q = statistics.visits, statistics.mean[:, -1]
     action = over_lanes(
-        lambda inputs, _: _choose(*inputs, len(q)),
+        lambda inputs, _: _choose(inputs[0], inputs[1], len(q)),
         (stream, Samples(jnp.where(settled, actions, -1), values)),
     )
     alike = (visits[:, None] == visits[None]) & (q[:, None] == q[None])

@@ -32,7 +32,7 @@ def compiler_options(devices: Sequence[Any]) -> dict[str, Any]:
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    options = {
+    options: dict[str, Any] = {
         # XLA stops at 256-bit vectors unless asked. Without AVX-512 the request changes nothing.
         "xla_cpu_prefer_vector_width": 512,
         # A search's kernels last microseconds. Splitting one over threads costs more than it does.

@@ -244,7 +244,8 @@ class _Program:
         self, block: rounds.Block, horizon: int, episodes: int, shared: Any
     ) -> Iterator[tuple[range, rounds.Block]]:
         """Each call's steps and outcome. The next call is queued first, so no device waits."""
-        span, waiting = min(self.size // episodes, rounds.CHUNKS_PER_CALL), []
+        span = min(self.size // episodes, rounds.CHUNKS_PER_CALL)
+        waiting: list[tuple[range, rounds.Block]] = []
         for first in range(0, horizon, span):
             steps = range(first, min(first + span, horizon))
             block = self.play_rounds(block, np.array([first, steps.stop], np.int32), shared)

@@ -1,5 +1,6 @@
 """The compiled part of an evaluation. A round is one decision and one real step in each episode."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +65,7 @@ def play_rounds(
 
         def play_chunk(chunk: jax.Array, block: Block) -> Block:
             lanes = lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size)
-            step = jax.vmap(lambda *episode: _play_step(domain, plan, *episode, time, params))
+            step = jax.vmap(functools.partial(_play_step, domain, plan, time, params))
             *after, finite, reward = step(*jax.tree.map(lambda leaf: leaf[lanes], block[:3]))
             state, running = jax.tree.map(
                 lambda leaf, new: leaf.at[lanes].set(new), [block.state, block.running], after
@@ -88,11 +89,11 @@ def play_rounds(
 def _play_step(
     domain: Domain,
     plan: Plan,
+    time: jax.Array,
+    params: Any,
     stream: Stream,
     state: State,
     running: jax.Array,
-    time: jax.Array,
-    params: Any,
 ) -> tuple[State, jax.Array, jax.Array, jax.Array]:
     """The next state, whether the episode runs on, whether its search was finite, its reward."""
     steps_left = jnp.where(running, domain.horizon - time, 0)

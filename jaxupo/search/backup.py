@@ -33,7 +33,7 @@ def back_up(task: Task, trees: Trees, walk: Walk, value: jax.Array) -> tuple[Tre
     """The updated trees and the return from the root, given each leaf's `value` (float[L])."""
     discount = 1 if task.query.discount is None else task.query.discount.astype(task.dtype)
     first_return = walk.path.rewards[0] + discount * value
-    shift = jnp.where(trees.spread.count == 0, first_return, trees.spread.shift)
+    shift = jnp.where(trees.spread.edges == 0, first_return, trees.spread.shift)
     trees = trees._replace(spread=trees.spread._replace(shift=shift))
 
     def step_at(depth: jax.Array) -> Path:

@@ -52,7 +52,7 @@ class Tree(NamedTuple):
                     continue
                 lines.append(f"n{parent[node]}a{action[node]} -> n{node} [style=dashed]")
             lines.append(f'n{node} [shape=circle, label="{node}"]')
-            for taken in np.flatnonzero(shown[node]):
+            for taken in np.flatnonzero(shown[node]).tolist():
                 name = _quoted(str(taken if action_names is None else action_names[taken]))
                 label = rf"{name}\nn = {visits[node, taken]}\nQ = {q_values[node, taken]:.4g}"
                 lines.append(f'n{node}a{taken} [shape=box, label="{label}"]')

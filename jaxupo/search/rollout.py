@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxupo.domain import State
@@ -77,7 +76,7 @@ def _play(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> tuple[R
         return after._replace(gain=_then(task, before.gain, *after.gain)), after.gain.value
 
     # Depth 0 is always in the tree, and its row is only a placeholder.
-    ends = np.array([*range(2, task.shape.depth + 1), task.shape.lookahead], np.int32)
+    ends = jnp.array([*range(2, task.shape.depth + 1), task.shape.lookahead], jnp.int32)
     rollout, gains = lax.scan(stretch, rollout, ends)
     return rollout, jnp.roll(gains, 1, axis=0)[: task.shape.depth]
 

@@ -24,12 +24,12 @@ class Spread(NamedTuple):
     """
 
     shift: jax.Array
-    count: jax.Array
+    edges: jax.Array
     total: jax.Array
     squares: jax.Array
 
     def std(self) -> jax.Array:
-        count = jnp.maximum(self.count, 1)
+        count = jnp.maximum(self.edges, 1)
         return jnp.sqrt(jnp.maximum(self.squares / count - (self.total / count) ** 2, 0))
 
     def replace(
@@ -40,7 +40,7 @@ class Spread(NamedTuple):
         new = jnp.where(where, new - self.shift, 0)
         return Spread(
             shift=self.shift,
-            count=self.count + (where & is_first).astype(new.dtype),
+            edges=self.edges + (where & is_first).astype(new.dtype),
             total=self.total + (new - old),
             squares=self.squares + (new - old) * (new + old),
         )
@@ -63,7 +63,7 @@ class Trees(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        return len(self.spread.count)
+        return len(self.spread.edges)
 
 
 def empty_trees(lanes: int, nodes: int, num_actions: int, dtype: np.dtype) -> Trees:

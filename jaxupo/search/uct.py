@@ -1,5 +1,6 @@
 """The search loop."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -54,12 +55,13 @@ def search(
         empty_path(task),
         root.first_notes(task),
     )
-    memory, (seen, edges, rounds) = lax.scan(
-        lambda memory, iteration: _iterate(task, memory, iteration),
+    memory, log = lax.scan(
+        functools.partial(_iterate, task),
         memory,
         jnp.arange(shape.iterations, dtype=jnp.int32),
     )
-    if memory.notes.round is not None:
+    seen, edges, rounds = log
+    if memory.notes.round is not None and rounds is not None:
         seen = seen._replace(settled=halving.settled(rounds, memory.notes.round))
     return seen, as_tree(memory.trees, edges, shape.num_actions) if shape.return_tree else None
 

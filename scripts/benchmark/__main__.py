@@ -36,7 +36,7 @@ def _measurements(
     domains: tuple[str, ...], episodes: int, authors: Authors | None, cores: list[int]
 ) -> dict[str, dict[str, Callable[[], Row]]]:
     """For each part, its rows by name, not yet measured."""
-    jobs = {
+    return {
         "throughput": {d: partial(throughput.measure, d, episodes, authors) for d in domains},
         "growth": {"sysadmin": partial(throughput.growth, episodes)},
         "ordinary": {"sysadmin": partial(ordinary.measure, episodes, authors)},
@@ -47,7 +47,6 @@ def _measurements(
         "cores": {"sysadmin": partial(command.cores_and_cache, cores)} if len(cores) > 1 else {},
         "memory": {"game-of-life": partial(command.memory, cores)} if cores else {},
     }
-    return {part: dict(rows) for part, rows in jobs.items()}
 
 
 def _pin() -> list[int]:
