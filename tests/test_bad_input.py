@@ -60,7 +60,7 @@ def test_domain(fields, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"iterations": 0}, "iterations must be a whole number from 1"),
+        ({"iterations": 0}, "iterations must be a whole number of at least 1"),
         ({"iterations": 10.5}, "iterations must be a whole number"),
         ({"iterations": True}, "iterations must be a whole number"),
         ({"iterations": 10**30}, "iterations must be a whole number"),

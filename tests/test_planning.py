@@ -82,7 +82,10 @@ def test_nested_vmap_over_keys_parameters_and_options_equals_a_loop():
         problem = slips[i], prizes[i, j], discounts[j], steps[j]
         alone = decide_alone()(keys[i, j], *problem, constants[j], confidences[i], roots[i])
         assert_same(jax.tree.map(lambda leaf, at=(i, j): leaf[at], batch), alone)
-    assert batch.action[:, :2].tolist() == [[1, 0], [1, 1]]
+    # Each lane used its own prize, steps and root. At a slip of 0.6 the action is partly luck.
+    assert batch.action[0, :2].tolist() == [1, 0]
+    assert (np.sign(batch.q_values.sum(axis=-1)) == np.sign(prizes) * (steps > 0)).all()
+    assert batch.visits[1].tolist() == [[15, 15], [15, 15], [0, 0]]
 
 
 def test_a_decisions_fields_and_defaults():
