@@ -45,12 +45,12 @@ def interval(values: Any) -> tuple[float, float]:
 
 
 def mean_cell(returns: Returns, planner: str) -> str:
-    return "{:.4g} ± {:.2g}".format(*interval(returns[planner]))
+    return "{:.4g} ± {:.3g}".format(*interval(returns[planner]))
 
 
 def difference_cell(returns: Returns, ours: str, theirs: str) -> str:
     gain, error = interval(np.subtract(returns[ours], returns[theirs]))
-    return f"{gain:+.3g} ± {error:.2g}" + " ▲" * (gain > error) + " ▼" * (gain < -error)
+    return f"{gain:+.4g} ± {error:.3g}" + " ▲" * (gain > error) + " ▼" * (gain < -error)
 
 
 def table(results: dict[str, Returns], columns: dict[str, Any], cell: Callable[..., str]) -> str:

@@ -91,7 +91,7 @@ def _by_domain(rows: dict[str, Row], columns: list[Column]) -> str:
 def _split_returns(rows: dict[str, Row]) -> str:
     fields = (f"return {latency.BUDGET}", "split return")
     lines = [
-        [domain, *("{:.4g} ± {:.2g}".format(*row[field]) for field in fields)]
+        [domain, *("{:.4g} ± {:.3g}".format(*row[field]) for field in fields)]
         for domain, row in rows.items()
         if all(field in row for field in fields)
     ]
