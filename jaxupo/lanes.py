@@ -19,6 +19,8 @@ from jaxupo.checks import is_traced
 
 Tree = Any  # a pytree of arrays
 
+_ROWS_PER_PASS = 4  # a pass reads and writes every total, however many rows it adds
+
 
 def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Partial:
     """`function` as a pytree whose leaves are the tracers that it closes over.
@@ -170,9 +172,20 @@ def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
     A reduction's order, and so its rounding, can change with the number of lanes. This cannot, and
     it vectorises across lanes.
     """
-    term = jax.jit(term)  # traced once, for the shapes and for the loop
-    shapes = jax.eval_shape(lambda rows: term(jax.tree.map(lambda leaf: leaf[0], rows)), rows)
-    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return lax.scan(
-        lambda total, row: (jax.tree.map(lax.add, total, term(row)), None), zeros, rows
-    )[0]
+    count = len(jax.tree.leaves(rows)[0])
+    block = min(count, _ROWS_PER_PASS)
+
+    @jax.jit  # traced once, for the shapes and for each row of a pass
+    def row_term(rows: Tree, index: jax.Array) -> Tree:
+        value = term(jax.tree.map(lambda leaf: get_row(leaf, index), rows))
+        if count % block == 0:
+            return value
+        return jax.tree.map(lambda leaf: jnp.where(index < count, leaf, 0), value)
+
+    def add_block(number: jax.Array, total: Tree) -> Tree:
+        for index in range(block):
+            total = jax.tree.map(lax.add, total, row_term(rows, number * block + index))
+        return total
+
+    zeros = jax.tree.map(jnp.zeros_like, row_term.eval_shape(rows, np.int32(0)))
+    return lax.fori_loop(np.int32(0), np.int32(-(-count // block)), add_block, zeros)

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxupo import checks
 from jaxupo.decision.paired import decide_paired
-from jaxupo.decision.rules import Decision, decide
+from jaxupo.decision.rules import Decision, best, decide
 from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
 from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
@@ -105,12 +105,13 @@ def make_plan(
         else:
             model = trace_model(domain, state, rollout_policy, leaf_value, params)
             statistics, settled, tree = _search_trees(shape, model, query, settings)
-        statistics = with_depth(statistics, _compared_depth(settings))
         if settled is None:
             decision = decide(stream.fold(_DECISION), statistics, settings)
         else:
             decision = decide_paired(stream.fold(_DECISION), statistics, settled)
-        fallback = _random_action(stream.fold(_FALLBACK), checked_legal_actions(domain, state))
+        legal = checked_legal_actions(domain, state)
+        fallback = best(stream.fold(_FALLBACK), jnp.zeros(len(legal)), legal)
+        statistics = with_depth(statistics, _compared_depth(settings))
         return decision._replace(
             action=jnp.where(decision.visits.any(), decision.action, fallback),
             statistics=statistics if return_tree else statistics._replace(samples=None),
@@ -170,8 +171,3 @@ def _search_trees(shape: Shape, model: Model, query: Query, settings: Settings) 
 def _no_statistics(num_actions: int) -> RootStatistics:
     zeros = jnp.zeros((num_actions, 1), jnp.float32)
     return RootStatistics(jnp.zeros(num_actions, jnp.int32), zeros, zeros)
-
-
-def _random_action(stream: Stream, legal: jax.Array) -> jax.Array:
-    lots = stream.bits(jnp.arange(len(legal))) | 1
-    return jnp.argmax(jnp.where(legal, lots, 0)).astype(jnp.int32)

@@ -223,6 +223,32 @@ def test_the_domains_lookahead_bounds_the_search():
     assert decision.visits[decision.action] == 1
 
 
+@pytest.mark.parametrize("depth", [1, 3])
+def test_rewards_are_recorded_plain_and_summed_with_the_discount(depth):
+    """Step t pays t. The five leaves lie above, at and below the last recorded depth."""
+    domain = jaxupo.Domain(
+        num_actions=1,
+        horizon=7,
+        discount=0.5,
+        reset=lambda key: START,
+        step=lambda key, time, action: (time + 1, time + 1, False),
+    )
+    decision = quick_jit(jaxupo.planner(domain, 5, depth=depth, return_tree=True))(KEY, START)
+    whole = sum(0.5**time * (time + 1) for time in range(7))
+    assert decision.statistics.samples.values.tolist() == [[*range(1, depth + 1), whole]] * 5
+
+
+def test_the_return_keeps_its_level_when_the_lookahead_is_shorter_than_the_depth():
+    domain = one_shot(lambda key, action: action)
+
+    @quick_jit
+    def are_grouped(levels):
+        return jaxupo.planner(domain, 6, depth=3, confidence=levels)(KEY, START).groups[0, 1]
+
+    assert are_grouped(np.float32([1, 0.9, 0.9, 1]))
+    assert not are_grouped(np.float32([1, 1, 1, 0.9]))
+
+
 def test_the_random_agent_is_uniform_over_legal_actions():
     domain = dataclasses.replace(one_shot(None, 4), legal_actions=lambda s: jnp.arange(4) != 2)
     plan = jax.vmap(jaxupo.planner(domain, agent="random"), (0, None))

@@ -1,6 +1,7 @@
 """Which root actions count as equivalent: one [A, A] matrix for each lane."""
 
 import functools
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxupo.decision.distances import distances
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.hashing import Stream, unit_interval
-from jaxupo.lanes import over_lanes
+from jaxupo.lanes import ordered_sum, over_lanes
 from jaxupo.settings import Settings
 
 _REWARD_ULPS = 2
@@ -20,9 +21,10 @@ _RETURN_ULPS = 16  # a return is a long sum, taken in an order that depends on t
 
 def aupo_groups(statistics: RootStatistics, settings: Settings) -> jax.Array:
     """bool[A, A, L]: reflexive on visited actions, symmetric, and not transitive."""
-    tests = _one_way_tests(statistics, settings).values()
-    columns = [column for test in tests for column in jnp.unstack(test, axis=2)]
-    parted = functools.reduce(jax.lax.bitwise_or, columns)
+    if settings.grouping == "intervals":
+        parted = _above_anywhere(_compared_intervals(statistics, settings).values())
+    else:
+        parted = _too_distant(statistics, settings).any(axis=2)
     return _both_visited(statistics) & ~(parted | parted.swapaxes(0, 1))
 
 
@@ -56,15 +58,26 @@ def _one_way_tests(statistics: RootStatistics, settings: Settings) -> dict[str, 
     if settings.grouping != "intervals":
         return {settings.grouping: _too_distant(statistics, settings)}
     compared = _compared_intervals(statistics, settings)
-    return {name: low[:, None] > high for name, (low, high) in compared.items()}
+    return {name: _above(interval) for name, interval in compared.items()}
+
+
+def _above(interval: Interval) -> jax.Array:
+    """bool[A, A, ...]: whether the row's interval lies wholly above the column's."""
+    return interval.low[:, None] > interval.high
+
+
+def _above_anywhere(compared: Iterable[Interval]) -> jax.Array:
+    """bool[A, A, L]. In one fused expression XLA would work out both intervals for every pair."""
+    by_column = jax.tree.map(lambda *ends: jnp.concatenate(ends, axis=1).swapaxes(0, 1), *compared)
+    return ordered_sum(lambda interval: _above(interval).astype(jnp.uint8), by_column) > 0
 
 
 def _compared_intervals(statistics: RootStatistics, settings: Settings) -> dict[str, Interval]:
     """The intervals, widened for rounding. One that a filter leaves out is the whole line."""
-    level = _by_column(statistics, settings.confidence)
+    level = _by_column(statistics, settings.confidence, settings.depth)
     mean = intervals.mean_interval(statistics, level, settings.min_samples)
     if settings.std_confidence is not None:
-        level = _by_column(statistics, settings.std_confidence)
+        level = _by_column(statistics, settings.std_confidence, settings.depth)
     std = intervals.STD_INTERVALS[settings.std_interval](statistics, level, settings.min_samples)
     slack = jnp.where(_compared(statistics, settings), _rounding(statistics), jnp.inf)
     std_slack = jnp.where(settings.std_filter, slack, jnp.inf)
@@ -110,11 +123,15 @@ def _rounding(statistics: RootStatistics) -> jax.Array:
     return ulps * jnp.finfo(size.dtype).eps
 
 
-def _by_column(statistics: RootStatistics, levels: jax.Array) -> jax.Array:
-    """float[1, L] or float[D + 1, L]. The last level given holds for the remaining columns."""
+def _by_column(statistics: RootStatistics, levels: jax.Array, depth: int) -> jax.Array:
+    """float[1, L], or a level for each column. The last level given holds for all that remain.
+
+    The return's is number `depth`, even if a short look-ahead leaves the statistics fewer depths.
+    """
     if len(levels) == 1:
         return levels
-    return jnp.pad(levels, [(0, statistics.mean.shape[1] - len(levels)), (0, 0)], "edge")
+    numbers = [*range(statistics.mean.shape[1] - 1), depth]
+    return levels[np.minimum(numbers, len(levels) - 1)]
 
 
 def _pairs(statistics: RootStatistics) -> tuple[jax.Array, jax.Array]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxupo import checks
@@ -76,11 +77,12 @@ def moments(samples: Samples, num_actions: int) -> RootStatistics:
 
 def _visits_and_last(actions: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Array]:
     """How often each action occurs in int32[N, L], and where last. Each is int32[A, 1, L]."""
-    each = jnp.arange(num_actions, dtype=jnp.int32)[:, None, None]
+    each = np.arange(num_actions, dtype=np.int32)[:, None, None]
 
     def note(seen: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> Any:
         (visits, last), (index, action) = seen, row
-        return (visits + (each == action), jnp.where(each == action, index, last)), None
+        is_own = (each == action).astype(jnp.int32)
+        return (visits + is_own, jnp.maximum(last, is_own * index)), None
 
     zeros = jnp.zeros((num_actions, 1, actions.shape[-1]), jnp.int32)
     return lax.scan(note, (zeros, zeros), (jnp.arange(len(actions), dtype=jnp.int32), actions))[0]
@@ -116,7 +118,7 @@ def _pooled(parts: RootStatistics, _: None) -> RootStatistics:
 
 def sum_by_action(samples: Samples, num_actions: int, term: Callable[[jax.Array], Any]) -> Any:
     """Each action's sum of `term(values)`: [A, D + 1, L] for each float[D + 1, L] that it gives."""
-    actions = jnp.arange(num_actions, dtype=jnp.int32)[:, None, None]
+    actions = np.arange(num_actions, dtype=np.int32)[:, None, None]
 
     def own_term(sample: Samples) -> Any:
         return jax.tree.map(
