@@ -1,6 +1,6 @@
 """Compare jaxupo's returns with those of the AUPO authors' program, as a Markdown table.
 
-    python scripts/check_reference.py [DOMAIN ...]
+    python -m scripts.check_reference [DOMAIN ...]
 
 z is the difference of the means in standard errors, with both samples' errors counted. The script
 fails if any |z| reaches 4.

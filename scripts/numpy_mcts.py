@@ -1,6 +1,6 @@
 """AUPO as the last step of somebody else's search.
 
-    python scripts/numpy_mcts.py
+    python -m scripts.numpy_mcts
 
 The search here is an ordinary UCT in NumPy, on a simulator that knows nothing of JAX. It only has
 to keep each trajectory's first action, first few rewards and return. `decide` does the rest.

@@ -1,6 +1,6 @@
 """Instance 1 of every MDP of IPPC 2011, 2014 and 2018: does it plan, and is it simulated right?
 
-    python scripts/rddl_survey.py results/rddl-survey
+    python -m scripts.rddl_survey results/rddl-survey
 
 Each problem's result is kept in the folder, so an interrupted survey goes on where it stopped.
 """

@@ -1,6 +1,6 @@
 """Train a value network on the planner's own SysAdmin episodes, and plan with it.
 
-    python scripts/value_network.py
+    python -m scripts.value_network
 
 The network then meets rollouts twice, on fresh episodes: at equal iterations, and with its
 iterations scaled to take the same time. Times leave out compiling.

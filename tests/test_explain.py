@@ -40,8 +40,8 @@ def explanation():
 
 
 def test_the_groups_and_what_parted_them(explanation):
-    assert sorted(explanation.groups) == [[0, 1], [2], [3], [4]]
-    assert (explanation.groups[0], explanation.groups[-1]) == ([2], [4])
+    assert sorted(explanation.group_members) == [[0, 1], [2], [3], [4]]
+    assert (explanation.group_members[0], explanation.group_members[-1]) == ([2], [4])
     assert explanation.action == explanation.greedy_action == 2
     samples = aupo.by_action(*explanation.decision.statistics.samples)
     for a, b in np.ndindex(5, 5):
@@ -90,7 +90,7 @@ def test_overlapping_groups_are_not_merged(explanation):
         q_values=np.array([-1.0, -2, -8, 0, 0, 0]),
     )
     chain = dataclasses.replace(explanation, decision=decision)
-    assert chain.groups == [[0, 1], [0, 1, 2], [1, 2]]
+    assert chain.group_members == [[0, 1], [0, 1, 2], [1, 2]]
     assert "  A with B\n  B with A, C\n  C with B\n" in str(chain)
     assert re.search(r"twin +1 +-2\.0+ +B +-4\.750* +chosen\n", str(chain))
     assert "Other actions: 2 not visited, 1 illegal." in str(chain)
@@ -112,7 +112,7 @@ def test_many_actions_give_a_short_text_and_a_bounded_picture():
 def test_other_agents(agent):
     other = jaxupo.explain(DOMAIN, agent=agent, iterations=200)
     assert str(other).endswith("Greedy: later")
-    assert {action for group in other.groups for action in group} == set(range(5))
+    assert {action for group in other.group_members for action in group} == set(range(5))
     assert len(other.plot().axes) >= 2
     assert "later" in other.to_graphviz()
 

@@ -36,7 +36,7 @@ class Explanation(Evidence):
         return f"<Explanation of {self.headline()}>"
 
     @property
-    def groups(self) -> list[list[int]]:
+    def group_members(self) -> list[list[int]]:
         """The distinct rows of the grouping matrix, the best abstract Q first. They may overlap."""
         return [np.flatnonzero(letter.row).tolist() for letter in letters(self)]
 

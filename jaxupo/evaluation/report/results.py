@@ -53,15 +53,15 @@ class Results:
     notes: list[str]
 
 
-def load(folder: Path, everything: bool = False) -> Results:
+def load(folder: Path, all_results: bool = False) -> Results:
     """The cells that the folder's plans ask for, in their order, or all if it has no plan."""
     store = Store(folder)
     wanted = wanted_episodes(store.plans())
-    everything = everything or not wanted or bool(store.damaged)
+    all_results = all_results or not wanted or bool(store.damaged)
     stored = store.parts()
-    covered = {**wanted, **stored} if everything else wanted
+    covered = {**wanted, **stored} if all_results else wanted
     summaries = (
-        _summarise(cell, stored[cell], math.inf if everything else wanted[cell])
+        _summarise(cell, stored[cell], math.inf if all_results else wanted[cell])
         for cell in covered
         if cell in stored
     )
@@ -112,7 +112,7 @@ def _missing_notes(missing: list[Shortfall], planned: int) -> list[str]:
 def _leftover_notes(count: int) -> list[str]:
     note = (
         f"{count:,} stored cell(s) are left out, as no sweep file asked for them when it was last "
-        "run. To include them, add --all."
+        "run. To include them, add --all-results."
     )
     return [note] if count else []
 

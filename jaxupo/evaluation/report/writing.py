@@ -22,16 +22,16 @@ class Report:
     notes: list[str]
 
 
-def report(folder: str | os.PathLike[str], *, everything: bool = False) -> Report:
+def report(folder: str | os.PathLike[str], *, all_results: bool = False) -> Report:
     """Write `results.csv`, further tables, `figures/` and `report.html` into a sweep's folder.
 
     Args:
-        everything: Include stored results that the sweep files no longer ask for.
+        all_results: Include stored results that the sweep files no longer ask for.
     """
     from jaxupo.evaluation.report import gallery, page  # matplotlib is slow to import
 
     folder = Path(folder)
-    results = load(folder, everything)
+    results = load(folder, all_results)
     analysis = analyse(results)
     _write_tables(folder, analysis)
     images = gallery.draw(analysis)

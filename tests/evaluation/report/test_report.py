@@ -175,11 +175,14 @@ def test_only_what_the_sweep_files_ask_for_is_reported_and_each_episode_once(tmp
     results = load(tmp_path)
     assert [result.whole[:2] for result in results.cells] == [(2, 7), (4, 2.5)]
     assert "1 stored cell(s) are left out" in results.notes[0]
-    assert analyse(load(tmp_path, everything=True)).domains == [
+    assert analyse(load(tmp_path, all_results=True)).domains == [
         "lake, model current, seed 1",
         "lake, model current, seed 0",
         "lake, model edited s, seed 0",
     ]
+    assert (
+        "on 3 cells" in CliRunner().invoke(cli, ["report", str(tmp_path), "--all-results"]).stdout
+    )
 
 
 def test_other_agents_and_more_trees_are_families_of_their_own(tmp_path, add):
