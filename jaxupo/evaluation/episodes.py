@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxupo import checks
 from jaxupo.domain import Domain
-from jaxupo.errors import JaxupoError
+from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import devices as hardware
 from jaxupo.evaluation import rounds
 from jaxupo.planning import make_plan, search_shape
@@ -101,7 +101,11 @@ def evaluate(
     episodes = checks.whole_number("episodes", episodes, 1, MAX_EPISODES)
     settings = make_settings(**options)
     evaluator = Evaluator(
-        domain, chunk_size=chunk_size, rollout_policy=rollout_policy, leaf_value=leaf_value
+        domain,
+        episodes,
+        chunk_size=chunk_size,
+        rollout_policy=rollout_policy,
+        leaf_value=leaf_value,
     )
     with tqdm(
         total=episodes,
@@ -110,17 +114,21 @@ def evaluate(
         leave=False,
         bar_format="{l_bar}{bar}| {n:.0f}/{total} episodes [{elapsed}<{remaining}]",
     ) as bar:
-        evaluator.compile(settings, episodes, params)
+        evaluator.compile(settings, params)
         bar.reset()
         return evaluator.play(settings, range(episodes), seed, params, bar.update)
 
 
 class Evaluator:
-    """Plays one domain under many settings, compiling once for each shape of its arrays."""
+    """Plays one domain under many settings, compiling once for each shape of its arrays.
+
+    Programs are sized for `episodes` at a time, and any other number is played with the same ones.
+    """
 
     def __init__(
         self,
         domain: Domain,
+        episodes: int,
         *,
         chunk_size: int | None = None,
         devices: Sequence[Any] | None = None,
@@ -130,16 +138,16 @@ class Evaluator:
         search_shape(domain, Settings())  # refuses what is not a domain
         if chunk_size is not None:
             chunk_size = checks.whole_number("chunk_size", chunk_size, 1, MAX_EPISODES)
-        self._domain, self._chunk_size = domain, chunk_size
+        self._domain, self._episodes, self._chunk_size = domain, episodes, chunk_size
         self._devices = list(devices or jax.local_devices())
         self._mesh = Mesh(np.array(self._devices), ("episodes",))
         self._guides = (rollout_policy, leaf_value)
         self._programs: dict[Any, _Program] = {}
         self._compile_seconds = 0.0
 
-    def compile(self, settings: Settings, episodes: int, params: Any = None) -> "_Program":
-        """The program for playing this many episodes, compiled now if it is new."""
-        chunk_size = self._chunk_for(settings, episodes)
+    def compile(self, settings: Settings, params: Any = None) -> "_Program":
+        """The program for these settings, compiled now if it is new."""
+        chunk_size = self._chunk_for(settings)
         leaves, structure = jax.tree.flatten(params)
         key = (settings.program_key(), chunk_size, structure, *map(jax.typeof, leaves))
         if key not in self._programs:
@@ -158,7 +166,7 @@ class Evaluator:
     ) -> Evaluation:
         """Play the episodes with these numbers. `on_progress` is told of each fraction played."""
         seed = checks.whole_number("seed", seed, 0, MAX_SEED)
-        program = self.compile(settings, len(episodes), params)
+        program = self.compile(settings, params)
         began = time.perf_counter()
         shared = jax.device_put((settings.as_arrays(), params), NamedSharding(self._mesh, _SHARED))
         blocks = [
@@ -169,9 +177,10 @@ class Evaluator:
         compile_seconds, self._compile_seconds = self._compile_seconds, 0.0
         return Evaluation(returns, lengths, compile_seconds, time.perf_counter() - began)
 
-    def _chunk_for(self, settings: Settings, episodes: int) -> int:
+    def _chunk_for(self, settings: Settings) -> int:
         """At most the hardware's choice, and no larger than equal chunks need to be."""
-        shape, share = search_shape(self._domain, settings), -(-episodes // len(self._devices))
+        shape = search_shape(self._domain, settings)
+        share = math.ceil(self._episodes / len(self._devices))
         if self._chunk_size is not None:
             return min(self._chunk_size, share)
         episode_bytes = settings.trees * memory.lane_bytes(shape)
@@ -258,8 +267,6 @@ def _check_finite(rewards: np.ndarray, finite: np.ndarray, episodes: range, step
     for place, good in (("the search", finite), ("the episode", np.isfinite(rewards))):
         if not good.all():
             step, episode = np.argwhere(~good.T)[0]
-            raise JaxupoError(
-                f"A reward in {place} was NaN or infinite, at step {steps[step] + 1} of episode "
-                f"{episodes[episode]}. Make step return a finite reward for every legal "
-                "action: forbid an action with legal_actions, not with an infinite cost."
+            raise non_finite_reward(
+                f"{place} at step {steps[step] + 1} of episode {episodes[episode]}"
             )

@@ -11,7 +11,7 @@ from jaxupo.decision.grouping import compared_intervals, parting_tests
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
 from jaxupo.domain import Domain, State
-from jaxupo.errors import JaxupoError
+from jaxupo.errors import non_finite_reward
 from jaxupo.planning import Plan
 from jaxupo.settings import Settings
 from jaxupo.validation import checked_legal_actions
@@ -106,10 +106,7 @@ def gather(
 
     decision, legal, intervals, tests = jax.device_get(run(key, state, steps_left, params))
     if not decision.finite:
-        raise JaxupoError(
-            "A reward in the search was NaN or infinite. Make step return a finite reward for "
-            "every legal action: forbid an action with legal_actions, not with an infinite cost."
-        )
+        raise non_finite_reward("the search")
     applied = _applied(tests, settings)
     return {"decision": decision, "legal": legal, "intervals": intervals, "tests": applied}
 

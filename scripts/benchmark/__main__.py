@@ -43,8 +43,12 @@ def _measurements(
         "mctx": {"sysadmin": versus_mctx.measure},
         "latency": {d: partial(latency.measure, d) for d in domains},
         "split": {d: partial(latency.split_return, d, episodes // 2) for d in domains},
-        "compile": {d: partial(throughput.compiling, d, episodes) for d in domains},
-        "cores": {"sysadmin": partial(command.cores_and_cache, cores)} if len(cores) > 1 else {},
+        "compile": {d: partial(command.compiling, d, cores) for d in domains if cores},
+        "cores": {
+            str(count): partial(command.two_cores, count, cores)
+            for count in command.CORE_EPISODES
+            if len(cores) > 1
+        },
         "memory": {"game-of-life": partial(command.memory, cores)} if cores else {},
     }
 

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import click
 
-from scripts.benchmark import timing
-
 # Their name for each domain, and the arguments that select the paper's instance.
 _MODELS = {
     "academic-advising": "aa map=resources/AcademicAdvisingCourses/2_Anand.txt dense_rewards=1",
@@ -52,9 +50,7 @@ class Authors:
         command += ["-m", model, *(part for each in instance for part in ("--margs", each))]
         settings = [f"iterations={iterations}", *_SETTINGS.split()]
         command += ["-a", "aupo", *(part for each in settings for part in ("--aargs", each))]
-        _, done = timing.timed(
-            lambda: subprocess.run(command, cwd=self._checkout, capture_output=True, text=True)
-        )
+        done = subprocess.run(command, cwd=self._checkout, capture_output=True, text=True)
         if done.returncode:
             raise click.ClickException(
                 f"The authors' program failed on {domain} ({done.stderr.strip()[-300:]}). It needs "

@@ -1,35 +1,42 @@
-"""`jaxupo run` as a whole process: cores, the compilation cache and memory. Needs Linux."""
+"""`jaxupo run` as a whole process on the CPU: compiling, cores and memory. Needs Linux."""
 
-import functools
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
-from scripts.benchmark import timing
 from scripts.benchmark.timing import Row
 
-_SYSADMIN = "sysadmin --episodes 1024"
+CORE_EPISODES = (256, 2048)
+_TURNS = 5
 # The widest tree of the 15. Memory does not depend on the horizon, and time does.
 _WIDEST = "game-of-life --iterations 2000 --horizon 2 --episodes"
 
 
-def cores_and_cache(cores: list[int]) -> Row:
-    """Three runs on one core and three on two, in turns. The first of each compiles."""
+def compiling(domain: str, cores: list[int]) -> Row:
+    """Seconds to trace and compile on two cores, with an empty cache and then with a filled one."""
     with tempfile.TemporaryDirectory() as cache:
+        first, second = (_run(domain, cores[:2], cache)["compile_seconds"] for _ in range(2))
+    return {"compile": first, "cached": second}
+
+
+def two_cores(episodes: int, cores: list[int]) -> Row:
+    """Speed-ups over one core. Two separate processes show what the machine itself can give."""
+    with tempfile.TemporaryDirectory() as cache, ThreadPoolExecutor(2) as pool:
+
+        def rate(cores: list[int]) -> float:
+            return 1 / _run(f"sysadmin --episodes {episodes}", cores, cache)["run_seconds"]
+
         turns = [
-            [timing.timed(functools.partial(_run, _SYSADMIN, cores[:n], cache))[1] for n in (1, 2)]
-            for _ in range(3)
+            (rate(cores[:1]), rate(cores[:2]), sum(pool.map(rate, [cores[:1], cores[1:2]])))
+            for _ in range(_TURNS)
         ]
     return {
-        "speed-up": statistics.median(
-            one["run_seconds"] / two["run_seconds"] for one, two in turns
-        ),
-        "compile on one core": turns[0][0]["compile_seconds"],
-        "compile on two cores": turns[0][1]["compile_seconds"],
-        "from the cache": turns[1][1]["compile_seconds"],
+        "one run": statistics.median(both / one for one, both, _ in turns),
+        "two separate runs": statistics.median(apart / one for one, _, apart in turns),
     }
 
 
@@ -47,7 +54,8 @@ def _run(arguments: str, cores: list[int], cache: str) -> Row:
     command = ["taskset", "-c", ",".join(map(str, cores)), sys.executable, "-m", "jaxupo", "run"]
     with subprocess.Popen(
         [*command, *arguments.split(), "--json"],
-        env=environment | {"XDG_CACHE_HOME": cache},
+        # The benchmark's own process already holds any accelerator.
+        env=environment | {"XDG_CACHE_HOME": cache, "JAX_PLATFORMS": "cpu"},
         stdout=subprocess.PIPE,
     ) as process:
         assert process.stdout is not None

@@ -30,7 +30,7 @@ def split_return(name: str, episodes: int) -> Row:
     """The return with the budget split. `throughput` gives it for one tree."""
     domain = jaxupo.make(name)
     count = throughput.episode_count(episodes, domain.horizon)
-    result = throughput.one_device(domain).play(make_settings(**_SPLIT), range(count), seed=0)
+    result = throughput.play(throughput.one_device(domain, count), make_settings(**_SPLIT), count)
     return {"domain": name, "split return": (result.mean_return, result.ci99)}
 
 
@@ -53,5 +53,5 @@ def _seconds_per_decision(domain: jaxupo.Domain, **options: Any) -> float:
                 return
 
     while len(seconds) < 10:
-        timing.timed(play_episode)
+        play_episode()
     return statistics.mean(seconds)

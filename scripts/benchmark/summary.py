@@ -24,9 +24,11 @@ def markdown(results: Results) -> str:
             rows.setdefault(domain, {}).update(row)
     blocks = [
         _by_domain(rows, _speed_columns()),
+        _by_domain({d: r for d, r in rows.items() if "unpacked 100" in r}, _unpacked_columns()),
         _by_domain(rows, _cost_columns()),
         _by_domain(rows, _latency_columns()),
         _split_returns(rows),
+        _by_domain(rows, _compile_columns()),
         _mctx(results.get("mctx", {}).get("sysadmin", {})),
         *_single_figures(results),
     ]
@@ -41,8 +43,8 @@ def _extra(ratio: float) -> str:
     return f"{ratio - 1:+.1%}"
 
 
-def _speed_up(budget: int) -> Callable[[Row], float]:
-    return lambda row: row[f"authors {budget}"] / row[f"ours {budget}"]
+def _speed_up(budget: int, field: str = "ours") -> Callable[[Row], float]:
+    return lambda row: row[f"authors {budget}"] / row[f"{field} {budget}"]
 
 
 def _speed_columns() -> list[Column]:
@@ -60,7 +62,20 @@ def _cost_columns() -> list[Column]:
         ("AUPO over MCTS at 100", lambda row: 1 / row["mcts over aupo 100"], _extra),
         ("at 2,000", lambda row: 1 / row["mcts over aupo 2000"], _extra),
         ("Paired over AUPO at 100", lambda row: row["paired over aupo 100"], _extra),
+    ]
+
+
+def _unpacked_columns() -> list[Column]:
+    return [
+        (f"Over the authors at {budget:,}, in one chunk", _speed_up(budget, "unpacked"), _times)
+        for budget in BUDGETS
+    ]
+
+
+def _compile_columns() -> list[Column]:
+    return [
         ("Compiling, s", lambda row: row["compile"], "{:.1f}".format),
+        ("From the cache, s", lambda row: row["cached"], "{:.1f}".format),
     ]
 
 
@@ -112,8 +127,10 @@ def _single_figures(results: Results) -> Iterable[str]:
         yield f"An iteration at a budget of 10,000 costs {row['ratio']:.2f} times one at 1,000."
     for row in results.get("ordinary", {}).values():
         yield _table(["SysAdmin", "Decisions/s"], ([k, f"{1 / v:,.0f}"] for k, v in row.items()))
-    for row in results.get("cores", {}).values():
-        yield _table(["`jaxupo run`", "Ratio or s"], ([k, f"{v:.2f}"] for k, v in row.items()))
+    yield _table(
+        ["Episodes", "One run on two cores", "Two separate runs"],
+        ([k, *(f"{v:.2f}×" for v in row.values())] for k, row in results.get("cores", {}).items()),
+    )
     for row in results.get("memory", {}).values():
         yield _table(["Episodes", "Peak GB"], ([k, f"{v / 1e9:.2f}"] for k, v in row.items()))
 

@@ -11,6 +11,7 @@ import numpy as np
 import jaxupo
 from jaxupo.evaluation.devices import compiler_options
 from jaxupo.evaluation.episodes import Evaluator
+from jaxupo.evaluation.rounds import CHUNKS_PER_CALL
 from jaxupo.hashing import Stream, below
 from jaxupo.lanes import over_lanes
 from jaxupo.search import action_sets
@@ -27,10 +28,15 @@ _BARE_STEPS = 1000
 
 def measure(name: str, episodes: int, authors: Authors | None) -> Row:
     domain = jaxupo.make(name)
-    evaluator = one_device(domain)
+    evaluator = one_device(domain, episodes)
     row: Row = {"domain": name}
     for budget in BUDGETS:
-        result = play(evaluator, make_settings(iterations=budget), episodes, domain.horizon)
+        settings = make_settings(iterations=budget)
+        result = play(evaluator, settings, episode_count(episodes, domain.horizon))
+        if (result.lengths < domain.horizon).any():
+            # An episode that is over leaves its lane idle, unless there are others to move in.
+            row[f"unpacked {budget}"] = result.run_seconds / result.decisions
+            result = play(evaluator, settings, CHUNKS_PER_CALL * episodes)
         row[f"ours {budget}"] = result.run_seconds / result.decisions
         row[f"return {budget}"] = result.mean_return, result.ci99
         if authors is not None:
@@ -42,14 +48,8 @@ def measure(name: str, episodes: int, authors: Authors | None) -> Row:
     return row
 
 
-def compiling(name: str, episodes: int) -> Row:
-    """Seconds to trace and compile the default planner's evaluation, with no cache."""
-    evaluator = one_device(jaxupo.make(name))
-    return {"compile": timing.timed(lambda: evaluator.compile(make_settings(), episodes))[0]}
-
-
-def one_device(domain: jaxupo.Domain) -> Evaluator:
-    return Evaluator(domain, devices=jax.local_devices()[:1])
+def one_device(domain: jaxupo.Domain, episodes: int) -> Evaluator:
+    return Evaluator(domain, episodes, devices=jax.local_devices()[:1])
 
 
 def episode_count(episodes: int, horizon: int) -> int:
@@ -57,17 +57,13 @@ def episode_count(episodes: int, horizon: int) -> int:
     return episodes * (32 if horizon == 1 else 1)
 
 
-def play(
-    evaluator: Evaluator, settings: Settings, episodes: int, horizon: int
-) -> jaxupo.Evaluation:
-    count = episode_count(episodes, horizon)
-    evaluator.compile(settings, count)
-    return timing.timed(lambda: evaluator.play(settings, range(count), seed=0))[1]
+def play(evaluator: Evaluator, settings: Settings, episodes: int) -> jaxupo.Evaluation:
+    return evaluator.play(settings, range(episodes), seed=0)
 
 
 def one_round(evaluator: Evaluator, settings: Settings, episodes: int, horizon: int) -> Job:
     """One decision in each episode, from the first state with half the horizon to go."""
-    program = evaluator.compile(settings, episodes)
+    program = evaluator.compile(settings)
     numbers = np.arange(program.size, dtype=np.int32)
     block = program.start(np.zeros(2, np.uint32), np.where(numbers < episodes, numbers, -1))
     shared = settings.as_arrays(), None
@@ -126,7 +122,7 @@ def _bare_step(domain: jaxupo.Domain, lanes: int) -> float:
 def growth(episodes: int) -> Row:
     """What an iteration costs in a tree ten times the size."""
     domain = jaxupo.make("sysadmin")
-    evaluator = one_device(domain)
+    evaluator = one_device(domain, episodes)
     jobs = {
         str(budget): one_round(
             evaluator, make_settings(iterations=budget), episodes, domain.horizon

@@ -12,7 +12,7 @@ Job = Callable[[], Any]
 
 
 def timed(job: Job) -> tuple[float, Any]:
-    """The wall seconds that `job` takes, and its result. Every measurement goes through here."""
+    """The wall seconds that `job` takes, and its result."""
     began = time.perf_counter()
     result = jax.block_until_ready(job())
     return time.perf_counter() - began, result
@@ -20,14 +20,10 @@ def timed(job: Job) -> tuple[float, Any]:
 
 def in_turns(jobs: dict[str, Job], seconds: float, at_least: int = 3) -> dict[str, list[float]]:
     """Each job's seconds in several turns, so that a slow spell of the machine hits all alike."""
-
-    def take_turns() -> dict[str, list[float]]:
-        turns: list[list[float]] = []
-        while len(turns) < at_least or sum(map(sum, turns)) < seconds:
-            turns.append([timed(job)[0] for job in jobs.values()])
-        return dict(zip(jobs, map(list, zip(*turns, strict=True)), strict=True))
-
-    return timed(take_turns)[1]
+    turns: list[list[float]] = []
+    while len(turns) < at_least or sum(map(sum, turns)) < seconds:
+        turns.append([timed(job)[0] for job in jobs.values()])
+    return dict(zip(jobs, map(list, zip(*turns, strict=True)), strict=True))
 
 
 def median_ratio(numerators: Iterable[float], denominators: Iterable[float]) -> float:

@@ -13,7 +13,8 @@ from scripts.benchmark import timing
 from scripts.benchmark.timing import Row
 
 SEARCHES = 256
-BUDGETS = (100, 1000)
+BUDGETS = (100, 200, 400, 1000)
+_PATIENCE = 15  # seconds for a batch, after which mctx is given no larger budget
 _POLICIES = ("muzero_policy", "gumbel_muzero_policy")
 
 
@@ -24,11 +25,16 @@ def _value(running: jaxupo.BitSet) -> jax.Array:
 def measure() -> Row:
     """Seconds for one batch of searches on SysAdmin, by budget, each under a plain `jax.jit`.
 
-    A batch can take mctx minutes, so only its faster policy goes on to the larger budget.
+    Only mctx's faster policy goes on to larger budgets. On a CPU its time grows so steeply that
+    it stops short of the last, where its time at a smaller budget is then a lower bound.
     """
-    small = _seconds(BUDGETS[0], _POLICIES)
-    large = _seconds(BUDGETS[1], [min(_POLICIES, key=small.__getitem__)])
-    return dict(zip(map(str, BUDGETS), (small, large), strict=True))
+    results: Row = {}
+    policies: Sequence[str] = _POLICIES
+    for budget in BUDGETS:
+        seconds = results[str(budget)] = _seconds(budget, policies)
+        faster = sorted(policies, key=seconds.__getitem__)[:1]
+        policies = [policy for policy in faster if seconds[policy] < _PATIENCE]
+    return results
 
 
 def _seconds(budget: int, policies: Sequence[str]) -> dict[str, float]:

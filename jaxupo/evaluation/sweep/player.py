@@ -16,7 +16,7 @@ from jaxupo.evaluation.sweep.axes import blaming
 from jaxupo.evaluation.sweep.cells import Problem
 from jaxupo.evaluation.sweep.store import Provenance
 from jaxupo.evaluation.sweep.tasks import Program, Task
-from jaxupo.settings import Settings, make_settings
+from jaxupo.settings import make_settings
 
 
 class Outcome(NamedTuple):
@@ -52,22 +52,13 @@ class Player:
         return self._domains[task.cell.problem]
 
     def _evaluator(self, domain: Domain, program: Program) -> Evaluator:
-        evaluator = self._evaluators.pop(program, None) or _FixedWidth(domain, program)
+        evaluator = self._evaluators.pop(program, None) or Evaluator(
+            domain, program.width, chunk_size=program.chunk_size
+        )
         while len(self._evaluators) >= self._keep:
             del self._evaluators[next(iter(self._evaluators))]
         self._evaluators[program] = evaluator
         return evaluator
-
-
-class _FixedWidth(Evaluator):
-    """Plays a short run of episodes with the long runs' program, instead of compiling another."""
-
-    def __init__(self, domain: Domain, program: Program) -> None:
-        super().__init__(domain, chunk_size=program.chunk_size)
-        self._width = program.width
-
-    def compile(self, settings: Settings, episodes: int, params: Any = None) -> Any:
-        return super().compile(settings, self._width, params)
 
 
 def _provenance(domain: Domain, result: Evaluation) -> Provenance:

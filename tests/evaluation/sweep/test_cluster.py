@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -13,6 +14,7 @@ from tests.evaluation.sweep.support import PATIENCE, records, returns_by
 
 distributed = pytest.importorskip("distributed")
 
+FIXTURES = Path(__file__).parents[2] / "adapters" / "fixtures"
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
@@ -65,6 +67,16 @@ def test_a_killed_worker_changes_no_result(tmp_path, cluster):
     assert len(records(out)) == 20
     # Two programs. The survivor may have to build the first again, for the other's lost tasks.
     assert 2 <= sum(record["compile_seconds"] > 0 for record in records(out)) <= 5
+
+
+def test_rddl_files_travel_with_their_tasks(tmp_path, cluster):
+    pytest.importorskip("pyRDDLGym_jax")
+    shutil.copytree(FIXTURES, tmp_path / "mine")
+    file = tmp_path / "mine" / "sweep.toml"
+    file.write_text('domains = "greenhouse.rddl"\ninstance = "three_beds.rddl"\nagent = "random"')
+    jaxupo.sweep(file, tmp_path / "local")
+    assert jaxupo.sweep(file, tmp_path / "out", scheduler=cluster[0]).new_episodes == 256
+    assert returns_by(tmp_path / "out", "agent") == returns_by(tmp_path / "local", "agent")
 
 
 def test_a_malformed_address_is_named(tmp_path):
