@@ -11,6 +11,7 @@ from jax import lax
 from jaxupo.hashing import below
 
 _WORD = 32
+_SCATTER = np.uint32(0x9E3779B9)  # Fibonacci hashing: spreads any run of words evenly over all
 
 
 def word_count(num_actions: int) -> int:
@@ -75,6 +76,18 @@ def draw(bits: jax.Array, words: jax.Array, num_actions: int) -> jax.Array:
         rank -= jnp.where(passed, counts, 0).sum(axis=0, dtype=jnp.int32)
         action = _WORD * passed.sum(axis=0, dtype=jnp.int32) + _nth_bit(word, rank, _WORD)
     return jnp.where(is_empty(words), 0, action)
+
+
+def draw_alike(bits: jax.Array, words: jax.Array, num_actions: int) -> jax.Array:
+    """As `draw`, but equal bits tend to give the same action from sets that differ.
+
+    It draws among all actions, and draws again among the members only if it missed them.
+    """
+    first = below(bits, num_actions)
+    starts = _WORD * np.arange(len(words), dtype=np.int32)[:, None]
+    # XLA defines a shift by 32 or more as 0, which covers the words that do not hold it.
+    missed = is_empty((words >> (first[None] - starts).astype(jnp.uint32)) & 1)
+    return jnp.where(missed, draw(bits * _SCATTER, words, num_actions), first)
 
 
 def _nth_bit(word: jax.Array, rank: jax.Array, width: int) -> jax.Array:

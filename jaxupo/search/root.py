@@ -31,11 +31,11 @@ class Notes(NamedTuple):
 
 def first_notes(task: Task) -> Notes:
     shape = task.shape.num_actions, len(task.limit)
-    is_paired = task.settings.agent == "paired"
+    has_rounds = task.settings.agent == "paired"
     return Notes(
         squares=None if task.settings.elimination is None else jnp.zeros(shape, task.dtype),
-        round=halving.before_first_round(task) if is_paired else None,
-        row=jnp.zeros((*shape, 2), task.dtype) if is_paired else None,
+        round=halving.before_first_round(task) if has_rounds else None,
+        row=jnp.zeros((*shape, 2), task.dtype) if has_rounds else None,
     )
 
 

@@ -61,6 +61,11 @@ class Task(NamedTuple):
     dtype: np.dtype
     can_end: bool
 
+    @property
+    def is_paired(self) -> bool:
+        """Whether the k-th visit of every root action gets the same luck."""
+        return self.settings.pairing or self.settings.agent == "paired"
+
 
 class Dice(NamedTuple):
     """One iteration's randomness, indexed by depth."""

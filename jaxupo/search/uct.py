@@ -90,7 +90,7 @@ def _iterate(
 def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array) -> Dice:
     """Fresh for each iteration or, with pairing, for each k, as the k-th visit of a root action."""
     index = iteration
-    if task.settings.pairing or task.settings.agent == "paired":
+    if task.is_paired:
         edge = tree.edge_index(jnp.full_like(action, tree.ROOT), action, task.shape.num_actions)
         index = take(trees.edges, edge)[:, 0].astype(jnp.int32)
     stream = task.query.stream

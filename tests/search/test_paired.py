@@ -10,6 +10,7 @@ import pytest
 
 import jaxupo
 from tests.compiling import quick_jit
+from tests.plain import assert_mean
 
 pytestmark = pytest.mark.usefixtures("strict_ranks")
 
@@ -132,3 +133,28 @@ def test_pairing_gives_each_actions_kth_visit_the_same_luck_and_rollout():
     assert abs(np.corrcoef(draws[:, 0], draws[:, 1])[0, 1]) < 0.25
     assert draws.mean() == pytest.approx(4.5 / 8, abs=0.15)
     assert draws.std() == pytest.approx(math.sqrt(1 + 8.25 / 64), abs=0.1)
+
+
+@pytest.mark.parametrize("num_actions", [5, 70])
+def test_paired_rollouts_are_uniform_and_agree_wherever_the_first_draw_is_legal(num_actions):
+    """The first action decides whether action 0 is legal next. The second is the reward."""
+    actions = np.arange(num_actions)
+
+    def legal_actions(state):
+        time, first = state
+        return jnp.where(time == 0, actions < 2, (actions != 3) & (actions >= first))
+
+    domain = jaxupo.Domain(
+        num_actions=num_actions,
+        horizon=2,
+        reset=lambda key: (0, 0),
+        step=lambda key, state, action: ((state[0] + 1, action), state[0] * action, False),
+        legal_actions=legal_actions,
+    )
+    plan = jax.vmap(jaxupo.planner(domain, 2, agent="mcts", pairing=True), (0, None))
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    wide, narrow = np.array(quick_jit(plan)(keys, (np.int32(0), np.int32(0))).q_values[:, :2].T)
+    for drawn, legal in ((wide, actions != 3), (narrow, (actions != 3) & (actions > 0))):
+        assert_mean(drawn[:, None] == actions, legal / legal.sum())
+    # Drawing by rank would agree half the time.
+    assert (wide == narrow).mean() > (num_actions - 2) / num_actions
