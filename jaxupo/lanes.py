@@ -187,5 +187,5 @@ def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
             total = jax.tree.map(lax.add, total, row_term(rows, number * block + index))
         return total
 
-    zeros = jax.tree.map(jnp.zeros_like, row_term.eval_shape(rows, np.int32(0)))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(row_term, rows, np.int32(0)))
     return lax.fori_loop(np.int32(0), np.int32(-(-count // block)), add_block, zeros)
