@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxupo.errors import JaxupoError
 
-_GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio: consecutive indices land far apart
+GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio: consecutive indices land far apart
 
 
 def word(value: Any) -> Any:
@@ -22,8 +22,8 @@ def word(value: Any) -> Any:
 
 def _spread(index: Any) -> Any:
     if isinstance(index, int | np.integer):
-        return word((int(index) + 1) * _GOLDEN)
-    return (word(index) + np.uint32(1)) * np.uint32(_GOLDEN)
+        return word((int(index) + 1) * GOLDEN)
+    return (word(index) + np.uint32(1)) * np.uint32(GOLDEN)
 
 
 def _xorshift(x: jax.Array, shift: int) -> jax.Array:
@@ -56,7 +56,7 @@ class Stream(NamedTuple):
 
     def stirred(self) -> "Stream":
         """A permutation of the 64 bits that sends neighbouring states far apart."""
-        low = mix(self.low + np.uint32(_GOLDEN), self.high)
+        low = mix(self.low + np.uint32(GOLDEN), self.high)
         return Stream(low, mix(self.high ^ low))
 
     def offset(self, index: Any) -> "Stream":

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.hashing import below
+from jaxupo.hashing import GOLDEN, below
 
 _WORD = 32
-_SCATTER = np.uint32(0x9E3779B9)  # Fibonacci hashing: spreads any run of words evenly over all
 
 
 def word_count(num_actions: int) -> int:
@@ -87,7 +86,8 @@ def draw_alike(bits: jax.Array, words: jax.Array, num_actions: int) -> jax.Array
     starts = _WORD * np.arange(len(words), dtype=np.int32)[:, None]
     # XLA defines a shift by 32 or more as 0, which covers the words that do not hold it.
     missed = is_empty((words >> (first[None] - starts).astype(jnp.uint32)) & 1)
-    return jnp.where(missed, draw(bits * _SCATTER, words, num_actions), first)
+    scattered = bits * np.uint32(GOLDEN)  # uniform again, whichever action the bits first gave
+    return jnp.where(missed, draw(scattered, words, num_actions), first)
 
 
 def _nth_bit(word: jax.Array, rank: jax.Array, width: int) -> jax.Array:
