@@ -30,6 +30,7 @@ def _xorshift(x: jax.Array, shift: int) -> jax.Array:
     return lax.bitwise_xor(x, lax.shift_right_logical(x, np.uint32(shift)))
 
 
+@jax.jit  # traced, batched and lowered once, however many draws a step makes
 def mix(x: jax.Array, salt: jax.Array | None = None) -> jax.Array:
     """Chris Wellons's `lowbias32` mixer, with `salt` added between its two rounds."""
     x = lax.mul(_xorshift(x, 16), np.uint32(0x7FEB352D))
@@ -90,6 +91,7 @@ def _key_words(key: Any) -> jax.Array:
     return jnp.asarray(key)
 
 
+@jax.jit
 def unit_interval(bits: jax.Array) -> jax.Array:
     """The top 24 bits as a float32 in [0, 1)."""
     # Through int32, because x86 before AVX-512 has no vector conversion from unsigned.

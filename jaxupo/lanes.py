@@ -6,6 +6,7 @@ it defeats SIMD. So the search and the decision are written for many lanes, on a
 axis is the lane, and this module hands the lanes over.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,10 +17,11 @@ import numpy as np
 from jax import lax
 
 from jaxupo.checks import is_traced
+from jaxupo.kernels import as_one_kernel
 
 Tree = Any  # a pytree of arrays
 
-_ROWS_PER_PASS = 4  # a pass reads and writes every total, however many rows it adds
+_expected_lanes = contextvars.ContextVar("expected_lanes", default=1)
 
 
 def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Partial:
@@ -50,16 +52,28 @@ def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = N
             1, unless it does differ by lane. A function from `hoist` is mapped over the lanes.
     """
     leaves, structure = jax.tree.flatten(shared)
+    expected = _expected_lanes.get()
+
+    @functools.cache
+    def kernel(by_lane: tuple[bool, ...]) -> Callable[..., Tree]:
+        axes = jax.tree.unflatten(structure, [0 if flag else None for flag in by_lane])
+
+        def in_lanes(leaves: list[Any], inputs: Tree) -> Tree:
+            shared = jax.tree.unflatten(structure, leaves)
+            # [L] must broadcast against [A, L], whatever the caller's own policy is.
+            with jax.numpy_rank_promotion("allow"):
+                return run(inputs, jax.tree.map(_with_lanes, shared, axes, is_leaf=_is_function))
+
+        return as_one_kernel(in_lanes)
 
     def run_all(leaves: list[Any], by_lane: Sequence[bool], inputs: Tree) -> Tree:
-        axes = jax.tree.unflatten(structure, [0 if flag else None for flag in by_lane])
-        shared = jax.tree.unflatten(structure, leaves)
-        # [L] must broadcast against [A, L], whatever the caller's own policy is.
-        with jax.numpy_rank_promotion("allow"):
-            outputs = run(
-                jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), inputs),
-                jax.tree.map(_with_lanes, shared, axes, is_leaf=_is_function),
-            )
+        lanes = len(jax.tree.leaves(inputs)[0])
+        if lanes < expected and not any(by_lane):
+            # Only its shapes will be used. At the final width, one trace serves both.
+            copies = jax.tree.map(lambda leaf: leaf[np.arange(expected) % lanes], inputs)
+            return jax.tree.map(lambda leaf: leaf[:lanes], run_all(leaves, by_lane, copies))
+        inputs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), inputs)
+        outputs = kernel(tuple(by_lane))(leaves, inputs)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
 
     one_lane = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], inputs)
@@ -68,9 +82,18 @@ def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = N
     return jax.tree.map(lambda leaf: leaf[0], outputs)
 
 
+def map_lanes(function: Callable[..., Tree], *arguments: Tree) -> Tree:
+    """`jax.vmap(function)(*arguments)`, in which `over_lanes` traces its work once, not twice."""
+    token = _expected_lanes.set(_expected_lanes.get() * len(jax.tree.leaves(arguments)[0]))
+    try:
+        return jax.vmap(function)(*arguments)
+    finally:
+        _expected_lanes.reset(token)
+
+
 def _with_lanes(node: Any, axes: Tree) -> Any:
     if _is_function(node):
-        return _map_lanes(node, axes)
+        return _in_each_lane(node, axes)
     return node[..., None] if axes is None else jnp.moveaxis(node, 0, -1)
 
 
@@ -78,7 +101,7 @@ def _is_function(node: Any) -> bool:
     return isinstance(node, jax.tree_util.Partial)
 
 
-def _map_lanes(function: Callable[..., Tree], axes: Tree) -> Callable[..., Tree]:
+def _in_each_lane(function: Callable[..., Tree], axes: Tree) -> Callable[..., Tree]:
     mapped = jax.vmap(lambda one, arguments: one(*arguments), in_axes=(axes, -1), out_axes=-1)
     # The jit only caches the trace: the descent and the rollout call the same functions.
     cached = jax.jit(mapped)
@@ -116,76 +139,3 @@ def _merge_axes(size: int, lanes: int, leaf: jax.Array, outer: bool, inner: bool
     leaf = leaf if inner else leaf[:, None]
     shape = leaf.shape[2:]
     return jnp.broadcast_to(leaf, (size, lanes, *shape)).reshape(size * lanes, *shape)
-
-
-def select(condition: jax.Array, new: Tree, old: Tree) -> Tree:
-    """`new` in the lanes where `condition` (bool[L]) holds, and `old` in the others."""
-    return jax.tree.map(
-        lambda a, b: lax.select(jnp.broadcast_to(condition, a.shape), a, b), new, old
-    )
-
-
-def lane_index(like: jax.Array) -> jax.Array:
-    """0 .. L − 1"""
-    return lax.iota(jnp.int32, len(like))
-
-
-def take(array: jax.Array, index: jax.Array) -> jax.Array:
-    """`array[index]`, for indices known to be in range."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def put(array: jax.Array, index: jax.Array, values: jax.Array, where: jax.Array) -> jax.Array:
-    """`array` with `values` at `index` (int32[L]), for the lanes `where`."""
-    target = array.at[jnp.where(where, index, len(array))]
-    return target.set(values, mode="drop", wrap_negative_indices=False)
-
-
-def max_lane(values: jax.Array) -> jax.Array:
-    """The largest of int32[L]."""
-    # XLA's CPU backend splits a plain reduction into two kernels, one of them scalar code.
-    # It leaves a reduction of a pair whole.
-    lowest = np.iinfo(np.int32).min
-    first, second = lax.reduce(
-        (values, values), (np.int32(lowest),) * 2, lambda a, b: tuple(map(lax.max, a, b)), (0,)
-    )
-    return lax.max(first, second)
-
-
-def any_lane(flags: jax.Array) -> jax.Array:
-    """Whether any of bool[L] holds: the one condition on which all lanes loop."""
-    return max_lane(flags.astype(jnp.int32)) > 0
-
-
-def get_row(rows: jax.Array, index: jax.Array) -> jax.Array:
-    """`rows[index]` for a scalar index that all lanes share: a slice, and not a gather."""
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
-
-
-def set_row(rows: jax.Array, index: jax.Array, row: jax.Array) -> jax.Array:
-    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
-
-
-def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
-    """The sum of `term(row)` over the first axis of `rows`, strictly in order.
-
-    A reduction's order, and so its rounding, can change with the number of lanes. This cannot, and
-    it vectorises across lanes.
-    """
-    count = len(jax.tree.leaves(rows)[0])
-    block = min(count, _ROWS_PER_PASS)
-
-    @jax.jit  # traced once, for the shapes and for each row of a pass
-    def row_term(rows: Tree, index: jax.Array) -> Tree:
-        value = term(jax.tree.map(lambda leaf: get_row(leaf, index), rows))
-        if count % block == 0:
-            return value
-        return jax.tree.map(lambda leaf: jnp.where(index < count, leaf, 0), value)
-
-    def add_block(number: jax.Array, total: Tree) -> Tree:
-        for index in range(block):
-            total = jax.tree.map(lax.add, total, row_term(rows, number * block + index))
-        return total
-
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(row_term, rows, np.int32(0)))
-    return lax.fori_loop(np.int32(0), np.int32(-(-count // block)), add_block, zeros)

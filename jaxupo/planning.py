@@ -1,5 +1,6 @@
 """Search and decision together: `plan(key, state)`."""
 
+import functools
 from typing import Any, Protocol
 
 import chex
@@ -14,7 +15,7 @@ from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise
 from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
 from jaxupo.hashing import Stream
-from jaxupo.lanes import over_lanes
+from jaxupo.lanes import hoist, map_lanes, over_lanes
 from jaxupo.search import memory
 from jaxupo.search.inspection import Tree
 from jaxupo.search.model import LeafValue, Model, RolloutPolicy, trace_model
@@ -109,8 +110,7 @@ def make_plan(
             decision = decide(stream.fold(_DECISION), statistics, settings)
         else:
             decision = decide_paired(stream.fold(_DECISION), statistics, settled)
-        legal = checked_legal_actions(domain, state)
-        fallback = best(stream.fold(_FALLBACK), jnp.zeros(len(legal)), legal)
+        fallback = _random_action(domain, stream, state)
         statistics = with_depth(statistics, _compared_depth(settings))
         return decision._replace(
             action=jnp.where(decision.visits.any(), decision.action, fallback),
@@ -164,8 +164,17 @@ def _search_trees(shape: Shape, model: Model, query: Query, settings: Settings) 
 
     if settings.trees == 1:
         return one_tree(0)
-    statistics, settled, trees = jax.vmap(one_tree)(jnp.arange(settings.trees))
+    statistics, settled, trees = map_lanes(one_tree, jnp.arange(settings.trees))
     return merge(statistics), jax.tree.map(jnp.ravel, settled), trees
+
+
+def _random_action(domain: Domain, stream: Stream, state: State) -> jax.Array:
+    def draw(inputs: tuple[Stream, State], legal_actions: Any) -> jax.Array:
+        legal = legal_actions(inputs[1])
+        return best(inputs[0].fold(_FALLBACK), jnp.zeros(legal.shape), legal)
+
+    legal_actions = hoist(functools.partial(checked_legal_actions, domain), state)
+    return over_lanes(draw, (stream, state), legal_actions)
 
 
 def _no_statistics(num_actions: int) -> RootStatistics:

@@ -1,5 +1,6 @@
 """Process-wide set-up. The command may do this; the library never does."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -17,6 +18,7 @@ def prepare_process() -> None:
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     sys.path.append(str(Path.cwd()))  # last, so that a stray file cannot hide a library
+    gc.freeze()  # or tracing would have the collector go through all of JAX several times
 
 
 def usable_cores() -> int:

@@ -1,6 +1,7 @@
 """Which root actions count as equivalent: one [A, A] matrix for each lane."""
 
 import functools
+import operator
 from collections.abc import Iterable
 
 import jax
@@ -12,7 +13,7 @@ from jaxupo.decision.distances import distances
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.hashing import Stream, unit_interval
-from jaxupo.lanes import ordered_sum, over_lanes
+from jaxupo.lanes import over_lanes
 from jaxupo.settings import Settings
 
 _REWARD_ULPS = 2
@@ -68,8 +69,17 @@ def _above(interval: Interval) -> jax.Array:
 
 def _above_anywhere(compared: Iterable[Interval]) -> jax.Array:
     """bool[A, A, L]. In one fused expression XLA would work out both intervals for every pair."""
-    by_column = jax.tree.map(lambda *ends: jnp.concatenate(ends, axis=1).swapaxes(0, 1), *compared)
-    return ordered_sum(lambda interval: _above(interval).astype(jnp.uint8), by_column) > 0
+    lows, highs = zip(*compared, strict=True)
+
+    def one_row(own_lows: tuple[jax.Array, ...]) -> jax.Array:
+        tests = (
+            low[column] > high[:, column]
+            for low, high in zip(own_lows, highs, strict=True)
+            for column in range(len(low))
+        )
+        return functools.reduce(operator.or_, tests)
+
+    return jax.lax.map(one_row, lows)
 
 
 def _compared_intervals(statistics: RootStatistics, settings: Settings) -> dict[str, Interval]:

@@ -7,7 +7,8 @@ from jaxupo.decision import rules
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics, Samples, moments, samples_of, sum_by_action
 from jaxupo.hashing import Stream
-from jaxupo.lanes import ordered_sum, over_lanes
+from jaxupo.lanes import over_lanes
+from jaxupo.lanewise import ordered_sum
 
 OPTIMISM = 0.75
 _LARGEST_EXPONENT = 60  # keeps a sum of exponentials within float32

@@ -12,7 +12,8 @@ from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.hashing import Stream
-from jaxupo.lanes import ordered_sum, over_lanes
+from jaxupo.lanes import over_lanes
+from jaxupo.lanewise import highest, ordered_sum
 from jaxupo.settings import RULE_OPTIONS, Settings, make_settings
 
 
@@ -112,7 +113,7 @@ def _choose(
 def _abstract_q(groups: jax.Array, visits: jax.Array, q: jax.Array) -> jax.Array:
     """float[A, L], less a constant: the best Q is taken off first, to keep the sums precise."""
     count = visits.astype(q.dtype)
-    regret = count * (q - jnp.where(visits > 0, q, -jnp.inf).max(axis=0))
+    regret = count * (q - highest(jnp.where(visits > 0, q, -jnp.inf)))
     # The matrix is symmetric, so an action's row also says which rows it counts in.
     total, weight = ordered_sum(
         lambda one: (jnp.where(one[0], one[1], 0), jnp.where(one[0], one[2], 0)),

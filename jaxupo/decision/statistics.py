@@ -11,7 +11,8 @@ from jax import lax
 from jaxupo import checks
 from jaxupo.domain import MAX_ACTIONS
 from jaxupo.errors import JaxupoError
-from jaxupo.lanes import ordered_sum, over_lanes
+from jaxupo.lanes import over_lanes
+from jaxupo.lanewise import ordered_sum
 
 
 class Samples(NamedTuple):

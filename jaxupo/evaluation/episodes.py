@@ -4,18 +4,17 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxupo import checks
 from jaxupo.domain import Domain
 from jaxupo.errors import non_finite_reward
-from jaxupo.evaluation import devices as hardware
-from jaxupo.evaluation import rounds
+from jaxupo.evaluation import chunks, rounds
+from jaxupo.evaluation.program import Program, compile_program
 from jaxupo.planning import make_plan, search_shape
 from jaxupo.search import memory
 from jaxupo.search.model import LeafValue, RolloutPolicy
@@ -24,8 +23,6 @@ from jaxupo.settings import Settings, make_settings
 DEFAULT_EPISODES = 256
 MAX_EPISODES = 100_000_000
 MAX_SEED = 2**64 - 1
-_VECTOR = 16  # chunks are whole SIMD vectors where they can be
-_SPLIT, _SHARED = PartitionSpec("episodes"), PartitionSpec()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,21 +135,20 @@ class Evaluator:
         search_shape(domain, Settings())  # refuses what is not a domain
         if chunk_size is not None:
             chunk_size = checks.whole_number("chunk_size", chunk_size, 1, MAX_EPISODES)
-        self._domain, self._episodes, self._chunk_size = domain, episodes, chunk_size
+        self._domain, self._chunk_size = domain, chunk_size
         self._devices = list(devices or jax.local_devices())
-        self._mesh = Mesh(np.array(self._devices), ("episodes",))
+        self._share = math.ceil(episodes / len(self._devices))  # of each device
         self._guides = (rollout_policy, leaf_value)
-        self._programs: dict[Any, _Program] = {}
+        self._programs: dict[Any, Program] = {}
         self._compile_seconds = 0.0
 
-    def compile(self, settings: Settings, params: Any = None) -> "_Program":
+    def compile(self, settings: Settings, params: Any = None) -> Program:
         """The program for these settings, compiled now if it is new."""
-        chunk_size = self._chunk_for(settings)
         leaves, structure = jax.tree.flatten(params)
-        key = (settings.program_key(), chunk_size, structure, *map(jax.typeof, leaves))
+        key = (settings.program_key(), structure, *map(jax.typeof, leaves))
         if key not in self._programs:
             began = time.perf_counter()
-            self._programs[key] = self._build(settings, chunk_size, params)
+            self._programs[key] = self._build(settings, params)
             self._compile_seconds += time.perf_counter() - began
         return self._programs[key]
 
@@ -168,7 +164,7 @@ class Evaluator:
         seed = checks.whole_number("seed", seed, 0, MAX_SEED)
         program = self.compile(settings, params)
         began = time.perf_counter()
-        shared = jax.device_put((settings.as_arrays(), params), NamedSharding(self._mesh, _SHARED))
+        shared = jax.device_put((settings.as_arrays(), params), program.on_every_device)
         blocks = [
             self._play_block(program, episodes[at : at + program.size], seed, shared, on_progress)
             for at in range(0, len(episodes), program.size)
@@ -177,46 +173,32 @@ class Evaluator:
         compile_seconds, self._compile_seconds = self._compile_seconds, 0.0
         return Evaluation(returns, lengths, compile_seconds, time.perf_counter() - began)
 
-    def _chunk_for(self, settings: Settings) -> int:
-        """At most the hardware's choice, and no larger than equal chunks need to be."""
-        shape = search_shape(self._domain, settings)
-        share = math.ceil(self._episodes / len(self._devices))
+    def _chunk_for(self, settings: Settings, params: Any) -> int:
         if self._chunk_size is not None:
-            return min(self._chunk_size, share)
-        episode_bytes = settings.trees * memory.lane_bytes(shape)
-        largest = hardware.chunk_size_for(self._devices[0], episode_bytes, settings.trees)
-        even = math.ceil(share / math.ceil(share / largest))
-        return even if even < _VECTOR else _VECTOR * math.ceil(even / _VECTOR)
+            return min(self._chunk_size, self._share)
+        episode_bytes = settings.trees * memory.lane_bytes(search_shape(self._domain, settings))
+        is_one_kernel = chunks.model_fits_one_kernel(self._domain, *self._guides, params)
+        largest = chunks.largest_chunk(
+            self._devices[0], episode_bytes, settings.trees, is_one_kernel
+        )
+        return chunks.even_chunk(self._share, largest)
 
-    def _build(self, settings: Settings, chunk_size: int, params: Any) -> "_Program":
-        domain = self._domain
+    def _build(self, settings: Settings, params: Any) -> Program:
+        domain, chunk_size = self._domain, self._chunk_for(settings, params)
         memory.check_fits(search_shape(domain, settings), chunk_size * settings.trees)
 
-        def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> rounds.Block:
+        def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> Any:
             plan = make_plan(domain, shared[0], *self._guides)
             return rounds.play_rounds(domain, plan, chunk_size, block, times, shared[1])
 
-        size = chunk_size * rounds.CHUNKS_PER_CALL * len(self._devices)
+        size = chunk_size * min(math.ceil(self._share / chunk_size), rounds.CHUNKS_PER_CALL)
         start = jax.vmap(functools.partial(rounds.start, domain), in_axes=(None, 0))
-        inputs = np.zeros(2, np.uint32), np.zeros(size, np.int32)
-        starting = self._lower(start, (_SHARED, _SPLIT), *inputs)
-        rest = np.zeros(2, np.int32), (settings.as_arrays(), params)
-        playing = self._lower(play_rounds, (_SPLIT, _SHARED, _SHARED), starting.out_info, *rest)
-        options = hardware.compiler_options(self._devices)
-        return _Program(starting.compile(options), playing.compile(options), size)
-
-    def _lower(self, function: Callable[..., Any], specs: tuple[Any, ...], *inputs: Any) -> Any:
-        """Each device runs `function` on its own episodes, and none waits for another's loops."""
-        mapped = jax.shard_map(
-            function, mesh=self._mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
-        )
-        shardings = tuple(NamedSharding(self._mesh, spec) for spec in specs)
-        split = NamedSharding(self._mesh, _SPLIT)
-        return jax.jit(mapped, in_shardings=shardings, out_shardings=split).lower(*inputs)
+        shared = settings.as_arrays(), params
+        return compile_program(self._devices, start, play_rounds, size, shared)
 
     def _play_block(
         self,
-        program: "_Program",
+        program: Program,
         episodes: range,
         seed: int,
         shared: Any,
@@ -226,41 +208,19 @@ class Evaluator:
         seats = np.arange(program.size).reshape(len(self._devices), -1).T.ravel()[: len(episodes)]
         numbers = np.full(program.size, -1, np.int32)
         numbers[seats] = episodes
-        block = program.start(np.array(divmod(seed, 2**32), np.uint32), numbers)
         horizon, discount = self._domain.horizon, float(self._domain.discount)
-        returns = np.zeros(len(seats))
-        for steps, after in program.play(block, horizon, len(seats), shared):
-            running, lengths, finite, rewards = (np.asarray(leaf)[seats] for leaf in after[2:])
+        returns, lengths = np.zeros(len(seats)), np.zeros(len(seats), np.int64)
+        for steps, record in program.play(seed, numbers, horizon, shared):
+            played, finite, rewards = (np.asarray(leaf)[seats, : len(steps)] for leaf in record)
             _check_finite(rewards, finite, episodes, steps)
-            for step, reward in zip(steps, rewards.T, strict=False):
+            lengths += played.sum(axis=1)
+            for step, reward in zip(steps, rewards.T, strict=True):
                 returns += discount**step * reward.astype(np.float64)
-            reached = steps.stop if running.any() else horizon
+            reached = steps.stop if played[:, -1].any() else horizon
             on_progress(len(seats) * (reached - steps.start) / horizon)
             if reached == horizon:
                 break
-        return returns, lengths.astype(np.int64)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """Compiled functions for blocks of `size` episodes."""
-
-    start: Callable[..., rounds.Block]
-    play_rounds: Callable[..., rounds.Block]
-    size: int
-
-    def play(
-        self, block: rounds.Block, horizon: int, episodes: int, shared: Any
-    ) -> Iterator[tuple[range, rounds.Block]]:
-        """Each call's steps and outcome. The next call is queued first, so no device waits."""
-        span = min(self.size // episodes, rounds.CHUNKS_PER_CALL)
-        waiting: list[tuple[range, rounds.Block]] = []
-        for first in range(0, horizon, span):
-            steps = range(first, min(first + span, horizon))
-            block = self.play_rounds(block, np.array([first, steps.stop], np.int32), shared)
-            yield from waiting
-            waiting = [(steps, block)]
-        yield from waiting
+        return returns, lengths
 
 
 def _check_finite(rewards: np.ndarray, finite: np.ndarray, episodes: range, steps: range) -> None:

@@ -1,6 +1,7 @@
 """The compiled part of an evaluation. A round is one decision and one real step in each episode."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,17 @@ from jax import lax
 
 from jaxupo.domain import Domain, State
 from jaxupo.hashing import Stream
-from jaxupo.lanes import select
+from jaxupo.kernels import as_one_kernel
+from jaxupo.lanes import map_lanes
+from jaxupo.lanewise import select, set_row, take
 from jaxupo.planning import Plan
 from jaxupo.search.keys import threefry_key
 from jaxupo.validation import as_state, checked_legal_actions, checked_step
 
-# A call searches about this many chunks: that many in one round, or fewer in several. Each call
+# A call searches up to this many chunks: that many in one round, or fewer in several. Each call
 # maps its trees' memory afresh, which would take a tenth of the time if it served one chunk.
-CHUNKS_PER_CALL = 8
+CHUNKS_PER_CALL = 32
+_MOST_ROUNDS = 8  # in a call, so that progress shows and an interruption is soon heard
 _RESET, _WORLD, _PLANNER = range(3)  # an episode's independent streams
 
 
@@ -25,17 +29,24 @@ class Block(NamedTuple):
 
     Attributes:
         stream: The episode's randomness, which depends only on the seed and its number.
-        running: bool[E]
-        length: int32[E], the steps taken so far.
-        finite: bool[E, R], for each round of the latest call: false if its search met a NaN or
-            infinite reward. R is CHUNKS_PER_CALL.
-        rewards: float[E, R], from those rounds, or 0 where the episode took no step.
+        running: bool[E], false once `step` has said `done`, or a round found no legal action.
     """
 
     stream: Stream
     state: State
     running: jax.Array
-    length: jax.Array
+
+
+class Record(NamedTuple):
+    """What happened in one call. Each is [E, R], for E episodes and up to R rounds.
+
+    Attributes:
+        played: bool, whether the episode took a step.
+        finite: bool, false if its search met a NaN or infinite reward.
+        rewards: float, 0 where it took no step.
+    """
+
+    played: jax.Array
     finite: jax.Array
     rewards: jax.Array
 
@@ -43,67 +54,65 @@ class Block(NamedTuple):
 def start(domain: Domain, seed: jax.Array, episode: jax.Array) -> Block:
     """One episode's entry in a block. `seed` is uint32[2]; a negative `episode` is padding."""
     stream = Stream(seed[0], seed[1]).stirred().fold(episode)
-    key = threefry_key(stream.fold(_RESET))
-    state = as_state(domain.reset(key))
-    _, reward, _ = jax.eval_shape(lambda: checked_step(domain, key, state, jnp.int32(0)))
-    running = (episode >= 0) & checked_legal_actions(domain, state).any()
-    rewards = jnp.zeros(CHUNKS_PER_CALL, reward.dtype)
-    return Block(stream, state, running, jnp.int32(0), jnp.ones(CHUNKS_PER_CALL, bool), rewards)
+    return Block(stream, as_state(domain.reset(threefry_key(stream.fold(_RESET)))), episode >= 0)
 
 
 def play_rounds(
     domain: Domain, plan: Plan, chunk_size: int, block: Block, times: jax.Array, params: Any
-) -> Block:
-    """Play the rounds from `times[0]` up to `times[1]`, a chunk at a time.
+) -> tuple[Block, Record]:
+    """Play the rounds from `times[0]` up to `times[1]`, as many as a record holds at most."""
+    step = as_one_kernel(jax.vmap(functools.partial(_step, domain), in_axes=(0, 0, None)))
+    can_act = as_one_kernel(jax.vmap(lambda state: checked_legal_actions(domain, state).any()))
 
-    Running episodes are packed into as few chunks as will hold them, so finished ones cost nothing.
-    """
+    def play_round(time: jax.Array, carry: tuple[Block, Record]) -> tuple[Block, Record]:
+        block, record = carry
+        block = block._replace(running=block.running & can_act(block.state))
+        decide = functools.partial(_decide, domain, plan, time, params)
+        actions, finite = _in_chunks(decide, block, chunk_size)
+        after, rewards = step(block, actions, time)
+        number, row = time - times[0], Record(block.running, finite, rewards)
+        return after, jax.tree.map(lambda old, new: set_row(old, number, new), record, row)
 
-    def play_round(time: jax.Array, block: Block) -> Block:
-        order = jnp.argsort(~block.running)
-        chunks = (block.running.sum(dtype=jnp.int32) + chunk_size - 1) // chunk_size
-
-        def play_chunk(chunk: jax.Array, block: Block) -> Block:
-            lanes = lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size)
-            step = jax.vmap(functools.partial(_play_step, domain, plan, time, params))
-            *after, finite, reward = step(*jax.tree.map(lambda leaf: leaf[lanes], block[:3]))
-            state, running = jax.tree.map(
-                lambda leaf, new: leaf.at[lanes].set(new), [block.state, block.running], after
-            )
-            return block._replace(
-                state=state,
-                running=running,
-                finite=block.finite.at[lanes, time - times[0]].set(finite),
-                rewards=block.rewards.at[lanes, time - times[0]].set(reward),
-            )
-
-        counted = block._replace(length=block.length + block.running.astype(jnp.int32))
-        return lax.fori_loop(0, chunks, play_chunk, counted)
-
-    cleared = block._replace(
-        finite=jnp.ones_like(block.finite), rewards=jnp.zeros_like(block.rewards)
-    )
-    return lax.fori_loop(times[0], times[1], play_round, cleared)
+    size = len(block.running)
+    shape = min(CHUNKS_PER_CALL * chunk_size // size, _MOST_ROUNDS), size
+    dtype = jax.eval_shape(step, block, jnp.zeros(size, jnp.int32), times[0])[1].dtype
+    record = Record(jnp.zeros(shape, bool), jnp.ones(shape, bool), jnp.zeros(shape, dtype))
+    block, record = lax.fori_loop(times[0], times[1], play_round, (block, record))
+    return block, jax.tree.map(jnp.transpose, record)
 
 
-def _play_step(
-    domain: Domain,
-    plan: Plan,
-    time: jax.Array,
-    params: Any,
-    stream: Stream,
-    state: State,
-    running: jax.Array,
-) -> tuple[State, jax.Array, jax.Array, jax.Array]:
-    """The next state, whether the episode runs on, whether its search was finite, its reward."""
-    steps_left = jnp.where(running, domain.horizon - time, 0)
-    decision = plan(threefry_key(stream.fold(_PLANNER).fold(time)), state, steps_left, params)
-    world = threefry_key(stream.fold(_WORLD).fold(time))
-    successor, reward, done = checked_step(domain, world, state, decision.action)
-    goes_on = running & ~jnp.asarray(done) & checked_legal_actions(domain, successor).any()
-    return (
-        select(running, successor, state),
-        goes_on,
-        decision.finite,
-        jnp.where(running, reward, 0),
-    )
+def _in_chunks(
+    decide: Callable[[Block], tuple[jax.Array, jax.Array]], block: Block, chunk_size: int
+) -> tuple[jax.Array, jax.Array]:
+    """`decide` for the running episodes, packed into few chunks so that others cost nothing."""
+    order = jnp.argsort(~block.running)
+    chunks = (block.running.sum(dtype=jnp.int32) + chunk_size - 1) // chunk_size
+
+    def one_chunk(chunk: jax.Array, results: Any) -> Any:
+        lanes = lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size)
+        found = map_lanes(decide, jax.tree.map(lambda leaf: take(leaf, lanes), block))
+        return jax.tree.map(lambda old, new: old.at[lanes].set(new), results, found)
+
+    nothing = jnp.zeros(len(order), jnp.int32), jnp.ones(len(order), bool)
+    return lax.fori_loop(0, chunks, one_chunk, nothing)
+
+
+def _decide(
+    domain: Domain, plan: Plan, time: jax.Array, params: Any, episode: Block
+) -> tuple[jax.Array, jax.Array]:
+    """The action, and whether the search was finite."""
+    key = threefry_key(episode.stream.fold(_PLANNER).fold(time))
+    steps_left = jnp.where(episode.running, domain.horizon - time, 0)
+    decision = plan(key, episode.state, steps_left, params)
+    return decision.action, decision.finite
+
+
+def _step(
+    domain: Domain, episode: Block, action: jax.Array, time: jax.Array
+) -> tuple[Block, jax.Array]:
+    """The episode after its real step, and the reward."""
+    stream, state, running = episode
+    key = threefry_key(stream.fold(_WORLD).fold(time))
+    successor, reward, done = checked_step(domain, key, state, action)
+    after = Block(stream, select(running, successor, state), running & ~jnp.asarray(done))
+    return after, jnp.where(running, reward, 0)

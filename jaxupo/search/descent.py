@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxupo.domain import State
 from jaxupo.hashing import Stream
-from jaxupo.lanes import any_lane, lane_index, select, set_row, take
+from jaxupo.lanewise import any_lane, lane_index, select, set_row, take
 from jaxupo.search import action_sets, selection, table, tree
 from jaxupo.search.table import Table
 from jaxupo.search.task import Dice, Task

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxupo.lanewise import highest
 from jaxupo.search import action_sets
 from jaxupo.search.task import Task
 
@@ -49,7 +50,7 @@ def next_action(
         waiting &= action_sets.unpack(task.root_legal, len(row))
     distinct = waiting & (q < current.lowest)
     eligible = jnp.where(distinct.any(axis=0), distinct, waiting)
-    best = jnp.where(eligible, q, -jnp.inf).max(axis=0)
+    best = highest(jnp.where(eligible, q, -jnp.inf))
     action = action_sets.draw(bits, action_sets.pack(eligible & ~(q < best)), len(row))
     lowest = jnp.minimum(current.lowest, best)
     only_copies_left = ~(waiting & (q < lowest)).any(axis=0)

@@ -46,5 +46,6 @@ def check_fits(shape: Shape, lanes: int, float_bytes: int = 4) -> None:
     if shape.iterations > MAX_ITERATIONS:
         raise JaxupoError(f"One tree takes at most {MAX_ITERATIONS:,} iterations. Use more trees.")
     nodes = shape.iterations + 1
-    if lanes * max(nodes * shape.num_actions, nodes + table.bucket_count(nodes)) > _MAX_INDEX:
+    edges = (nodes + 1) * shape.num_actions  # with those of the spare node
+    if lanes * max(edges, nodes + table.bucket_count(nodes)) > _MAX_INDEX:
         raise JaxupoError(f"{size} pass 2**31 entries in one array. Use a smaller batch.")

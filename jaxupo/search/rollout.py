@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxupo.domain import State
 from jaxupo.hashing import below
-from jaxupo.lanes import get_row, max_lane, select, set_row
+from jaxupo.lanewise import get_row, highest, select, set_row
 from jaxupo.search import action_sets
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Dice, Task
@@ -49,15 +49,15 @@ def _start(task: Task, walk: Walk) -> Rollout:
     if task.shape.rollout_length is not None:
         stop = jnp.minimum(stop, walk.length + task.shape.rollout_length)
     stop = jnp.where(walk.ended, _ENDED, stop)
-    first = -max_lane(-jnp.where(walk.length < stop, walk.length, task.shape.lookahead))
+    first = -highest(-jnp.where(walk.length < stop, walk.length, task.shape.lookahead))
     rewards = jnp.zeros((task.shape.depth + 1, len(stop)), task.dtype)
     return Rollout(first, walk.state, stop, rewards, jnp.ones(stop.shape, task.dtype))
 
 
 def _play(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rollout:
-    last = max_lane(rollout.stop)
+    last = highest(rollout.stop)
     return lax.while_loop(
-        lambda now: now.depth < (max_lane(now.stop) if task.can_end else last),
+        lambda now: now.depth < (highest(now.stop) if task.can_end else last),
         lambda now: _one_step(task, dice, start, now),
         rollout,
     )

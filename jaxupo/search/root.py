@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo import quantiles
+from jaxupo.lanewise import highest
 from jaxupo.search import action_sets, halving, selection, tree
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Task
@@ -81,4 +82,4 @@ def _eliminated(task: Task, row: jax.Array, squares: jax.Array) -> jax.Array:
     half_width = critical * jnp.sqrt(squares / freedom / jnp.maximum(visits, 1))
     known = (visits >= jnp.maximum(task.settings.min_samples, 1)) & (level < 1) & task.settings.root
     half_width = jnp.where(known, half_width, jnp.inf)
-    return action_sets.pack(q + half_width < (q - half_width).max(axis=0, keepdims=True))
+    return action_sets.pack(q + half_width < highest(q - half_width))

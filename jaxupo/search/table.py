@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.hashing import Stream
-from jaxupo.lanes import any_lane, lane_index, put, take
+from jaxupo.lanewise import any_lane, lane_index, put, take
 
 END = 0  # of a chain. Node 0 is the root, which is nobody's child.
 _BUCKETS_PER_NODE = 4  # all lanes wait for the longest chain, so keep chains rare
@@ -27,6 +27,14 @@ class Table(NamedTuple):
     high: jax.Array
 
 
+class _Found(NamedTuple):
+    """How far each lane has come along its chain. Each is [L]."""
+
+    node: jax.Array
+    link: jax.Array  # the index in `Table.links` that held `node`
+    is_other: jax.Array  # whether `node` has another fingerprint, so that the search goes on
+
+
 def bucket_count(nodes: int) -> int:
     return 1 << (_BUCKETS_PER_NODE * (nodes - 1) - 1).bit_length()
 
@@ -44,22 +52,20 @@ def find(table: Table, fingerprint: Stream, wanted: jax.Array) -> tuple[jax.Arra
     lanes, lane = len(wanted), lane_index(wanted)
     nodes = len(table.low) // lanes
 
-    def is_other(node: jax.Array) -> jax.Array:
+    def follow(found: _Found) -> _Found:
+        link = jnp.where(found.is_other, found.node * lanes + lane, found.link)
+        node = take(table.links, link)
         row = node * lanes + lane
-        differs = (take(table.low, row) != fingerprint.low) | (
-            take(table.high, row) != fingerprint.high
+        differs = (take(table.low, row) ^ fingerprint.low) | (
+            take(table.high, row) ^ fingerprint.high
         )
-        return (node != END) & differs
+        return _Found(node, link, (node != END) & (differs != 0))
 
-    def follow(found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        node, link = found
-        link = jnp.where(is_other(node), node * lanes + lane, link)
-        return take(table.links, link), link
-
+    # A bucket's row in `links` is read like a node's, so the chain starts there.
     bucket = nodes + (fingerprint.low & (bucket_count(nodes) - 1)).astype(jnp.int32)
-    link = jnp.where(wanted, bucket, END) * lanes + lane
-    first = take(table.links, link), link
-    return lax.while_loop(lambda found: any_lane(is_other(found[0])), follow, first)
+    start = _Found(jnp.where(wanted, bucket, END), END * lanes + lane, wanted)
+    found = lax.while_loop(lambda found: any_lane(found.is_other), follow, start)
+    return found.node, found.link
 
 
 def insert(
@@ -67,8 +73,9 @@ def insert(
 ) -> Table:
     """Hang the scalar index `node` on the `link` at which `find` gave up, in the lanes `where`."""
     start = (node * len(link),)
+    link = jnp.where(where, link, lane_index(link))  # the others write END to the root's link
     return Table(
-        links=put(table.links, link, jnp.broadcast_to(node, link.shape), where),
+        links=put(table.links, link, jnp.where(where, node, END)),
         low=lax.dynamic_update_slice(table.low, fingerprint.low, start),
         high=lax.dynamic_update_slice(table.high, fingerprint.high, start),
     )

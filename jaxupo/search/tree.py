@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.lanes import lane_index, put, take
+from jaxupo.lanewise import lane_index, put, take
 from jaxupo.search import action_sets
 
 ROOT = 0
@@ -50,8 +50,9 @@ class Trees(NamedTuple):
     """One tree for each lane. Iteration i may add node i + 1.
 
     Attributes:
-        edges: float[M * L * A, 2], visits and Q. A node's actions lie side by side, so that its
-            row is one short read. The roots are stored by action, as all lanes read them at once.
+        edges: float[(M + 1) * L * A, 2], visits and Q. A node's actions lie side by side, so that
+            its row is one short read. The roots are stored by action, as all lanes read them at
+            once. The spare node at the end takes the writes of lanes that have none to make.
         tried: uint32[M * L * W], each node's set of visited actions. It is a shortcut: one word
             shows that a node has untried actions, and then its row need not be read.
         spread: For the Global Std exploration factor.
@@ -68,7 +69,7 @@ class Trees(NamedTuple):
 
 def empty_trees(lanes: int, nodes: int, num_actions: int, dtype: np.dtype) -> Trees:
     return Trees(
-        edges=jnp.zeros((nodes * lanes * num_actions, 2), dtype),
+        edges=jnp.zeros(((nodes + 1) * lanes * num_actions, 2), dtype),
         tried=jnp.zeros(nodes * lanes * action_sets.word_count(num_actions), jnp.uint32),
         spread=Spread(*[jnp.zeros(lanes, dtype)] * 4),
     )
@@ -109,11 +110,9 @@ def read_tried(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
 def mark_tried(trees: Trees, node: jax.Array, action: jax.Array, num_actions: int) -> Trees:
     """Add to each node's set an action that is not yet in it, or none where `action` is −1."""
     word, bit = action_sets.locate(jnp.maximum(action, 0))
-    target = trees.tried.at[_row_index(node) * action_sets.word_count(num_actions) + word]
+    at = _row_index(node) * action_sets.word_count(num_actions) + word
     bit = jnp.where(action < 0, 0, bit)
-    return trees._replace(
-        tried=target.add(bit, mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    return trees._replace(tried=put(trees.tried, at, take(trees.tried, at) | bit))
 
 
 def record_return(
@@ -122,13 +121,14 @@ def record_return(
     """Add the return `value` to an edge whose visits and Q were `before` (float[L, 2])."""
     visits, q = before[:, 0], before[:, 1]
     new_q = q + (value - q) / (visits + 1)
+    edge = jnp.where(where, edge, len(trees.edges) - trees.lanes + lane_index(edge))
     return trees._replace(
-        edges=put(trees.edges, edge, jnp.stack([visits + 1, new_q], axis=-1), where),
+        edges=put(trees.edges, edge, jnp.stack([visits + 1, new_q], axis=-1)),
         spread=trees.spread.replace(q, new_q, visits == 0, where),
     )
 
 
 def all_edges(trees: Trees, num_actions: int) -> jax.Array:
     """Every node's visits and Q, float[M, A, L, 2]."""
-    rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2).swapaxes(1, 2)
+    rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2)[:-1].swapaxes(1, 2)
     return rows.at[ROOT].set(read_root(trees, num_actions))

@@ -30,7 +30,7 @@ def split_return(name: str, episodes: int) -> Row:
     """The return with the budget split. `throughput` gives it for one tree."""
     domain = jaxupo.make(name)
     count = throughput.episode_count(episodes, domain.horizon)
-    result = throughput.play(throughput.one_device(domain, count), make_settings(**_SPLIT), count)
+    result = throughput.one_device(domain, count).play(make_settings(**_SPLIT), range(count), 0)
     return {"domain": name, "split return": (result.mean_return, result.ci99)}
 
 

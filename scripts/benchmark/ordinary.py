@@ -36,7 +36,7 @@ def measure(episodes: int, authors: Authors | None) -> Row:
     """Seconds a decision."""
     row, settings = {}, make_settings(iterations=_BUDGET)
     for name, domain in (("ordinary", ordinary_sysadmin()), ("built-in", jaxupo.make("sysadmin"))):
-        result = throughput.play(throughput.one_device(domain, episodes), settings, 4 * episodes)
+        result = throughput.one_device(domain, episodes).play(settings, range(4 * episodes), seed=0)
         row[name] = result.run_seconds / result.decisions
     if authors is not None:
         row["authors"] = authors.seconds_per_decision("sysadmin", 50, _BUDGET)

@@ -24,7 +24,6 @@ def markdown(results: Results) -> str:
             rows.setdefault(domain, {}).update(row)
     blocks = [
         _by_domain(rows, _speed_columns()),
-        _by_domain({d: r for d, r in rows.items() if "unpacked 100" in r}, _unpacked_columns()),
         _by_domain(rows, _cost_columns()),
         _by_domain(rows, _latency_columns()),
         _split_returns(rows),
@@ -43,8 +42,8 @@ def _extra(ratio: float) -> str:
     return f"{ratio - 1:+.1%}"
 
 
-def _speed_up(budget: int, field: str = "ours") -> Callable[[Row], float]:
-    return lambda row: row[f"authors {budget}"] / row[f"{field} {budget}"]
+def _speed_up(budget: int) -> Callable[[Row], float]:
+    return lambda row: row[f"authors {budget}"] / row[f"ours {budget}"]
 
 
 def _speed_columns() -> list[Column]:
@@ -62,13 +61,6 @@ def _cost_columns() -> list[Column]:
         ("AUPO over MCTS at 100", lambda row: 1 / row["mcts over aupo 100"], _extra),
         ("at 2,000", lambda row: 1 / row["mcts over aupo 2000"], _extra),
         ("Paired over AUPO at 100", lambda row: row["paired over aupo 100"], _extra),
-    ]
-
-
-def _unpacked_columns() -> list[Column]:
-    return [
-        (f"Over the authors at {budget:,}, in one chunk", _speed_up(budget, "unpacked"), _times)
-        for budget in BUDGETS
     ]
 
 

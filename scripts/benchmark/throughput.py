@@ -11,7 +11,6 @@ import numpy as np
 import jaxupo
 from jaxupo.evaluation.devices import compiler_options
 from jaxupo.evaluation.episodes import Evaluator
-from jaxupo.evaluation.rounds import CHUNKS_PER_CALL
 from jaxupo.hashing import Stream, below
 from jaxupo.lanes import over_lanes
 from jaxupo.search import action_sets
@@ -28,15 +27,12 @@ _BARE_STEPS = 1000
 
 def measure(name: str, episodes: int, authors: Authors | None) -> Row:
     domain = jaxupo.make(name)
+    episodes = episode_count(episodes, domain.horizon)
     evaluator = one_device(domain, episodes)
     row: Row = {"domain": name}
     for budget in BUDGETS:
         settings = make_settings(iterations=budget)
-        result = play(evaluator, settings, episode_count(episodes, domain.horizon))
-        if (result.lengths < domain.horizon).any():
-            # An episode that is over leaves its lane idle, unless there are others to move in.
-            row[f"unpacked {budget}"] = result.run_seconds / result.decisions
-            result = play(evaluator, settings, CHUNKS_PER_CALL * episodes)
+        result = evaluator.play(settings, range(episodes), seed=0)
         row[f"ours {budget}"] = result.run_seconds / result.decisions
         row[f"return {budget}"] = result.mean_return, result.ci99
         if authors is not None:
@@ -55,10 +51,6 @@ def one_device(domain: jaxupo.Domain, episodes: int) -> Evaluator:
 def episode_count(episodes: int, horizon: int) -> int:
     """One-step episodes are played in greater number, to fill the clock."""
     return episodes * (32 if horizon == 1 else 1)
-
-
-def play(evaluator: Evaluator, settings: Settings, episodes: int) -> jaxupo.Evaluation:
-    return evaluator.play(settings, range(episodes), seed=0)
 
 
 def one_round(evaluator: Evaluator, settings: Settings, episodes: int, horizon: int) -> Job:

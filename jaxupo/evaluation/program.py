@@ -1,0 +1,67 @@
+"""Compiling an evaluation for all devices, and keeping them busy."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxupo.evaluation.devices import compiler_options
+from jaxupo.evaluation.rounds import Block, Record
+
+_SPLIT, _SHARED = PartitionSpec("episodes"), PartitionSpec()
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Compiled functions for blocks of `size` episodes, played `span` rounds in a call."""
+
+    start: Callable[..., Block]
+    play_rounds: Callable[..., tuple[Block, Record]]
+    size: int
+    span: int
+    on_every_device: NamedSharding
+
+    def play(
+        self, seed: int, numbers: np.ndarray, horizon: int, shared: Any
+    ) -> Iterator[tuple[range, Record]]:
+        """Each call's steps and record. The next call is queued first, so no device waits."""
+        block = self.start(np.array(divmod(seed, 2**32), np.uint32), numbers)
+        waiting: list[tuple[range, Record]] = []
+        for first in range(0, horizon, self.span):
+            steps = range(first, min(first + self.span, horizon))
+            block, record = self.play_rounds(block, np.array([first, steps.stop], np.int32), shared)
+            yield from waiting
+            waiting = [(steps, record)]
+        yield from waiting
+
+
+def compile_program(
+    devices: Sequence[Any],
+    start: Callable[..., Block],
+    play_rounds: Callable[..., tuple[Block, Record]],
+    episodes_per_device: int,
+    shared: Any,
+) -> Program:
+    """Compile `start(seed, numbers)` and `play_rounds(block, times, shared)`."""
+    mesh, options = Mesh(np.array(devices), ("episodes",)), compiler_options(devices)
+    size = episodes_per_device * len(devices)
+    inputs = np.zeros(2, np.uint32), np.zeros(size, np.int32)
+    starting = _lower(mesh, start, (_SHARED, _SPLIT), *inputs)
+    with ThreadPoolExecutor(1) as beside:  # XLA compiles the one while Python traces the other
+        started = beside.submit(starting.compile, options)
+        rest = np.zeros(2, np.int32), shared
+        playing = _lower(mesh, play_rounds, (_SPLIT, _SHARED, _SHARED), starting.out_info, *rest)
+        played, span = playing.compile(options), playing.out_info[1].rewards.shape[1]
+    return Program(started.result(), played, size, span, NamedSharding(mesh, _SHARED))
+
+
+def _lower(mesh: Mesh, function: Callable[..., Any], specs: tuple[Any, ...], *inputs: Any) -> Any:
+    """Each device runs `function` on its own episodes, and none waits for another's loops."""
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    split = NamedSharding(mesh, _SPLIT)
+    return jax.jit(mapped, in_shardings=shardings, out_shardings=split).lower(*inputs)

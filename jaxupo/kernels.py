@@ -1,0 +1,93 @@
+"""Having XLA compile a whole loop nest into one CPU kernel.
+
+By default XLA launches a kernel for each fused expression. A search has about a hundred, of some
+tens of nanoseconds each, so launching them costs more than running them, and each is compiled
+apart. Other platforms get the same function without the request.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental import xla_metadata
+from jax.extend import core
+
+if hasattr(xla_metadata, "xla_metadata_call"):
+    _tagged = xla_metadata.xla_metadata_call
+else:  # where older versions of JAX keep it
+    from jax.experimental.scheduling_groups import xla_metadata_call as _tagged
+
+# What XLA can emit inside such a kernel. It fails on scatters, sorts and library calls, and its
+# matrix products would be naive loops. An operation that is not listed costs speed, and no more.
+_PLAIN_NAMES = """
+    abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
+    cbrt ceil clamp closed_call clz concatenate cond convert_element_type copy cos cosh cummax
+    cummin cumsum custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq eq_to
+    erf erf_inv exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
+    logistic lt lt_to max min mul ne neg nextafter not or pad platform_index population_count pow
+    random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+"""
+_PLAIN = frozenset(_PLAIN_NAMES.split())
+_LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many floats to a library
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, as one kernel on a CPU if its operations allow that. It is traced once."""
+    inner = jax.jit(function)
+    # XLA aborts on a kernel that leaves a parameter unused. A call within it uses them all,
+    # provided that a barrier keeps XLA from replacing one with its constant value.
+    kernel = _tagged(
+        _tagged(inner, inlineable="false"), inlineable="false", xla_cpu_small_call="true"
+    )
+
+    def whole(*arguments: Any) -> Any:
+        return kernel(*lax.optimization_barrier(arguments))
+
+    def call(*arguments: Any) -> Any:
+        if not (_stays_on_one_cpu() and fits_one_kernel(inner.trace(*arguments).jaxpr.jaxpr)):
+            return inner(*arguments)
+        return lax.platform_dependent(*arguments, cpu=whole, default=inner)
+
+    return call
+
+
+def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
+    return all(
+        _is_plain(equation) and all(map(fits_one_kernel, _cpu_jaxprs(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _stays_on_one_cpu() -> bool:
+    """Whether XLA will leave the work whole. A kernel cannot hold transfers between devices."""
+    if jax.default_backend() != "cpu":
+        return False
+    # The partitioner that came before Shardy aborts on such a kernel, even under `shard_map`.
+    has_shardy = getattr(jax.config, "jax_use_shardy_partitioner", True)
+    is_mapped = jax.sharding.get_abstract_mesh().are_all_axes_manual
+    return jax.device_count() == 1 or (has_shardy and is_mapped)
+
+
+def _is_plain(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name.startswith("reduce") and len(equation.outvars) == 1:
+        operand: Any = equation.invars[0].aval
+        is_float = jnp.issubdtype(operand.dtype, jnp.inexact)
+        if is_float and math.prod(operand.shape) >= _LIBRARY_REDUCTION:
+            return False
+    return name in _PLAIN
+
+
+def _cpu_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
+    """The functions that `equation` calls, less the branches that are for other platforms."""
+    called = list(core.jaxprs_in_params(equation.params))
+    for index, platforms in enumerate(equation.params.get("branches_platforms") or ()):
+        if platforms and "cpu" in platforms:
+            return [called[index]]
+    return called
