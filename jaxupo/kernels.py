@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental import xla_metadata
 from jax.extend import core
@@ -34,7 +34,9 @@ _PLAIN_NAMES = """
     squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
-_LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many floats to a library
+# XLA hands a reduction of this many floats or bytes to a library, but not one of these types.
+_LIBRARY_REDUCTION = 4096
+_PLAIN_TYPES = (np.bool_, np.int32, np.uint32, np.int64, np.uint64)
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -78,8 +80,7 @@ def _is_plain(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
     if name.startswith("reduce") and len(equation.outvars) == 1:
         operand: Any = equation.invars[0].aval
-        is_float = jnp.issubdtype(operand.dtype, jnp.inexact)
-        if is_float and math.prod(operand.shape) >= _LIBRARY_REDUCTION:
+        if math.prod(operand.shape) >= _LIBRARY_REDUCTION and operand.dtype not in _PLAIN_TYPES:
             return False
     return name in _PLAIN
 

@@ -60,9 +60,10 @@ def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = N
 
         def in_lanes(leaves: list[Any], inputs: Tree) -> Tree:
             shared = jax.tree.unflatten(structure, leaves)
+            with_lanes = functools.partial(_with_lanes, jax.tree.leaves(inputs)[0].shape[-1])
             # [L] must broadcast against [A, L], whatever the caller's own policy is.
             with jax.numpy_rank_promotion("allow"):
-                return run(inputs, jax.tree.map(_with_lanes, shared, axes, is_leaf=_is_function))
+                return run(inputs, jax.tree.map(with_lanes, shared, axes, is_leaf=_is_function))
 
         return as_one_kernel(in_lanes)
 
@@ -91,9 +92,9 @@ def map_lanes(function: Callable[..., Tree], *arguments: Tree) -> Tree:
         _expected_lanes.reset(token)
 
 
-def _with_lanes(node: Any, axes: Tree) -> Any:
+def _with_lanes(lanes: int, node: Any, axes: Tree) -> Any:
     if _is_function(node):
-        return _in_each_lane(node, axes)
+        return _in_each_lane(lanes, node, axes)
     return node[..., None] if axes is None else jnp.moveaxis(node, 0, -1)
 
 
@@ -101,8 +102,8 @@ def _is_function(node: Any) -> bool:
     return isinstance(node, jax.tree_util.Partial)
 
 
-def _in_each_lane(function: Callable[..., Tree], axes: Tree) -> Callable[..., Tree]:
-    mapped = jax.vmap(lambda one, arguments: one(*arguments), in_axes=(axes, -1), out_axes=-1)
+def _in_each_lane(lanes: int, function: Callable[..., Tree], axes: Tree) -> Callable[..., Tree]:
+    mapped = jax.vmap(lambda one, arguments: one(*arguments), (axes, -1), -1, axis_size=lanes)
     # The jit only caches the trace: the descent and the rollout call the same functions.
     cached = jax.jit(mapped)
     return lambda *arguments: cached(function, arguments)
