@@ -6,6 +6,7 @@ apart. Other platforms get the same function without the request.
 """
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,8 @@ if hasattr(xla_metadata, "xla_metadata_call"):
     _tagged = xla_metadata.xla_metadata_call
 else:  # where older versions of JAX keep it
     from jax.experimental.scheduling_groups import xla_metadata_call as _tagged
+
+OFF_VARIABLE = "JAXUPO_MANY_KERNELS"  # a way out, should some version of XLA refuse the request
 
 # What XLA can emit inside such a kernel. It fails on scatters, sorts and library calls, and its
 # matrix products would be naive loops. An operation that is not listed costs speed, and no more.
@@ -60,10 +63,12 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    return all(
-        _is_plain(equation) and all(map(fits_one_kernel, _cpu_jaxprs(equation)))
-        for equation in jaxpr.eqns
-    )
+    return not os.environ.get(OFF_VARIABLE) and _is_all_plain(jaxpr)
+
+
+def computed_once(scalar: jax.Array) -> jax.Array:
+    """`scalar`, which XLA would otherwise compute anew for each entry of an array using it."""
+    return lax.broadcast(scalar, (2,)).max()  # XLA does not repeat a reduction
 
 
 def _stays_on_one_cpu() -> bool:
@@ -74,6 +79,13 @@ def _stays_on_one_cpu() -> bool:
     has_shardy = getattr(jax.config, "jax_use_shardy_partitioner", True)
     is_mapped = jax.sharding.get_abstract_mesh().are_all_axes_manual
     return jax.device_count() == 1 or (has_shardy and is_mapped)
+
+
+def _is_all_plain(jaxpr: core.Jaxpr) -> bool:
+    return all(
+        _is_plain(equation) and all(map(_is_all_plain, _cpu_jaxprs(equation)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _is_plain(equation: core.JaxprEqn) -> bool:

@@ -17,7 +17,9 @@ import numpy as np
 from jax import lax
 
 from jaxupo.checks import is_traced
+from jaxupo.dense import dense_form
 from jaxupo.kernels import as_one_kernel
+from jaxupo.rewriting import rewritten
 
 Tree = Any  # a pytree of arrays
 
@@ -25,12 +27,12 @@ _expected_lanes = contextvars.ContextVar("expected_lanes", default=1)
 
 
 def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Partial:
-    """`function` as a pytree whose leaves are the tracers that it closes over.
+    """`function`, in a form that suits lanes, as a pytree of the tracers that it closes over.
 
     A batching rule sees only arguments, and a domain's parameters may be batched too.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    jaxpr, structure = rewritten(closed.jaxpr, dense_form), jax.tree.structure(shapes)
     fixed = [None if is_traced(value) else value for value in closed.consts]
     traced = [value if is_traced(value) else None for value in closed.consts]
 

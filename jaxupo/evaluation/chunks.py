@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxupo.domain import Domain, State
 from jaxupo.kernels import fits_one_kernel
+from jaxupo.lanes import hoist
 from jaxupo.search import memory
 from jaxupo.search.model import LeafValue, RolloutPolicy
 from jaxupo.validation import as_state, checked_legal_actions, checked_step
@@ -42,8 +44,7 @@ def model_fits_one_kernel(
 ) -> bool:
     """Whether the user's functions leave a search able to be one kernel."""
 
-    def call_each(state: State, number: jax.Array, params: Any) -> None:
-        key = _any_key()
+    def call_each(key: jax.Array, state: State, number: jax.Array, params: Any) -> None:
         checked_step(domain, key, state, number)
         checked_legal_actions(domain, state)
         if policy is not None:
@@ -52,7 +53,13 @@ def model_fits_one_kernel(
             leaf_value(state, number, params)
 
     state = jax.eval_shape(lambda: as_state(domain.reset(_any_key())))
-    return fits_one_kernel(jax.make_jaxpr(call_each)(state, np.int32(0), params).jaxpr)
+    one = hoist(call_each, _any_key(), state, np.int32(0), params)
+
+    def call_in_lanes(*arguments: Any) -> None:
+        lanes = jax.tree.map(lambda leaf: lax.broadcast(leaf, (_ONE_KERNEL_LANES,)), arguments)
+        jax.vmap(one, in_axes=(0, 0, 0, None))(*lanes, params)
+
+    return fits_one_kernel(jax.make_jaxpr(call_in_lanes)(_any_key(), state, np.int32(0)).jaxpr)
 
 
 def _any_key() -> jax.Array:

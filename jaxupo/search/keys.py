@@ -11,6 +11,9 @@ import jax.numpy as jnp
 from jax.extend.random import define_prng_impl
 
 from jaxupo.hashing import Stream, word
+from jaxupo.kernels import computed_once
+
+_MANY_DRAWS = 8  # for fewer, stirring again for each costs less than storing the stream
 
 
 def _stream(words: jax.Array) -> Stream:
@@ -23,6 +26,8 @@ def _indices(shape: tuple[int, ...]) -> jax.Array:
 
 def _random_bits(words: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
     stream, indices = _stream(words), _indices(shape)
+    if indices.size >= _MANY_DRAWS:
+        stream = Stream(*map(computed_once, stream))
     bits = stream.bits(indices).astype(f"uint{width}")
     if width == 64:
         bits |= stream.bits(~indices).astype(bits.dtype) << 32

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
 from jaxupo.hashing import Stream
+from jaxupo.kernels import computed_once
 from jaxupo.lanes import hoist
 from jaxupo.search import action_sets, keys
 from jaxupo.search.fingerprint import fingerprint
@@ -46,8 +47,10 @@ def trace_model(
     """Trace each of the user's functions once, which also checks what they return."""
     integer = jnp.int32(0)
     identity = domain.state_identity or (lambda state: state)
+    holds_arrays = any(leaf.size > 1 for leaf in jax.tree.leaves(state))
 
     def step(key: jax.Array, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
+        action = computed_once(action) if holds_arrays else action
         state, reward, done = checked_step(domain, key, state, action)
         return state, reward, None if done is False else jnp.asarray(done)
 

@@ -36,8 +36,8 @@ def test_chunks_are_even_and_whole_vectors(episodes, expected):
 
 def test_a_network_at_the_leaves_needs_many_kernels():
     def network(state, steps_left, weights):
-        return weights @ jnp.stack([state.count(), steps_left])
+        return weights @ jnp.full(100, state.count())
 
     domain = jaxupo.make("sysadmin")
     assert chunks.model_fits_one_kernel(domain, None, None, None)
-    assert not chunks.model_fits_one_kernel(domain, None, network, jnp.ones(2))
+    assert not chunks.model_fits_one_kernel(domain, None, network, jnp.ones(100))

@@ -24,11 +24,13 @@ PLAIN = {
     "integer sum": lambda cells, action: jnp.roll(cells, action)[1:].sum(),
     "running sum": lambda cells, action: jnp.cumsum(cells * 1.0)[action + 100],
     "short float sum": lambda cells, action: (cells[:255] * 1.0).sum(),
+    "update": lambda cells, action: cells.at[action].add(9)[1],
+    "small product": lambda cells, action: (TABLE[:3, :8] @ cells[:8])[action],
     "branch": lambda cells, action: lax.switch(action, [cells.argmax, cells.max, cells.min]),
     "loop": lambda cells, action: lax.while_loop(lambda x: x < cells[0], lambda x: x + 3, action),
 }
 OTHER = {
-    "scatter": lambda cells, action: cells.at[action].add(9)[1],
+    "scatter": lambda cells, action: cells.at[cells].add(9)[action],
     "sort": lambda cells, action: jnp.sort(cells[:5])[action],
     "matrix product": lambda cells, action: (TABLE[:3] @ cells)[action],
     "long float sum": lambda cells, action: (cells[:256] * 1.0).sum(),
@@ -71,6 +73,11 @@ def test_one_kernel_gives_what_many_give():
 @pytest.mark.parametrize("name", OTHER)
 def test_what_a_kernel_cannot_hold_is_kept_out(name):
     assert not search_is_one_kernel(batch(paying([OTHER[name]]), agent="mcts"))
+
+
+def test_a_variable_turns_the_request_off(monkeypatch):
+    monkeypatch.setenv("JAXUPO_MANY_KERNELS", "1")
+    assert not search_is_one_kernel(batch(jaxupo.make("bandit")))
 
 
 def test_a_state_may_hold_no_array():

@@ -1,0 +1,135 @@
+"""Indexed updates and small matrix products as elementwise arithmetic.
+
+XLA would run a model's `x.at[i].set(v)` lane by lane, and hand its `w @ x` to a library. Either
+would also keep the search from being one kernel.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+Form = Callable[..., jax.Array]  # takes an equation's inputs, and gives its one output
+Combine = Callable[[jax.Array, jax.Array], jax.Array]  # (old, update) -> new
+
+_MOST_WINDOWS = 8  # in one scatter: each is a pass over the whole array
+_MOST_TERMS = 16  # in each sum of a matrix product
+_MOST_PRODUCTS = 256  # in all its sums
+_COMBINE: dict[str, Combine] = {
+    "scatter": lambda old, update: update,
+    "scatter-add": jnp.add,
+    "scatter-sub": jnp.subtract,
+    "scatter-mul": jnp.multiply,
+    "scatter-min": jnp.minimum,
+    "scatter-max": jnp.maximum,
+}
+
+
+def dense_form(equation: core.JaxprEqn) -> Form | None:
+    """A function that computes the same as `equation`, or None if it is best left alone."""
+    name = equation.primitive.name
+    if name == "dynamic_update_slice" and _holds_numbers(equation):
+        return lambda array, window, *starts: _overlay(
+            _COMBINE["scatter"], True, array, window, starts
+        )
+    if name in _COMBINE and _holds_numbers(equation) and _is_small_scatter(equation):
+        clips = equation.params["mode"] == lax.GatherScatterMode.CLIP
+        return functools.partial(
+            _scatter, _COMBINE[name], equation.params["dimension_numbers"], clips
+        )
+    if name == "dot_general" and _holds_numbers(equation) and _is_small_product(equation):
+        (left,), (right,) = equation.params["dimension_numbers"][0]
+        return functools.partial(_product, left, right, _types(equation.outvars)[0].dtype)
+    return None
+
+
+def _types(variables: Sequence[Any]) -> list[Any]:
+    return [variable.aval for variable in variables]
+
+
+def _holds_numbers(equation: core.JaxprEqn) -> bool:
+    """False if an input is empty, or an array of keys."""
+    return all(
+        each.size > 0 and not jax.dtypes.issubdtype(each.dtype, jax.dtypes.extended)
+        for each in _types(equation.invars)
+    )
+
+
+def _is_small_scatter(equation: core.JaxprEqn) -> bool:
+    params, indices = equation.params, _types(equation.invars)[1]
+    applies_a_function = equation.primitive.name == "scatter" and params["update_jaxpr"] is not None
+    return (
+        not applies_a_function
+        and not params["dimension_numbers"].operand_batching_dims
+        and math.prod(indices.shape[:-1]) <= _MOST_WINDOWS
+    )
+
+
+def _is_small_product(equation: core.JaxprEqn) -> bool:
+    (summed, _), (batched, _) = equation.params["dimension_numbers"]
+    if len(summed) != 1 or batched:
+        return False
+    terms = _types(equation.invars)[0].shape[summed[0]]
+    return terms <= _MOST_TERMS and terms * _types(equation.outvars)[0].size <= _MOST_PRODUCTS
+
+
+def _scatter(
+    combine: Combine,
+    numbers: lax.ScatterDimensionNumbers,
+    clips: bool,
+    array: jax.Array,
+    indices: jax.Array,
+    updates: jax.Array,
+) -> jax.Array:
+    window_axes = numbers.update_window_dims
+    updates = jnp.moveaxis(updates, window_axes, range(-len(window_axes), 0))
+    for at in np.ndindex(indices.shape[:-1]):
+        given = dict(zip(numbers.scatter_dims_to_operand_dims, indices[at], strict=True))
+        starts = [given.get(axis, 0) for axis in range(array.ndim)]
+        window = jnp.expand_dims(updates[at], numbers.inserted_window_dims)
+        array = _overlay(combine, clips, array, window, starts)
+    return array
+
+
+def _overlay(
+    combine: Combine, clips: bool, array: jax.Array, window: jax.Array, starts: Sequence[Any]
+) -> jax.Array:
+    """`window` combined into `array`. One that sticks out is moved in if `clips`, or dropped."""
+    inside = jnp.ones(array.shape, bool)
+    for axis, (size, width) in enumerate(zip(array.shape, window.shape, strict=True)):
+        start, room = _signed(starts[axis]), size - width
+        start = jnp.clip(start, 0, room) if clips else start
+        place = lax.broadcasted_iota(start.dtype, array.shape, axis)
+        if width == 1:
+            inside &= place == start
+        else:
+            inside &= (start >= 0) & (start <= room) & (start <= place) & (place < start + width)
+        if 1 < width < size:
+            window = jnp.take(window, lax.iota(start.dtype, size) - start, axis, mode="clip")
+    new = combine(array, window)
+    if array.dtype == bool:  # LLVM does not vectorise a select between booleans
+        return inside & new | ~inside & array
+    return jnp.where(inside, new, array)
+
+
+def _signed(index: Any) -> jax.Array:
+    """As a signed integer of at least 32 bits. One that is out of range stays so."""
+    index = jnp.asarray(index)
+    if index.dtype.itemsize < 4:
+        return index.astype(jnp.int32)
+    signed = np.dtype(f"int{8 * index.dtype.itemsize}")
+    return jnp.minimum(index, np.iinfo(signed).max).astype(signed)
+
+
+def _product(left: int, right: int, dtype: np.dtype, a: jax.Array, b: jax.Array) -> jax.Array:
+    """The sum over `a`'s axis `left` and `b`'s axis `right`."""
+    wide = jnp.promote_types(dtype, np.float32) if jnp.issubdtype(dtype, jnp.floating) else dtype
+    columns, rows = jnp.unstack(a.astype(wide), axis=left), jnp.unstack(b.astype(wide), axis=right)
+    terms = (x.reshape(x.shape + (1,) * y.ndim) * y for x, y in zip(columns, rows, strict=True))
+    return functools.reduce(jnp.add, terms).astype(dtype)
