@@ -34,10 +34,6 @@ _COMBINE: dict[str, Combine] = {
 def dense_form(equation: core.JaxprEqn) -> Form | None:
     """A function that computes the same as `equation`, or None if it is best left alone."""
     name = equation.primitive.name
-    if name == "dynamic_update_slice" and _holds_numbers(equation):
-        return lambda array, window, *starts: _overlay(
-            _COMBINE["scatter"], True, array, window, starts
-        )
     if name in _COMBINE and _holds_numbers(equation) and _is_small_scatter(equation):
         clips = equation.params["mode"] == lax.GatherScatterMode.CLIP
         return functools.partial(
@@ -62,13 +58,16 @@ def _holds_numbers(equation: core.JaxprEqn) -> bool:
 
 
 def _is_small_scatter(equation: core.JaxprEqn) -> bool:
-    params, indices = equation.params, _types(equation.invars)[1]
-    applies_a_function = equation.primitive.name == "scatter" and params["update_jaxpr"] is not None
-    return (
-        not applies_a_function
-        and not params["dimension_numbers"].operand_batching_dims
-        and math.prod(indices.shape[:-1]) <= _MOST_WINDOWS
-    )
+    """Whether it updates a few cells, or whole rows or planes. Other slices are faster in place."""
+    array, indices, updates = _types(equation.invars)
+    numbers = equation.params["dimension_numbers"]
+    if equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None:
+        return False  # it applies a function
+    if numbers.operand_batching_dims or math.prod(indices.shape[:-1]) > _MOST_WINDOWS:
+        return False
+    sizes = (n for axis, n in enumerate(array.shape) if axis not in numbers.inserted_window_dims)
+    widths = (updates.shape[axis] for axis in numbers.update_window_dims)
+    return all(width in (1, size) for width, size in zip(widths, sizes, strict=True))
 
 
 def _is_small_product(equation: core.JaxprEqn) -> bool:
@@ -103,19 +102,11 @@ def _overlay(
     """`window` combined into `array`. One that sticks out is moved in if `clips`, or dropped."""
     inside = jnp.ones(array.shape, bool)
     for axis, (size, width) in enumerate(zip(array.shape, window.shape, strict=True)):
-        start, room = _signed(starts[axis]), size - width
-        start = jnp.clip(start, 0, room) if clips else start
+        start = _signed(starts[axis])
+        start = jnp.clip(start, 0, size - width) if clips else start
         place = lax.broadcasted_iota(start.dtype, array.shape, axis)
-        if width == 1:
-            inside &= place == start
-        else:
-            inside &= (start >= 0) & (start <= room) & (start <= place) & (place < start + width)
-        if 1 < width < size:
-            window = jnp.take(window, lax.iota(start.dtype, size) - start, axis, mode="clip")
-    new = combine(array, window)
-    if array.dtype == bool:  # LLVM does not vectorise a select between booleans
-        return inside & new | ~inside & array
-    return jnp.where(inside, new, array)
+        inside &= start == (place if width == 1 else 0)
+    return jnp.where(inside, combine(array, window), array)
 
 
 def _signed(index: Any) -> jax.Array:

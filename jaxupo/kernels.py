@@ -32,13 +32,14 @@ _PLAIN_NAMES = """
     erf erf_inv exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
     logistic lt lt_to max min mul ne neg nextafter not or pad platform_index population_count pow
     random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round rsqrt scan
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
-# XLA hands a reduction of this many floats or bytes to a library, but not one of these types.
-_LIBRARY_REDUCTION = 4096
+# XLA hands these reductions to a library from this many entries on, unless their type is plain.
+_LIBRARY_NAMES = ("reduce", "reduce_max", "reduce_min", "reduce_sum")
+_LIBRARY_SIZE = 4096
 _PLAIN_TYPES = (np.bool_, np.int32, np.uint32, np.int64, np.uint64)
 
 
@@ -90,9 +91,9 @@ def _is_all_plain(jaxpr: core.Jaxpr) -> bool:
 
 def _is_plain(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
-    if name.startswith("reduce") and len(equation.outvars) == 1:
+    if name in _LIBRARY_NAMES and len(equation.outvars) == 1:
         operand: Any = equation.invars[0].aval
-        if math.prod(operand.shape) >= _LIBRARY_REDUCTION and operand.dtype not in _PLAIN_TYPES:
+        if math.prod(operand.shape) >= _LIBRARY_SIZE and operand.dtype not in _PLAIN_TYPES:
             return False
     return name in _PLAIN
 

@@ -25,6 +25,8 @@ PLAIN = {
     "running sum": lambda cells, action: jnp.cumsum(cells * 1.0)[action + 100],
     "short float sum": lambda cells, action: (cells[:255] * 1.0).sum(),
     "update": lambda cells, action: cells.at[action].add(9)[1],
+    "long float product": lambda cells, action: jnp.where(cells[action] > 3, cells * 0, 1.0).prod(),
+    "flag": lambda cells, action: (cells > 3).at[action].set(True)[1],
     "small product": lambda cells, action: (TABLE[:3, :8] @ cells[:8])[action],
     "branch": lambda cells, action: lax.switch(action, [cells.argmax, cells.max, cells.min]),
     "loop": lambda cells, action: lax.while_loop(lambda x: x < cells[0], lambda x: x + 3, action),
