@@ -22,7 +22,7 @@ def ordinary_sysadmin() -> jaxupo.Domain:
         support = (1 + links @ up.astype(jnp.float32)) / (1 + links.sum(axis=1))
         survives = jax.random.bernoulli(key, jnp.where(up, 0.45 + 0.5 * support, 0.05))
         reward = up.sum() - 0.75 * (action < _MACHINES)
-        return survives | (jnp.arange(_MACHINES) == action), reward, False
+        return survives.at[action].set(True), reward, False
 
     return jaxupo.Domain(
         num_actions=_MACHINES + 1,

@@ -72,7 +72,7 @@ def _beside_aupo(evaluator: Evaluator, horizon: int, budget: int, episodes: int)
         )
         for agent in ("aupo", *RIVALS[budget])
     }
-    seconds = timing.in_turns(jobs, seconds=2, at_least=5)
+    seconds = timing.in_turns(jobs, seconds=3, at_least=11)
     return {
         f"{agent} over aupo {budget}": timing.median_ratio(seconds[agent], seconds["aupo"])
         for agent in RIVALS[budget]
