@@ -8,8 +8,8 @@ from jaxupo.evaluation.sweep.cells import Cell, Problem
 from jaxupo.evaluation.sweep.store import Part
 from jaxupo.evaluation.sweep.tasks import Task
 
-ITERATION_SECONDS = 0.6e-6  # typical of the built-in domains on one CPU core
-COMPILE_SECONDS = 8.5
+ITERATION_SECONDS = 0.3e-6  # typical of the built-in domains on one CPU core
+COMPILE_SECONDS = 4.0
 _ENOUGH_ITERATIONS = 1e6  # with fewer, a timing shows the cost of launching and little else
 
 
