@@ -89,7 +89,9 @@ def _in_chunks(
     chunks = (block.running.sum(dtype=jnp.int32) + chunk_size - 1) // chunk_size
 
     def one_chunk(chunk: jax.Array, results: Any) -> Any:
-        lanes = lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size)
+        # No CPU kernel can hold a sort. Without one, newer XLA merges this loop and its searches
+        # into a single kernel, which runs about 15% longer.
+        lanes = jnp.sort(lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size))
         found = map_lanes(decide, jax.tree.map(lambda leaf: take(leaf, lanes), block))
         return jax.tree.map(lambda old, new: old.at[lanes].set(new), results, found)
 
