@@ -4,21 +4,22 @@ from jaxupo.adapters.gymnax import from_gymnax
 from jaxupo.adapters.jumanji import from_jumanji
 from jaxupo.adapters.mctx import from_mctx
 from jaxupo.adapters.pgx import from_pgx
-from jaxupo.bitset import BitSet
 from jaxupo.decision.rules import Decision, aupo, greedy, random_abs
 from jaxupo.decision.statistics import RootStatistics, root_statistics
-from jaxupo.domain import Domain
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import Evaluation, evaluate
-from jaxupo.evaluation.report.writing import report
-from jaxupo.evaluation.sweep.running import sweep
+from jaxupo.experiments.report.writing import report
+from jaxupo.experiments.sweep.running import sweep
 from jaxupo.explanation.explaining import Explanation, explain
-from jaxupo.noise import Noise
 from jaxupo.planning import planner
-from jaxupo.registry import domain_names, make
+from jaxupo.problem.bitset import BitSet
+from jaxupo.problem.domain import Domain
+from jaxupo.problem.noise import Noise
+from jaxupo.problem.registry import domain_names, make
 from jaxupo.search.inspection import Tree
+from jaxupo.version import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "BitSet",

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo import checks
+from jaxupo.compiler.lanes import hoist, map_lanes, over_lanes
 from jaxupo.decision.paired import decide_paired
 from jaxupo.decision.rules import Decision, best, decide
 from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
-from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
-from jaxupo.hashing import Stream
-from jaxupo.lanes import hoist, map_lanes, over_lanes
+from jaxupo.problem import checks
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.hashing import Stream
+from jaxupo.problem.validation import as_state, checked_legal_actions, checked_scalar
 from jaxupo.search import memory
 from jaxupo.search.inspection import Tree
 from jaxupo.search.model import LeafValue, Model, RolloutPolicy, trace_model
 from jaxupo.search.task import Query, Shape
 from jaxupo.search.uct import search
 from jaxupo.settings import Settings, make_settings
-from jaxupo.validation import as_state, checked_legal_actions, checked_scalar
 
 _DECISION, _FALLBACK, _FIRST_TREE = range(3)  # the streams that one key gives
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo import checks
-from jaxupo.domain import MAX_HORIZON
 from jaxupo.errors import JaxupoError, unknown_name
+from jaxupo.problem import checks
+from jaxupo.problem.domain import MAX_HORIZON
 
 AGENTS = ("aupo", "paired", "mcts", "random-abs", "random")
 MAX_DEPTH = 64

@@ -1,4 +1,4 @@
-"""Checks on the lists that describe an instance. Scalars are checked by `jaxupo.checks`."""
+"""Checks on the lists that describe an instance. Scalars are checked by `jaxupo.problem.checks`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxupo import BitSet, JaxupoError, checks
+from jaxupo import BitSet, JaxupoError
 from jaxupo.errors import unknown_name
+from jaxupo.problem import checks
 
 Item = TypeVar("Item")
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo import BitSet
-from jaxupo.bitset import constant_words
-from jaxupo.hashing import word
+from jaxupo.problem.bitset import constant_words
+from jaxupo.problem.hashing import word
 
 Fields = TypeVar("Fields")  # a NamedTuple of Count, Flag, BitSet and tuples of these
 Count = Any  # an int32 scalar or a Python int, never negative

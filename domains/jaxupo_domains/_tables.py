@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo import BitSet
-from jaxupo.bitset import constant_words
+from jaxupo.problem.bitset import constant_words
 
 
 def real(value: Any) -> Any:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import chex
 import jax
 
-from jaxupo import BitSet, Domain, Noise, checks
+from jaxupo import BitSet, Domain, Noise
+from jaxupo.problem import checks
 from jaxupo_domains import _instance
 from jaxupo_domains._packing import Packed, Packing, full
 from jaxupo_domains._tables import lookup, lookup_set, pick, real

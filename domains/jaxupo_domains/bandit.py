@@ -6,8 +6,9 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxupo import Domain, JaxupoError, Noise, checks
-from jaxupo.domain import MAX_ACTIONS
+from jaxupo import Domain, JaxupoError, Noise
+from jaxupo.problem import checks
+from jaxupo.problem.domain import MAX_ACTIONS
 from jaxupo_domains import _instance
 from jaxupo_domains._tables import lookup
 

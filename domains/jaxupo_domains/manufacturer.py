@@ -8,7 +8,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxupo import BitSet, Domain, JaxupoError, Noise, checks
+from jaxupo import BitSet, Domain, JaxupoError, Noise
+from jaxupo.problem import checks
 from jaxupo_domains import _instance
 from jaxupo_domains._packing import Count, Flag, Packed, Packing, full
 from jaxupo_domains._tables import lookup, only_if, real, whole

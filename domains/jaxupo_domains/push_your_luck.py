@@ -7,8 +7,9 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxupo import BitSet, Domain, Noise, checks
-from jaxupo.domain import MAX_ACTIONS
+from jaxupo import BitSet, Domain, Noise
+from jaxupo.problem import checks
+from jaxupo.problem.domain import MAX_ACTIONS
 from jaxupo_domains import _instance
 from jaxupo_domains._tables import only_if, pick
 

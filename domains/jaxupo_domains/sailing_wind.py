@@ -7,7 +7,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxupo import Domain, JaxupoError, Noise, checks
+from jaxupo import Domain, JaxupoError, Noise
+from jaxupo.problem import checks
 from jaxupo_domains import _instance
 from jaxupo_domains._packing import Count, Packed, Packing
 from jaxupo_domains._tables import lookup, lookup_int, real, whole

@@ -6,7 +6,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxupo import Domain, Noise, checks
+from jaxupo import Domain, Noise
+from jaxupo.problem import checks
 from jaxupo_domains._packing import Count, Packed, Packing
 from jaxupo_domains._tables import lookup, pick, real
 

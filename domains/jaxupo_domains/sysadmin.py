@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import chex
 import jax
 
-from jaxupo import BitSet, Domain, Noise, checks
+from jaxupo import BitSet, Domain, Noise
+from jaxupo.problem import checks
 from jaxupo_domains import _instance
 from jaxupo_domains._tables import pick, real
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, JaxupoError, Noise
-from jaxupo.domain import MAX_ACTIONS
+from jaxupo.problem.domain import MAX_ACTIONS
 from jaxupo_domains import _instance
 from jaxupo_domains._grid import Grid
 from jaxupo_domains._packing import Packed, Packing, full

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo import BitSet, Domain, Noise, checks
+from jaxupo import BitSet, Domain, Noise
+from jaxupo.problem import checks
 from jaxupo_domains import _instance
 from jaxupo_domains._grid import Grid
 from jaxupo_domains._packing import Packed, Packing, full

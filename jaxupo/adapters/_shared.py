@@ -8,8 +8,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxupo.domain import State
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.domain import State
 
 Reset = Callable[[chex.PRNGKey], State]
 Step = Callable[[chex.PRNGKey, State, jax.Array], tuple[State, Any, Any]]

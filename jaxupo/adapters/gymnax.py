@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.adapters._shared import LOOKAHEAD, building, hidden_state_error, packed, settled
-from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
+from jaxupo.problem.domain import Domain, State
 
 _SECRETS = {
     "BernoulliBandit-misc": "the arms' odds",

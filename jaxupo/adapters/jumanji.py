@@ -18,8 +18,8 @@ from jaxupo.adapters._shared import (
     settled,
     usual_promotion,
 )
-from jaxupo.domain import MAX_ACTIONS, Domain
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
+from jaxupo.problem.domain import MAX_ACTIONS, Domain
 
 
 class JumanjiState(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo import checks
 from jaxupo.adapters._shared import settled, usual_promotion
-from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
+from jaxupo.problem import checks
+from jaxupo.problem.domain import Domain, State
 
 
 def from_mctx(

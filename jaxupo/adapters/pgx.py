@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.adapters._shared import LOOKAHEAD, OPEN_HORIZON, building, packed, settled
-from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
+from jaxupo.problem.domain import Domain, State
 
 # These follow from the position, or say how it was reached.
 _NOT_POSITION = ("observation", "rewards", "legal_action_mask", "current_player", "_step_count")

@@ -8,13 +8,14 @@ from typing import Any
 
 import click
 
-import jaxupo
 from jaxupo.cli.domains import domains
 from jaxupo.cli.explain import explain
 from jaxupo.cli.process import prepare_process
 from jaxupo.cli.report import report
 from jaxupo.cli.run import run
 from jaxupo.cli.sweep import sweep
+from jaxupo.errors import JaxupoError
+from jaxupo.version import VERSION
 
 
 class _Group(click.Group):
@@ -32,10 +33,10 @@ class _Group(click.Group):
 
 
 def _describe(error: Exception) -> str:
-    if isinstance(error, jaxupo.JaxupoError | OSError):
+    if isinstance(error, JaxupoError | OSError):
         # JAX appends a note about its own frames to whatever passes through it.
         return str(error).split("\n--------------------")[0]
-    ours = (sys.prefix, sys.base_prefix, str(Path(jaxupo.__file__).parent), "<")
+    ours = (sys.prefix, sys.base_prefix, str(Path(__file__).parents[1]), "<")
     frames = traceback.extract_tb(error.__traceback__)
     theirs = [frame for frame in frames if not frame.filename.startswith(ours)]
     place = f" in {theirs[-1].filename}, line {theirs[-1].lineno}" if theirs else ""
@@ -48,7 +49,7 @@ def _describe(error: Exception) -> str:
     commands=[run, explain, sweep, report, domains],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-@click.version_option(jaxupo.__version__, prog_name="jaxupo")
+@click.version_option(VERSION, prog_name="jaxupo")
 def cli() -> None:
     """Fast Monte Carlo tree search for stochastic problems, with the AUPO decision rule."""
 

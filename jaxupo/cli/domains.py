@@ -4,7 +4,7 @@ import inspect
 
 import click
 
-from jaxupo.registry import domain_names, find_factory
+from jaxupo.problem.registry import domain_names, find_factory
 
 
 @click.command()

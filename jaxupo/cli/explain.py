@@ -7,12 +7,12 @@ from typing import Any
 import click
 
 from jaxupo.cli.arguments import Assignment, domain_options, planner_options
-from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
 from jaxupo.explanation import explaining
 from jaxupo.explanation.figure import picture_format
 from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN
-from jaxupo.registry import check_arguments, make
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.registry import check_arguments, make
 
 _FILE = click.Path(dir_okay=False, writable=True, readable=False, path_type=Path)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from jaxupo.evaluation.report import writing
+from jaxupo.experiments.report import writing
 
 
 @click.command()

@@ -10,7 +10,7 @@ import click
 
 from jaxupo.cli.arguments import domain_options, planner_options
 from jaxupo.evaluation.episodes import DEFAULT_EPISODES, Evaluation, evaluate
-from jaxupo.registry import canonical_name, make
+from jaxupo.problem.registry import canonical_name, make
 from jaxupo.settings import make_settings
 
 _FIGURES = (

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 import jax
 
-from jaxupo.evaluation.sweep import running
-from jaxupo.evaluation.sweep.costs import Estimate, duration_text
+from jaxupo.experiments.sweep import running
+from jaxupo.experiments.sweep.costs import Estimate, duration_text
 
 
 @click.command()

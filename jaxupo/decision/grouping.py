@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.compiler.lanes import over_lanes
 from jaxupo.decision import intervals
 from jaxupo.decision.distances import distances
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.statistics import RootStatistics
-from jaxupo.hashing import Stream, unit_interval
-from jaxupo.lanes import over_lanes
+from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.settings import Settings
 
 _REWARD_ULPS = 2

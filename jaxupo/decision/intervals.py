@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo import quantiles
+from jaxupo.decision import quantiles
 from jaxupo.decision.statistics import RootStatistics, samples_of, sum_by_action
 
 

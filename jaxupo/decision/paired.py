@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.lanes import over_lanes
+from jaxupo.compiler.lanewise import ordered_sum
 from jaxupo.decision import rules
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics, Samples, moments, samples_of, sum_by_action
-from jaxupo.hashing import Stream
-from jaxupo.lanes import over_lanes
-from jaxupo.lanewise import ordered_sum
+from jaxupo.problem.hashing import Stream
 
 OPTIMISM = 0.75
 _LARGEST_EXPONENT = 60  # keeps a sum of exponentials within float32

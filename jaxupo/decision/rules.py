@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler.lanes import over_lanes
+from jaxupo.compiler.lanewise import highest, ordered_sum
 from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError, unknown_name
-from jaxupo.hashing import Stream
-from jaxupo.lanes import over_lanes
-from jaxupo.lanewise import highest, ordered_sum
+from jaxupo.problem.hashing import Stream
 from jaxupo.settings import RULE_OPTIONS, Settings, make_settings
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo import checks
-from jaxupo.domain import MAX_ACTIONS
+from jaxupo.compiler.lanes import over_lanes
+from jaxupo.compiler.lanewise import ordered_sum
 from jaxupo.errors import JaxupoError
-from jaxupo.lanes import over_lanes
-from jaxupo.lanewise import ordered_sum
+from jaxupo.problem import checks
+from jaxupo.problem.domain import MAX_ACTIONS
 
 
 class Samples(NamedTuple):

@@ -1,1 +1,1 @@
-"""Playing whole episodes, sweeping over settings, and reporting on the results."""
+"""Playing whole episodes on all local devices."""

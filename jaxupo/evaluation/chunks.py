@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxupo.domain import Domain, State
-from jaxupo.kernels import fits_one_kernel
-from jaxupo.lanes import hoist
+from jaxupo.compiler.kernels import fits_one_kernel
+from jaxupo.compiler.lanes import hoist
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.validation import as_state, checked_legal_actions, checked_step
 from jaxupo.search import memory
 from jaxupo.search.model import LeafValue, RolloutPolicy
-from jaxupo.validation import as_state, checked_legal_actions, checked_step
 
 _ONE_KERNEL_LANES = 64  # few enough to stay in the cache, and to wait little for the deepest
 _MANY_KERNEL_LANES = 256  # enough to hide each kernel's launch

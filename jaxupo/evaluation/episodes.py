@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxupo import checks
-from jaxupo.domain import Domain
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, rounds
 from jaxupo.evaluation.program import Program, compile_program
 from jaxupo.planning import make_plan, search_shape
+from jaxupo.problem import checks
+from jaxupo.problem.domain import Domain
 from jaxupo.search import memory
 from jaxupo.search.model import LeafValue, RolloutPolicy
 from jaxupo.settings import Settings, make_settings

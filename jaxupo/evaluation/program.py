@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxupo.evaluation.devices import compiler_options
+from jaxupo.compiler.devices import compiler_options
 from jaxupo.evaluation.rounds import Block, Record
 
 _SPLIT, _SHARED = PartitionSpec("episodes"), PartitionSpec()

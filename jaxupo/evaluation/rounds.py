@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.domain import Domain, State
-from jaxupo.hashing import Stream
-from jaxupo.kernels import as_one_kernel
-from jaxupo.lanes import map_lanes
-from jaxupo.lanewise import select, set_row, take
+from jaxupo.compiler.kernels import as_one_kernel
+from jaxupo.compiler.keys import threefry_key
+from jaxupo.compiler.lanes import map_lanes
+from jaxupo.compiler.lanewise import select, set_row, take
 from jaxupo.planning import Plan
-from jaxupo.search.keys import threefry_key
-from jaxupo.validation import as_state, checked_legal_actions, checked_step
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.hashing import Stream
+from jaxupo.problem.validation import as_state, checked_legal_actions, checked_step
 
 # A call searches up to this many chunks: that many in one round, or fewer in several. Each call
 # maps its trees' memory afresh, which would take a tenth of the time if it served one chunk.

@@ -10,11 +10,11 @@ import numpy as np
 from jaxupo.decision.grouping import compared_intervals, parting_tests
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
-from jaxupo.domain import Domain, State
 from jaxupo.errors import non_finite_reward
 from jaxupo.planning import Plan
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.validation import checked_legal_actions
 from jaxupo.settings import Settings
-from jaxupo.validation import checked_legal_actions
 
 
 class Reason(NamedTuple):

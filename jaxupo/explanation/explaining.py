@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo import checks
-from jaxupo.domain import MAX_HORIZON, Domain, State
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import MAX_SEED
 from jaxupo.explanation import figure
@@ -16,9 +14,11 @@ from jaxupo.explanation.evidence import Evidence, gather
 from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN, letters
 from jaxupo.explanation.text import as_text
 from jaxupo.planning import make_plan
+from jaxupo.problem import checks
+from jaxupo.problem.domain import MAX_HORIZON, Domain, State
+from jaxupo.problem.validation import as_state
 from jaxupo.search.model import LeafValue, RolloutPolicy
 from jaxupo.settings import make_settings
-from jaxupo.validation import as_state
 
 
 class Explanation(Evidence):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxupo import checks
 from jaxupo.explanation.evidence import Evidence
+from jaxupo.problem import checks
 
 MAX_ACTIONS_SHOWN = 24
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.hashing import GOLDEN, below
+from jaxupo.problem.hashing import GOLDEN, below
 
 _WORD = 32
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.lanewise import get_row
+from jaxupo.compiler.lanewise import get_row
 from jaxupo.search import tree
 from jaxupo.search.descent import Path, Walk
 from jaxupo.search.task import Task

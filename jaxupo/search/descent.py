@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.domain import State
-from jaxupo.hashing import Stream
-from jaxupo.lanewise import any_lane, lane_index, select, set_row, take
+from jaxupo.compiler.lanewise import any_lane, lane_index, select, set_row, take
+from jaxupo.problem.domain import State
+from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets, selection, table, tree
 from jaxupo.search.table import Table
 from jaxupo.search.task import Dice, Task

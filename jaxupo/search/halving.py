@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.lanewise import highest
+from jaxupo.compiler.lanewise import highest
 from jaxupo.search import action_sets
 from jaxupo.search.task import Task
 

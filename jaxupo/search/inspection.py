@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo import checks
 from jaxupo.errors import JaxupoError
+from jaxupo.problem import checks
 from jaxupo.search import tree
 from jaxupo.search.descent import NOWHERE
 

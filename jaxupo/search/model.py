@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.domain import Domain, State
+from jaxupo.compiler import keys
+from jaxupo.compiler.kernels import computed_once
+from jaxupo.compiler.lanes import hoist
 from jaxupo.errors import JaxupoError
-from jaxupo.hashing import Stream
-from jaxupo.kernels import computed_once
-from jaxupo.lanes import hoist
-from jaxupo.search import action_sets, keys
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.hashing import Stream
+from jaxupo.problem.validation import checked_legal_actions, checked_scalar, checked_step
+from jaxupo.search import action_sets
 from jaxupo.search.fingerprint import fingerprint
-from jaxupo.validation import checked_legal_actions, checked_scalar, checked_step
 
 RolloutPolicy = Callable[[jax.Array, State, Any], jax.Array]  # (key, state, params) -> action
 LeafValue = Callable[[State, jax.Array, Any], jax.Array]  # (state, steps_left, params) -> value

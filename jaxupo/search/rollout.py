@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.domain import State
-from jaxupo.hashing import below
-from jaxupo.lanewise import get_row, highest, select, set_row
+from jaxupo.compiler.lanewise import get_row, highest, select, set_row
+from jaxupo.problem.domain import State
+from jaxupo.problem.hashing import below
 from jaxupo.search import action_sets
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Dice, Task

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo import quantiles
-from jaxupo.lanewise import highest
+from jaxupo.compiler.lanewise import highest
+from jaxupo.decision import quantiles
 from jaxupo.search import action_sets, halving, selection, tree
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Task

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.hashing import Stream
-from jaxupo.lanewise import any_lane, lane_index, put, take
+from jaxupo.compiler.lanewise import any_lane, lane_index, put, take
+from jaxupo.problem.hashing import Stream
 
 END = 0  # of a chain. Node 0 is the root, which is nobody's child.
 _BUCKETS_PER_NODE = 4  # all lanes wait for the longest chain, so keep chains rare

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxupo.domain import State
-from jaxupo.hashing import Stream
+from jaxupo.problem.domain import State
+from jaxupo.problem.hashing import Stream
 from jaxupo.search.model import Model
 from jaxupo.settings import Settings
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.lanewise import lane_index, put, take
+from jaxupo.compiler.lanewise import lane_index, put, take
 from jaxupo.search import action_sets
 
 ROOT = 0

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.lanewise import take
+from jaxupo.compiler.lanewise import take
 from jaxupo.search import action_sets, halving, root, table, tree
 from jaxupo.search.backup import back_up
 from jaxupo.search.descent import NOWHERE, Path, descend, empty_path, expand

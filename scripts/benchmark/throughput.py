@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxupo
-from jaxupo.evaluation.devices import compiler_options
+from jaxupo.compiler.devices import compiler_options
+from jaxupo.compiler.lanes import over_lanes
 from jaxupo.evaluation.episodes import Evaluator
-from jaxupo.hashing import Stream, below
-from jaxupo.lanes import over_lanes
+from jaxupo.problem.hashing import Stream, below
 from jaxupo.search import action_sets
 from jaxupo.search.model import Model, trace_model
 from jaxupo.settings import Settings, make_settings

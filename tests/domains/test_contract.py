@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.registry import find_factory
+from jaxupo.problem.registry import find_factory
 from tests.domains import play
 
 every_domain = pytest.mark.parametrize("name", jaxupo.domain_names())

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from jaxupo.adapters.rddl import compiling, dynamics, reading, sources
-from jaxupo.domain import Domain
+from jaxupo.problem.domain import Domain
 
 Instance = int | str | os.PathLike[str] | None
 

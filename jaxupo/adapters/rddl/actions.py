@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxupo.adapters.rddl import fluents
 from jaxupo.adapters.rddl.bounds import Interval, truth
-from jaxupo.domain import MAX_ACTIONS
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.domain import MAX_ACTIONS
 
 MAX_WORK = 200_000_000  # candidates examined, times V
 _CHUNK = 2048  # candidates examined at once

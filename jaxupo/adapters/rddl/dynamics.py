@@ -12,8 +12,8 @@ import numpy as np
 from jaxupo.adapters._shared import Step, packed, settled, usual_promotion
 from jaxupo.adapters.rddl import fluents
 from jaxupo.adapters.rddl.actions import ActionSpace, joint_actions, mentioned
-from jaxupo.domain import Domain, State
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.domain import Domain, State
 
 Mask = Callable[[State], jax.Array]
 

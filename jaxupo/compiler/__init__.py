@@ -1,0 +1,1 @@
+"""Everything that knows about lanes, jaxprs, XLA or the platform."""

@@ -1,0 +1,53 @@
+"""The keys that the search hands to `step`.
+
+Threefry costs more than most simulations. These keys draw from the mixer behind `Noise`, so a model
+written with `jax.random` is fast too.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.extend.random import define_prng_impl
+
+from jaxupo.compiler.kernels import computed_once
+from jaxupo.problem.hashing import Stream, word
+
+_MANY_DRAWS = 8  # for fewer, stirring again for each costs less than storing the stream
+
+
+def _stream(words: jax.Array) -> Stream:
+    return Stream(words[0], words[1]).stirred()
+
+
+def _indices(shape: tuple[int, ...]) -> jax.Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def _random_bits(words: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
+    stream, indices = _stream(words), _indices(shape)
+    if indices.size >= _MANY_DRAWS:
+        stream = Stream(*map(computed_once, stream))
+    bits = stream.bits(indices).astype(f"uint{width}")
+    if width == 64:
+        bits |= stream.bits(~indices).astype(bits.dtype) << 32
+    return bits
+
+
+CHEAP = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: Stream(word(0), word(seed)).words(),
+    split=lambda words, shape: _stream(words).offset(_indices(shape)).words(),
+    fold_in=lambda words, data: _stream(words).offset(data).words(),
+    random_bits=_random_bits,
+    name="jaxupo",
+    tag="upo",
+)
+
+
+def cheap_key(stream: Stream) -> jax.Array:
+    return jax.random.wrap_key_data(stream.words(), impl=CHEAP)  # type: ignore[arg-type]
+
+
+def threefry_key(stream: Stream) -> jax.Array:
+    return jax.random.wrap_key_data(stream.words(), impl="threefry2x32")

@@ -1,0 +1,106 @@
+"""Operations on arrays whose last axis is the lane, written as XLA compiles them best."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxupo.compiler.lanes import Tree
+
+_ROWS_PER_PASS = 4  # a pass reads and writes every total, however many rows it adds
+
+
+def select(condition: jax.Array, new: Tree, old: Tree) -> Tree:
+    """`new` in the lanes where `condition` (bool[L]) holds, and `old` in the others."""
+    return jax.tree.map(
+        lambda a, b: lax.select(jnp.broadcast_to(condition, a.shape), a, b), new, old
+    )
+
+
+def lane_index(like: jax.Array) -> jax.Array:
+    """0 .. L − 1"""
+    return lax.iota(jnp.int32, len(like))
+
+
+def take(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]`, for indices known to be in range."""
+    # Indexing would make the index signed again.
+    row_axes = tuple(range(index.ndim, index.ndim + array.ndim - 1))
+    return lax.gather(
+        array,
+        _unsigned(index)[..., None],
+        lax.GatherDimensionNumbers(row_axes, collapsed_slice_dims=(0,), start_index_map=(0,)),
+        slice_sizes=(1, *array.shape[1:]),
+        mode="promise_in_bounds",
+    )
+
+
+def put(array: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
+    """`array` with `values` at `index` (int32[L]), for indices known to be in range."""
+
+    def one_lane(lane: jax.Array, array: jax.Array) -> jax.Array:
+        return set_row(array, get_row(index, lane), get_row(values, lane))
+
+    return lax.platform_dependent(
+        # A scatter is this same loop on a CPU, but XLA cannot put it inside a larger kernel.
+        cpu=lambda: lax.fori_loop(np.int32(0), np.int32(len(index)), one_lane, array),
+        default=lambda: array.at[index].set(
+            values, mode="promise_in_bounds", wrap_negative_indices=False
+        ),
+    )
+
+
+def _unsigned(index: jax.Array) -> jax.Array:
+    """XLA clamps every index, and an unsigned one only from above."""
+    return lax.convert_element_type(index, np.uint32)
+
+
+def highest(rows: jax.Array) -> jax.Array:
+    """`rows.max(axis=0)`: of each lane's column, or of all lanes if `rows` is [L]."""
+    # On a CPU, XLA splits a plain reduction in two or hands it to a library. Either is slow at
+    # these sizes, and a library call cannot be part of a kernel. It leaves a pair's whole.
+    is_float = jnp.issubdtype(rows.dtype, jnp.floating)
+    lowest = np.array(-np.inf if is_float else np.iinfo(rows.dtype).min, rows.dtype)
+    pair = lax.reduce((rows, rows), (lowest, lowest), lambda a, b: tuple(map(lax.max, a, b)), (0,))
+    return lax.max(*pair)
+
+
+def any_lane(flags: jax.Array) -> jax.Array:
+    """Whether any of bool[L] holds: the one condition on which all lanes loop."""
+    return highest(flags.astype(jnp.int32)) > 0
+
+
+def get_row(rows: jax.Array, index: jax.Array) -> jax.Array:
+    """`rows[index]` for a scalar index that all lanes share: a slice, and not a gather."""
+    return lax.dynamic_index_in_dim(rows, _unsigned(index), keepdims=False)
+
+
+def set_row(rows: jax.Array, index: jax.Array, row: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(rows, row, _unsigned(index), 0)
+
+
+def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
+    """The sum of `term(row)` over the first axis of `rows`, strictly in order.
+
+    A reduction's order, and so its rounding, can change with the number of lanes. This cannot, and
+    it vectorises across lanes.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    block = min(count, _ROWS_PER_PASS)
+
+    @jax.jit  # traced once, for the shapes and for each row of a pass
+    def row_term(rows: Tree, index: jax.Array) -> Tree:
+        value = term(jax.tree.map(lambda leaf: get_row(leaf, index), rows))
+        if count % block == 0:
+            return value
+        return jax.tree.map(lambda leaf: jnp.where(index < count, leaf, 0), value)
+
+    def add_block(number: jax.Array, total: Tree) -> Tree:
+        for index in range(block):
+            total = jax.tree.map(lax.add, total, row_term(rows, number * block + index))
+        return total
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(row_term, rows, np.int32(0)))
+    return lax.fori_loop(np.int32(0), np.int32(-(-count // block)), add_block, zeros)

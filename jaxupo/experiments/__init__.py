@@ -1,0 +1,1 @@
+"""Sweeping over settings, and reporting on the results."""

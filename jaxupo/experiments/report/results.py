@@ -1,0 +1,123 @@
+"""A folder's episodes, summed up cell by cell."""
+
+import collections
+import dataclasses
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxupo.errors import JaxupoError
+from jaxupo.evaluation.episodes import half_width_99
+from jaxupo.experiments.sweep.cells import Cell, wanted_episodes
+from jaxupo.experiments.sweep.store import Part, Provenance, Store
+
+
+class Mean(NamedTuple):
+    """A mean return and half its 99% interval. Each is NaN where the episodes are too few."""
+
+    episodes: int
+    value: float
+    ci99: float
+
+    @classmethod
+    def of(cls, returns: np.ndarray) -> "Mean":
+        count = len(returns)
+        width = half_width_99(float(returns.std(ddof=1)), count) if count > 1 else math.nan
+        return cls(count, float(returns.mean()) if count else math.nan, width)
+
+
+class Result(NamedTuple):
+    """One cell. Its even-numbered episodes are for `choosing`, and the odd ones for `scoring`."""
+
+    cell: Cell
+    whole: Mean
+    choosing: Mean
+    scoring: Mean
+    provenance: list[Provenance]
+
+
+class Shortfall(NamedTuple):
+    cell: Cell
+    stored: int
+    wanted: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """What a folder holds and lacks. `notes` tell the reader of anything amiss."""
+
+    cells: list[Result]
+    missing: list[Shortfall]
+    notes: list[str]
+
+
+def load(folder: Path, all_results: bool = False) -> Results:
+    """The cells that the folder's plans ask for, in their order, or all if it has no plan."""
+    store = Store(folder)
+    wanted = wanted_episodes(store.plans())
+    all_results = all_results or not wanted or bool(store.damaged)
+    stored = store.parts()
+    covered = {**wanted, **stored} if all_results else wanted
+    summaries = (
+        _summarise(cell, stored[cell], math.inf if all_results else wanted[cell])
+        for cell in covered
+        if cell in stored
+    )
+    cells = [result for result in summaries if result]
+    counts = {result.cell: result.whole.episodes for result in cells}
+    missing = [
+        Shortfall(cell, counts.get(cell, 0), episodes)
+        for cell, episodes in wanted.items()
+        if counts.get(cell, 0) < episodes
+    ]
+    notes = [
+        *(f"{path} is damaged and was left out: {how}." for path, how in store.damaged.items()),
+        *_missing_notes(missing, len(wanted)),
+        *_leftover_notes(len(stored.keys() - covered.keys())),
+        *_version_notes(cells),
+    ]
+    if not cells:
+        advice = f"There are no results in {folder}. Run: jaxupo sweep FILE --out {folder}"
+        raise JaxupoError("\n".join([*notes, advice]))
+    return Results(cells, missing, notes)
+
+
+def _summarise(cell: Cell, parts: list[Part], limit: float) -> Result | None:
+    parts = [part for part in parts if part.episodes.start < limit]
+    if not parts:
+        return None
+    # Sweeps that ran side by side may have stored an episode twice.
+    stored = np.concatenate([np.arange(p.episodes.start, p.episodes.stop) for p in parts])
+    numbers, first = np.unique(stored, return_index=True)
+    returns = np.concatenate([part.returns() for part in parts])[first[numbers < limit]]
+    odd = numbers[numbers < limit] % 2 == 1
+    means = Mean.of(returns), Mean.of(returns[~odd]), Mean.of(returns[odd])
+    return Result(cell, *means, [part.provenance for part in parts])
+
+
+def _missing_notes(missing: list[Shortfall], planned: int) -> list[str]:
+    if not missing:
+        return []
+    by_domain = collections.Counter(shortfall.cell.problem.domain for shortfall in missing)
+    places = ", ".join(f"{count:,} in {domain}" for domain, count in by_domain.items())
+    episodes = sum(shortfall.wanted - shortfall.stored for shortfall in missing)
+    return [
+        f"This sweep is partial: {episodes:,} episodes are missing from {len(missing):,} of "
+        f"{planned:,} cells ({places}). missing.csv lists them. Run the sweep again to play them."
+    ]
+
+
+def _leftover_notes(count: int) -> list[str]:
+    note = (
+        f"{count:,} stored cell(s) are left out, as no sweep file asked for them when it was last "
+        "run. To include them, add --all-results."
+    )
+    return [note] if count else []
+
+
+def _version_notes(cells: list[Result]) -> list[str]:
+    versions = sorted({how.jaxupo_version for result in cells for how in result.provenance})
+    note = f"These results come from several releases of jaxupo: {', '.join(versions)}."
+    return [note] if len(versions) > 1 else []

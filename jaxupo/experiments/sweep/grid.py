@@ -1,0 +1,145 @@
+"""A sweep file to its grid of cells, with everything checked before any work starts."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxupo.errors import JaxupoError
+from jaxupo.evaluation.episodes import DEFAULT_EPISODES
+from jaxupo.experiments.sweep.axes import PROBLEM_KEYS, Axes, blaming, read_axes
+from jaxupo.experiments.sweep.cells import DEFAULTS, Agent, Block, Problem
+from jaxupo.experiments.sweep.models import Model, pack
+from jaxupo.experiments.sweep.text import read_document
+from jaxupo.planning import search_shape
+from jaxupo.problem.domain import Domain
+from jaxupo.search import memory
+from jaxupo.settings import OPTIONS, Settings, make_settings
+
+MAX_CELLS = 1_000_000
+MAX_PROBLEMS = 10_000  # each is built to check it
+MAX_TOTAL_EPISODES = 2_000_000_000
+MAX_FILES = 2_000_000
+
+_UNLESS_GIVEN: Axes = {
+    "agent": [DEFAULTS["agent"]],
+    "episodes": [DEFAULT_EPISODES],
+    "seed": [0],
+    "chunk_size": [None],
+    "save_every": [4096],
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """What a sweep file asks for.
+
+    Attributes:
+        blocks: One for each [[agents]] table.
+        save_every: The most episodes in one result file.
+    """
+
+    blocks: list[Block]
+    models: dict[Problem, Model]
+    chunk_size: int | None
+    save_every: int
+
+
+def read_grid(path: Path) -> Grid:
+    with blaming(path):
+        shared, own = read_axes(read_document(path))
+        shared = _UNLESS_GIVEN | shared
+        tables = [shared | axes for axes in own]
+        if not all("domains" in axes for axes in tables):
+            raise JaxupoError('There are no domains. Start the file with domains = ["sysadmin"].')
+        _check_size(tables)
+        packer = _Packer(path.absolute().parent)
+        blocks = [_block(axes, packer) for axes in tables]
+    return Grid(blocks, packer.models, shared["chunk_size"][0], shared["save_every"][0])
+
+
+class _Packer:
+    """Builds each domain once, however many tables name it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.models: dict[Problem, Model] = {}
+        self._folder = folder
+        self._built: dict[str, tuple[Problem, Domain]] = {}
+
+    def build(self, name: str, parameters: dict[str, Any]) -> tuple[Problem, Domain]:
+        key = repr((name, parameters))
+        if key not in self._built:
+            model, domain = pack(name, parameters, self._folder)
+            self.models[model.problem] = model
+            self._built[key] = model.problem, domain
+        return self._built[key]
+
+
+def _block(axes: Axes, packer: _Packer) -> Block:
+    settings = [make_settings(**point) for each in _agent_axes(axes) for point in _points(each)]
+    programs = {each.program_key(): each for each in settings}
+    problems = []
+    for point in (point for each in _problem_axes(axes) for point in _points(each)):
+        name, direct = point.pop("name"), point.pop("parameters")
+        problem, domain = packer.build(name, point.pop("set", {}) | point | direct)
+        with blaming(problem):
+            _check_memory(domain, programs.values())
+        problems.append(problem)
+    agents = [Agent.of(each.as_dict()) for each in settings]
+    return Block(problems, axes["seed"], agents, axes["episodes"][0])
+
+
+def _agent_axes(axes: Axes) -> list[Axes]:
+    """For each agent, the axes that it reads. The others would only repeat its cells."""
+    options = {key: values for key, values in axes.items() if key in OPTIONS}
+    return [
+        {key: values for key, values in options.items() if agent in OPTIONS[key].agents}
+        | {"agent": [agent]}
+        for agent in axes["agent"]
+    ]
+
+
+def _problem_axes(axes: Axes) -> list[Axes]:
+    shared = {key: axes[key] for key in PROBLEM_KEYS if key in axes}
+    return [_joined(shared, entry) for entry in axes["domains"]]
+
+
+def _joined(shared: Axes, entry: Axes) -> Axes:
+    """A domain's own keys win, and its `set` adds to the shared one."""
+    tables = itertools.product(shared.get("set", [{}]), entry.get("set", [{}]))
+    return shared | entry | {"set": [common | own for common, own in tables]}
+
+
+def _points(axes: Axes) -> Iterator[dict[str, Any]]:
+    return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
+
+
+def _count(alternatives: list[Axes]) -> int:
+    return sum(math.prod(map(len, axes.values())) for axes in alternatives)
+
+
+def _check_size(tables: list[Axes]) -> None:
+    problems = cells = episodes = files = 0
+    for axes in tables:
+        domains, each = _count(_problem_axes(axes)), axes["episodes"][0]
+        size = domains * len(axes["seed"]) * _count(_agent_axes(axes))
+        problems, cells, episodes = max(problems, domains), cells + size, episodes + size * each
+        files += size * math.ceil(each / axes["save_every"][0])
+    for count, limit, what, fix in (
+        (cells, MAX_CELLS, "cells", "Shorten an axis"),
+        (problems, MAX_PROBLEMS, "domain instances", "Shorten an axis"),
+        (episodes, MAX_TOTAL_EPISODES, "episodes in all", "Ask for fewer"),
+        (files, MAX_FILES, "result files", "Raise save_every"),
+    ):
+        if count > limit:
+            raise JaxupoError(
+                f"The grid has {count:,} {what}, and the limit is {limit:,}. "
+                f"{fix}, or split the sweep into several files."
+            )
+
+
+def _check_memory(domain: Domain, programs: Iterable[Settings]) -> None:
+    for settings in programs:
+        memory.check_fits(search_shape(domain, settings), settings.trees)

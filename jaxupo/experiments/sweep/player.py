@@ -1,0 +1,77 @@
+"""Playing tasks in this process."""
+
+import contextlib
+import platform
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib.version
+import numpy as np
+
+from jaxupo.evaluation.episodes import Evaluation, Evaluator
+from jaxupo.experiments.sweep.axes import blaming
+from jaxupo.experiments.sweep.cells import Problem
+from jaxupo.experiments.sweep.store import Provenance
+from jaxupo.experiments.sweep.tasks import Program, Task
+from jaxupo.problem.domain import Domain
+from jaxupo.settings import make_settings
+from jaxupo.version import VERSION
+
+
+class Outcome(NamedTuple):
+    returns: np.ndarray
+    provenance: Provenance
+
+
+class Player:
+    """Holds one domain and its latest `keep` programs, so a long sweep's memory stays level."""
+
+    def __init__(self, keep: int = 1) -> None:
+        self._keep = keep
+        self._resources = contextlib.ExitStack()
+        self._domains: dict[Problem, Domain] = {}
+        self._evaluators: dict[Program, Evaluator] = {}
+
+    def play(self, task: Task, on_progress: Callable[[float], Any] = lambda _: None) -> Outcome:
+        with blaming(task.cell):
+            domain, settings = self._domain(task), make_settings(**task.cell.agent.options)
+            evaluator = self._evaluator(domain, task.program)
+            result = evaluator.play(settings, task.episodes, task.cell.seed, None, on_progress)
+        return Outcome(result.returns, _provenance(domain, result))
+
+    def close(self) -> None:
+        self._evaluators.clear()
+        self._domains.clear()
+        self._resources.close()
+
+    def _domain(self, task: Task) -> Domain:
+        if task.cell.problem not in self._domains:
+            self.close()
+            self._domains[task.cell.problem] = self._resources.enter_context(task.model.opened())
+        return self._domains[task.cell.problem]
+
+    def _evaluator(self, domain: Domain, program: Program) -> Evaluator:
+        evaluator = self._evaluators.pop(program, None) or Evaluator(
+            domain, program.width, chunk_size=program.chunk_size
+        )
+        while len(self._evaluators) >= self._keep:
+            del self._evaluators[next(iter(self._evaluators))]
+        self._evaluators[program] = evaluator
+        return evaluator
+
+
+def _provenance(domain: Domain, result: Evaluation) -> Provenance:
+    return Provenance(
+        horizon=domain.horizon,
+        discount=float(domain.discount),
+        decisions=result.decisions,
+        run_seconds=result.run_seconds,
+        compile_seconds=result.compile_seconds,
+        devices=jax.local_device_count(),
+        device_kind=jax.local_devices()[0].device_kind,
+        jaxupo_version=VERSION,
+        jax_version=jax.__version__,
+        jaxlib_version=jaxlib.version.__version__,
+        python_version=platform.python_version(),
+    )

@@ -1,0 +1,123 @@
+"""A sweep from its file to its stored results."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+from jaxupo.errors import JaxupoError
+from jaxupo.experiments.sweep import cluster
+from jaxupo.experiments.sweep.cells import wanted_episodes
+from jaxupo.experiments.sweep.costs import Costs, Estimate
+from jaxupo.experiments.sweep.grid import read_grid
+from jaxupo.experiments.sweep.player import Outcome, Player
+from jaxupo.experiments.sweep.progress import Progress
+from jaxupo.experiments.sweep.store import Part, Store
+from jaxupo.experiments.sweep.tasks import Task, remaining_tasks
+from jaxupo.version import VERSION
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """What a sweep file asks for, and how much of it the folder lacked at the start.
+
+    Attributes:
+        new_cells: Those that lacked any episode.
+        estimate: The cost of the new episodes.
+    """
+
+    cells: int
+    episodes: int
+    new_cells: int
+    new_episodes: int
+    estimate: Estimate
+
+
+def sweep(
+    file: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    scheduler: str | None = None,
+    dry_run: bool = False,
+    progress: bool = True,
+) -> Sweep:
+    """Play every episode that a sweep file asks for and the folder `out` does not yet hold.
+
+    Args:
+        file: A TOML file in which each list is an axis of the grid.
+        out: The folder of results. A dry run can do without.
+        scheduler: The address of a Dask scheduler. By default JAX's local devices do the work.
+        dry_run: Check the file and estimate the cost, but play and write nothing.
+        progress: Whether to show progress on standard error.
+    """
+    if out is None and not dry_run:
+        raise JaxupoError("Give the folder for the results, as in --out results.")
+    if out is not None and Path(out).is_file():
+        raise JaxupoError(f"{out} is a file. Give a folder for the results.")
+    grid, store = read_grid(Path(file)), None if out is None else Store(Path(out))
+    wanted, stored = wanted_episodes(grid.blocks), store.parts() if store else {}
+    tasks = remaining_tasks(grid, wanted, stored)
+    parts = [part for each in stored.values() for part in each]
+    costs = Costs(parts)
+    if store:
+        _warn(store, [part for part in parts if part.cell in wanted])
+    if store and not dry_run:
+        store.tidy()
+        store.set_plan(Path(file).name, grid.blocks)
+        _play(tasks, store, costs, scheduler, progress)
+    new_cells, new_episodes = len({t.cell for t in tasks}), sum(len(t.episodes) for t in tasks)
+    return Sweep(len(wanted), sum(wanted.values()), new_cells, new_episodes, costs.estimate(tasks))
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _warn(store: Store, reused: list[Part]) -> None:
+    for path, damage in store.damaged.items():
+        _say(f"{path} is damaged: {damage}. Its episodes count as not yet played.")
+    if others := {part.provenance.jaxupo_version for part in reused} - {VERSION}:
+        _say(
+            f"Keeping results from jaxupo {', '.join(sorted(others))}. To play them again with "
+            f"{VERSION}, use a new folder."
+        )
+
+
+def _play(
+    tasks: list[Task], store: Store, costs: Costs, scheduler: str | None, shown: bool
+) -> None:
+    if not tasks:
+        return
+    with contextlib.ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
+        devices = 1 if client else jax.local_device_count()
+        progress = stack.enter_context(contextlib.closing(Progress(tasks, costs, devices, shown)))
+        unplayed = _unplayed(tasks, store, progress)
+
+        def save(task: Task, outcome: Outcome) -> None:
+            store.add(task.cell, task.episodes, *outcome)
+            progress.saved(task)
+
+        if client:
+            for task, outcome in cluster.play_all(client, unplayed, _say):
+                progress.played(task, len(task.episodes))
+                save(task, outcome)
+        else:
+            player = stack.enter_context(contextlib.closing(Player()))
+            for task in unplayed:
+                save(task, player.play(task, functools.partial(progress.played, task)))
+
+
+def _unplayed(tasks: list[Task], store: Store, progress: Progress) -> Iterator[Task]:
+    """Looks at each task just before its turn, as another sweep may have played it by then."""
+    for task in tasks:
+        if store.has(task.cell, task.episodes):
+            progress.played(task, len(task.episodes))
+            progress.saved(task)
+        else:
+            yield task

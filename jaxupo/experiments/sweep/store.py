@@ -1,0 +1,139 @@
+"""The folder of a sweep: its result files, and the plans that say what was asked for."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxupo.experiments.sweep import files
+from jaxupo.experiments.sweep.cells import Agent, Block, Cell, Problem
+
+_ARRAYS = b',"episode":['  # they come last, so an index of the folder need not parse them
+
+
+class Provenance(NamedTuple):
+    """How some episodes were played. None of it is part of a cell's identity."""
+
+    horizon: int
+    discount: float
+    decisions: int
+    run_seconds: float
+    compile_seconds: float
+    devices: int
+    device_kind: str
+    jaxupo_version: str
+    jax_version: str
+    jaxlib_version: str
+    python_version: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One result file: consecutive episodes of one cell."""
+
+    path: Path
+    cell: Cell
+    episodes: range
+    provenance: Provenance
+
+    def returns(self) -> np.ndarray:
+        return np.array(json.loads(files.read_sealed(self.path))["returns"], np.float64)
+
+
+class Store:
+    """Reads and writes one folder. `damaged` gathers the files that reading has passed over."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.damaged: dict[Path, str] = {}
+        self._returns, self._plans = folder / "returns", folder / "plans"
+
+    def parts(self) -> dict[Cell, list[Part]]:
+        found: dict[Cell, list[Part]] = {}
+        for path, data in self._intact(self._returns, "*.jsonl"):
+            part = _parse_part(path, data)
+            found.setdefault(part.cell, []).append(part)
+        return found
+
+    def has(self, cell: Cell, episodes: range) -> bool:
+        """Whether exactly this part is stored, perhaps just now by another sweep."""
+        try:
+            files.read_sealed(self._path(cell, episodes))
+        except (OSError, files.Damaged):
+            return False
+        return True
+
+    def add(self, cell: Cell, episodes: range, returns: np.ndarray, how: Provenance) -> None:
+        span = {"first_episode": episodes.start, "episode_count": len(episodes)}
+        arrays = {"episode": list(episodes), "returns": returns.tolist()}
+        record = _describe(cell) | span | how._asdict() | arrays
+        files.write_sealed(self._path(cell, episodes), record)
+
+    def plans(self) -> list[Block]:
+        """The blocks of every sweep file that was run here, each as it was run last."""
+        return [
+            Block(
+                [Problem(**problem) for problem in block["problems"]],
+                block["seeds"],
+                [Agent.of(options) for options in block["agents"]],
+                block["episodes"],
+            )
+            for _, data in self._intact(self._plans, "*.json")
+            for block in json.loads(data)["blocks"]
+        ]
+
+    def set_plan(self, file_name: str, blocks: list[Block]) -> None:
+        plain = [
+            block._asdict()
+            | {"problems": [problem._asdict() for problem in block.problems]}
+            | {"agents": [agent.options for agent in block.agents]}
+            for block in blocks
+        ]
+        files.write_sealed(self._plans / f"{file_name.lstrip('.')}.json", {"blocks": plain})
+
+    def tidy(self) -> None:
+        """Put damaged files out of readers' way, and remove what killed processes left."""
+        for path in self.damaged:
+            with contextlib.suppress(FileNotFoundError):  # another sweep was first
+                path.replace(path.with_name(f"{path.name}.damaged"))
+        for folder in (self.folder, self._returns, self._plans):
+            files.remove_abandoned_drafts(folder)
+
+    def _intact(self, folder: Path, pattern: str) -> Iterator[tuple[Path, bytes]]:
+        for path in sorted(folder.glob(f"[!.]{pattern}")):
+            try:
+                yield path, files.read_sealed(path)
+            except files.Damaged as damage:
+                self.damaged[path] = str(damage)
+            except FileNotFoundError:  # another sweep has just put it aside
+                continue
+
+    def _path(self, cell: Cell, episodes: range) -> Path:
+        digest = hashlib.sha256(json.dumps(_describe(cell), sort_keys=True).encode()).hexdigest()
+        hint = re.sub(r"[^a-z0-9]+", "-", f"{cell.problem.domain[-40:]} {cell.agent.name}".lower())
+        span = f"{episodes.start}-{episodes.stop - 1}"
+        return self._returns / f"{hint.strip('-')}-{digest[:20]}-{span}.jsonl"
+
+
+def _describe(cell: Cell) -> dict[str, Any]:
+    # Values by depth are stored as text: a data frame's column cannot mix numbers and lists.
+    options = cell.agent.options.items()
+    flat = {name: json.dumps(x) if isinstance(x, tuple) else x for name, x in options}
+    return cell.problem._asdict() | {"seed": cell.seed} | flat
+
+
+def _parse_part(path: Path, data: bytes) -> Part:
+    fields = json.loads(data[: data.rindex(_ARRAYS)] + b"}")
+    problem = Problem(*map(fields.pop, Problem._fields))
+    provenance = Provenance(*map(fields.pop, Provenance._fields))
+    seed, first, count = map(fields.pop, ("seed", "first_episode", "episode_count"))
+    # What is left are the planner's options.
+    options = {name: json.loads(x) if str(x).startswith("[") else x for name, x in fields.items()}
+    cell = Cell(problem, seed, Agent.of(options))
+    return Part(path, cell, range(first, first + count), provenance)

@@ -1,0 +1,96 @@
+"""What a planning problem is."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import chex
+import jax
+import numpy as np
+
+from jaxupo.errors import JaxupoError
+from jaxupo.problem import checks
+
+State = Any  # any pytree of arrays
+
+MAX_ACTIONS = 4096  # the grouping matrix is [A, A]
+MAX_HORIZON = 1_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Domain:
+    """A finite-horizon Markov decision process, given as pure, unbatched JAX functions.
+
+    The functions may close over traced or batched parameters.
+
+    Attributes:
+        num_actions: A. Actions are the int32 scalars 0 .. A − 1.
+        horizon: The most steps an episode can take.
+        reset: `reset(key) -> state`. A state is any pytree of arrays.
+        step: `step(key, state, action) -> (state, reward, done)`, with a scalar reward and a
+            scalar flag. The state keeps its structure, shapes and dtypes.
+        legal_actions: `legal_actions(state) -> bool[A]`. By default every action is legal.
+            A state with no legal action ends the episode.
+        discount: The factor on each later reward, from 0 to 1. May be traced.
+        lookahead: How many steps a planner looks ahead unless told otherwise. By default it
+            looks to the horizon.
+        name: What reports call the domain.
+        action_names: One text for each action.
+        make_state: `make_state(**plain_values) -> state`, for people.
+        show_state: `show_state(state) -> str`, for people. Never traced.
+        state_identity: `state_identity(state) -> pytree`. Two successors share a tree node
+            when these are equal. By default the whole state is compared.
+    """
+
+    num_actions: int
+    horizon: int
+    reset: Callable[[chex.PRNGKey], State]
+    step: Callable[[chex.PRNGKey, State, jax.Array], tuple[State, Any, Any]]
+    legal_actions: Callable[[State], jax.Array] | None = None
+    discount: float | jax.Array = 1.0
+    lookahead: int | None = None
+    name: str = "custom"
+    action_names: Sequence[str] | None = None
+    make_state: Callable[..., State] | None = None
+    show_state: Callable[[State], str] | None = None
+    state_identity: Callable[[State], Any] | None = None
+
+    def __post_init__(self) -> None:
+        checked = {
+            "num_actions": checks.whole_number("num_actions", self.num_actions, 1, MAX_ACTIONS),
+            "horizon": checks.whole_number("horizon", self.horizon, 1, MAX_HORIZON),
+            "discount": checks.probability("discount", self.discount),
+        }
+        if self.lookahead is not None:
+            checked["lookahead"] = checks.whole_number("lookahead", self.lookahead, 1, MAX_HORIZON)
+        for field, value in checked.items():
+            object.__setattr__(self, field, value)
+        self._check_functions()
+        if self.action_names is not None and len(self.action_names) != self.num_actions:
+            raise JaxupoError(
+                f"action_names has {len(self.action_names)} names for {self.num_actions} actions. "
+                "Give one name for each action."
+            )
+
+    def _check_functions(self) -> None:
+        optional = ("legal_actions", "make_state", "show_state", "state_identity")
+        for field in ("reset", "step", *optional):
+            value = getattr(self, field)
+            if not callable(value) and not (value is None and field in optional):
+                raise JaxupoError(f"{field} must be a function, not {value!r}.")
+
+    def action_name(self, action: int | jax.Array) -> str:
+        """The action's name, or its number if the domain names none."""
+        return str(int(action) if self.action_names is None else self.action_names[int(action)])
+
+    def state_text(self, state: State) -> str:
+        """The state as text: from `show_state`, or else its arrays as plain values."""
+        if self.show_state is not None:
+            return self.show_state(state)
+        return str(jax.tree.map(_plain, state))
+
+
+def _plain(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        leaf = jax.random.key_data(leaf)
+    return np.asarray(leaf).tolist()

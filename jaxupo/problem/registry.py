@@ -1,0 +1,109 @@
+"""Finding a domain by name."""
+
+import dataclasses
+import functools
+import importlib
+import inspect
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+from jaxupo.errors import JaxupoError, unknown_name
+from jaxupo.problem.domain import Domain
+
+ENTRY_POINT_GROUP = "jaxupo.domains"
+ADAPTERS = ("rddl", "gymnax", "pgx", "jumanji")  # each is a module of jaxupo.adapters with `load`
+
+Factory = Callable[..., Domain]
+
+
+def make(name: str, /, **parameters: Any) -> Domain:
+    """Build a domain by name.
+
+    Args:
+        name: An installed domain such as `"sysadmin"`; `"module:factory"` for a function of your
+            own; `"rddl:NAME"` or the path of a `.rddl` file; `"gymnax:NAME"`, `"pgx:NAME"` or
+            `"jumanji:NAME"`.
+        **parameters: The instance, passed to the domain's constructor. Every domain also takes
+            `horizon` and `discount`.
+    """
+    factory = find_factory(name)
+    signature = inspect.signature(factory)
+    overrides = {
+        field: parameters.pop(field)
+        for field in ("horizon", "discount")
+        if field in parameters and field not in signature.parameters
+    }
+    check_arguments(f"{name} parameter", signature, parameters)
+    domain = factory(**parameters)
+    if not isinstance(domain, Domain):
+        raise JaxupoError(f"{name} must return a jaxupo.Domain, not {type(domain).__name__}.")
+    return dataclasses.replace(domain, **overrides) if overrides else domain
+
+
+def domain_names() -> list[str]:
+    """The names of the installed domains."""
+    return sorted(metadata.entry_points(group=ENTRY_POINT_GROUP).names)
+
+
+def canonical_name(name: str) -> str:
+    """One spelling for each domain: case is folded wherever it carries no meaning."""
+    if not isinstance(name, str):
+        raise JaxupoError(f"A domain's name must be text, such as 'sysadmin', not {name!r}.")
+    name = name.strip()
+    prefix, colon, rest = name.partition(":")
+    if colon and prefix.lower() in ADAPTERS:
+        return f"{prefix.lower()}:{rest}"
+    if colon or name.lower().endswith(".rddl"):
+        return name
+    return name.lower().replace("_", "-")
+
+
+def find_factory(name: str) -> Factory:
+    name = canonical_name(name)
+    prefix, colon, rest = name.partition(":")
+    if colon and prefix in ADAPTERS:
+        return _adapter(prefix, rest)
+    if name.lower().endswith(".rddl"):
+        return _adapter("rddl", name)
+    if colon:
+        return _import_factory(prefix, rest)
+    for entry in metadata.entry_points(group=ENTRY_POINT_GROUP):
+        if canonical_name(entry.name) == name:
+            return entry.load()
+    raise unknown_name("domain", name, domain_names())
+
+
+def check_arguments(kind: str, signature: inspect.Signature, arguments: dict[str, Any]) -> None:
+    """Refuse keyword arguments that a function of this signature would not take."""
+    accepted = signature.parameters
+    if all(parameter.kind != parameter.VAR_KEYWORD for parameter in accepted.values()):
+        for argument in arguments:
+            if argument not in accepted:
+                raise unknown_name(kind, argument, accepted)
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise JaxupoError(f"Give every required {kind}: {error}.") from None
+
+
+def _adapter(adapter: str, problem: str) -> Factory:
+    load = importlib.import_module(f"jaxupo.adapters.{adapter}").load
+    factory = functools.partial(load, problem)
+    factory.__doc__ = load.__doc__
+    return factory
+
+
+def _import_factory(module_name: str, attribute: str) -> Factory:
+    try:
+        module = importlib.import_module(module_name)
+    except Exception as error:  # the user's module can fail in any way
+        raise JaxupoError(
+            f"Cannot import {module_name!r} ({type(error).__name__}: {error}). Write the domain as "
+            f"module:factory, with the module installed or in the current folder, or as one of "
+            f"{', '.join(f'{adapter}:NAME' for adapter in ADAPTERS)}."
+        ) from error
+    functions = [name for name, value in vars(module).items() if callable(value)]
+    if attribute not in functions:
+        raise unknown_name(f"function of {module_name}", attribute, functions)
+    return getattr(module, attribute)

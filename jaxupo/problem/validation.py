@@ -1,0 +1,108 @@
+"""Calls to a user's functions, with their results checked while tracing."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxupo.errors import JaxupoError
+from jaxupo.problem.domain import Domain, State
+
+
+def as_state(state: State) -> State:
+    """The state with every leaf a JAX array of a definite dtype."""
+
+    def as_array(path: Any, leaf: Any) -> jax.Array:
+        try:
+            array = jnp.asarray(leaf)
+        except (TypeError, ValueError, OverflowError):
+            raise JaxupoError(
+                f"state{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. A state must be a "
+                "pytree of arrays: register a dataclass with jax.tree_util.register_dataclass, "
+                "and keep text outside the state."
+            ) from None
+        return array.astype(array.dtype) if jax.typeof(array).weak_type else array
+
+    return jax.tree_util.tree_map_with_path(as_array, state)
+
+
+def checked_step(
+    domain: Domain, key: jax.Array, state: State, action: jax.Array
+) -> tuple[State, jax.Array, jax.Array | bool]:
+    """`domain.step`, with a reward of at least float32 and a boolean `done`."""
+    result = domain.step(key, state, action)
+    if not isinstance(result, tuple | list) or len(result) != 3:
+        size = f"{len(result)} values" if isinstance(result, tuple | list) else "one value"
+        raise JaxupoError(f"step must return (state, reward, done), but it returned {size}.")
+    successor, reward, done = result
+    reward = checked_scalar("step's reward", reward, "number")
+    if not isinstance(done, bool):
+        done = checked_scalar("step's done", done, "boolean")
+    return _like(state, successor), reward, done
+
+
+def checked_legal_actions(domain: Domain, state: State) -> jax.Array:
+    """bool[A]"""
+    if domain.legal_actions is None:
+        return jnp.ones(domain.num_actions, bool)
+    mask = _as_array("legal_actions", domain.legal_actions(state))
+    if mask.shape != (domain.num_actions,) or mask.dtype != bool:
+        raise JaxupoError(
+            f"legal_actions must return bool[{domain.num_actions}], true where an action is legal, "
+            f"but it returned {_describe(mask)}."
+        )
+    return mask
+
+
+def checked_scalar(source: str, value: Any, kind: str) -> jax.Array:
+    """`value` as a scalar "number" (float32 or float64), "integer" (int32) or "boolean"."""
+    array = _as_array(source, value)
+    if array.shape != ():
+        raise JaxupoError(
+            f"{source} must be a scalar, but it is {_describe(array)}. Write the function for one "
+            "state, not a batch, and use .sum() or .squeeze() on what is left."
+        )
+    if kind == "number" and not jnp.iscomplexobj(array):
+        is_double = array.dtype == np.float64 and not jax.typeof(array).weak_type
+        return array.astype(np.float64 if is_double else np.float32)
+    if kind == "integer" and jnp.issubdtype(array.dtype, jnp.integer):
+        return array.astype(jnp.int32)
+    if kind == "boolean" and array.dtype == bool:
+        return array
+    raise JaxupoError(f"{source} must be a real {kind}, but it is {array.dtype}. Use .astype().")
+
+
+def _as_array(source: str, value: Any) -> jax.Array:
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise JaxupoError(f"{source} must be an array, not {type(value).__name__}.") from None
+
+
+def _like(state: State, successor: State) -> State:
+    """`successor`, if it has the structure, shapes and dtypes of `state`."""
+    before, after = jax.tree.structure(state), jax.tree.structure(successor)
+    if before != after:  # type: ignore[operator]
+        raise JaxupoError(
+            f"step changed the state's structure from {before} to {after}. "
+            "Return the same fields in the same containers as reset does."
+        )
+    return jax.tree_util.tree_map_with_path(_like_leaf, state, successor)
+
+
+def _like_leaf(path: Any, old: jax.Array, new: Any) -> jax.Array:
+    name = f"state{jax.tree_util.keystr(path)}"
+    new = _as_array(name, new)
+    if jax.typeof(new).weak_type and jnp.result_type(old, new) == old.dtype:
+        new = new.astype(old.dtype)  # a Python number adapts, as it does in lax.scan
+    if (new.shape, new.dtype) != (old.shape, old.dtype):
+        raise JaxupoError(
+            f"step changed {name} from {_describe(old)} to {_describe(new)}. Keep each shape and "
+            "dtype as reset gives it: use .astype() or .reshape() in step, or change reset."
+        )
+    return new
+
+
+def _describe(array: jax.Array) -> str:
+    return f"{array.dtype}{list(array.shape)}"

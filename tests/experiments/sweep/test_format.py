@@ -1,0 +1,69 @@
+"""The stored format. `version_1` was written by the first release, and must never be rewritten."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import pytest
+
+import jaxupo
+from jaxupo.experiments.sweep.cells import Agent, Cell, Problem
+from jaxupo.experiments.sweep.store import Store
+from tests.experiments.sweep.support import records
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "version_1", tmp_path / "version_1")
+
+
+def test_version_1_is_resumed(folder, capsys):
+    done = jaxupo.sweep(folder / "sweep.toml", folder)
+    assert (done.cells, done.new_episodes) == (3, 0)
+    assert "damaged" not in capsys.readouterr().err
+
+
+def test_version_1_is_reported(folder):
+    with jaxupo.report(folder).table.open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["agent"], row["confidence"], row["episodes"]) for row in rows] == [
+        ("aupo", "0.8", "6"),
+        ("aupo", "[0.8, 0.99]", "6"),
+        ("random", "", "6"),
+    ]
+    assert float(rows[2]["mean_return"]) == pytest.approx(8.8874, abs=1e-3)
+
+
+def test_a_later_format_is_refused_and_left_alone(folder):
+    path = next(folder.glob("returns/*"))
+    path.write_text('{"format": 2, "anything": "else"}')
+    with pytest.raises(jaxupo.JaxupoError, match=f"{path.name} has format 2.*Upgrade"):
+        jaxupo.sweep(folder / "sweep.toml", folder)
+    assert path.exists()
+
+
+def test_an_estimate_uses_the_folders_timings(folder):
+    store = Store(folder)
+    part = next(iter(store.parts().values()))[0]
+    timed = Cell(Problem("saving", "{}", ""), 0, Agent.of({"agent": "mcts", "iterations": 10**4}))
+    how = part.provenance._replace(horizon=50, run_seconds=10.0, devices=2)  # 10 µs an iteration
+    store.add(timed, range(4), part.returns()[:4], how)
+    (folder / "more.toml").write_text('domains = "saving"\niterations = 100\nepisodes = 1000')
+    estimate = jaxupo.sweep(folder / "more.toml", folder, dry_run=True).estimate
+    assert estimate.play_seconds == pytest.approx(1000 * 50 * 100 * 1e-5)
+    assert "timings stored in the folder" in estimate.basis and "assumed" not in estimate.basis
+
+
+def test_pandas_reads_the_files(folder):
+    pandas = pytest.importorskip("pandas")
+    paths = sorted(folder.glob("returns/*.jsonl"))
+    frame = pandas.concat(pandas.read_json(path, lines=True, precise_float=True) for path in paths)
+    episodes = frame.explode(["episode", "returns"])
+    assert list(episodes["returns"]) == [x for each in records(folder) for x in each["returns"]]
+
+
+def test_polars_reads_the_files(folder):
+    polars = pytest.importorskip("polars")
+    parts = [polars.read_ndjson(path) for path in sorted(folder.glob("returns/*.jsonl"))]
+    episodes = polars.concat(parts, how="diagonal_relaxed").explode("episode", "returns")
+    assert list(episodes["returns"]) == [x for each in records(folder) for x in each["returns"]]
