@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxupo.agents import AGENTS, Search, make_settings
 from jaxupo.compiler.lanes import hoist, map_lanes, over_lanes
-from jaxupo.decision.paired import decide_paired
-from jaxupo.decision.rules import Decision, best, decide
+from jaxupo.decision.rules import Decision, best
 from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
@@ -21,13 +21,12 @@ from jaxupo.search import memory
 from jaxupo.search.inspection import Tree
 from jaxupo.search.model import LeafValue, Model, RolloutPolicy, trace_model
 from jaxupo.search.task import Query, Shape
-from jaxupo.search.uct import search
-from jaxupo.settings import Settings, make_settings
+from jaxupo.settings import Settings
 
 _DECISION, _FALLBACK, _FIRST_TREE = range(3)  # the streams that one key gives
 
-# The statistics, which trajectories the paired planner compares, and the tree if it is asked for.
-_Found = tuple[RootStatistics, jax.Array | None, Tree | None]
+# The statistics, the search's remarks on its trajectories, and the tree if it is asked for.
+_Found = tuple[RootStatistics, tuple[jax.Array, ...], Tree | None]
 
 
 class Plan(Protocol):
@@ -94,6 +93,7 @@ def make_plan(
             raise JaxupoError(f"{name} must be a function, not {function!r}.")
     shape = search_shape(domain, settings, leaf_value is not None, return_tree)
     memory.check_fits(shape, settings.trees)
+    agent = AGENTS[settings.agent]
 
     def plan(
         key: chex.PRNGKey, state: State, steps_left: Any = None, params: Any = None
@@ -101,17 +101,14 @@ def make_plan(
         stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
         steps_left = domain.horizon if steps_left is None else steps_left
         query = _query(domain, stream, state, steps_left)
-        if settings.agent == "random":
-            statistics, settled, tree = _no_statistics(domain.num_actions), None, None
-        else:
+        found: _Found = _no_statistics(domain.num_actions), (), None
+        if agent.search is not None:
             model = trace_model(domain, state, rollout_policy, leaf_value, params)
-            statistics, settled, tree = _search_trees(shape, model, query, settings)
-        if settled is None:
-            decision = decide(stream.fold(_DECISION), statistics, settings)
-        else:
-            decision = decide_paired(stream.fold(_DECISION), statistics, settled)
+            found = _search_trees(agent.search, shape, model, query, settings)
+        statistics, remarks, tree = found
+        decision = agent.decide(stream.fold(_DECISION), statistics, settings, *remarks)
         fallback = _random_action(domain, stream, state)
-        statistics = with_depth(statistics, _compared_depth(settings))
+        statistics = with_depth(statistics, agent.depth(settings))
         return decision._replace(
             action=jnp.where(decision.visits.any(), decision.action, fallback),
             statistics=statistics if return_tree else statistics._replace(samples=None),
@@ -126,21 +123,19 @@ def search_shape(
 ) -> Shape:
     if not isinstance(domain, Domain):
         raise JaxupoError(f"Expected a Domain, not {domain!r}. Build one with jaxupo.make(name).")
+    agent = AGENTS[settings.agent]
     only_value = has_leaf_value and settings.rollout_length is None
     lookahead = settings.lookahead or domain.lookahead or domain.horizon
     return Shape(
         num_actions=domain.num_actions,
         iterations=settings.iterations,
         lookahead=lookahead,
-        depth=min(_compared_depth(settings), lookahead),
+        depth=min(agent.depth(settings), lookahead),
         rollout_length=0 if only_value else settings.rollout_length,
         transpositions=settings.transpositions,
+        pairing=settings.pairing or agent.always_pairs,
         return_tree=return_tree,
     )
-
-
-def _compared_depth(settings: Settings) -> int:
-    return {"aupo": settings.depth, "paired": 1}.get(settings.agent, 0)
 
 
 def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Query:
@@ -153,19 +148,21 @@ def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Que
     )
 
 
-def _search_trees(shape: Shape, model: Model, query: Query, settings: Settings) -> _Found:
+def _search_trees(
+    search: Search, shape: Shape, model: Model, query: Query, settings: Settings
+) -> _Found:
     def run(query: Query, shared: tuple[Settings, Model]) -> Any:
         return search(shape, *shared, query)
 
     def one_tree(index: Any) -> _Found:
         own = query._replace(stream=query.stream.fold(_FIRST_TREE + index))
         seen, tree = over_lanes(run, own, (settings.as_arrays(), model))
-        return summarise(Samples(seen.actions, seen.values), shape.num_actions), seen.settled, tree
+        return summarise(Samples(seen.actions, seen.values), shape.num_actions), seen.remarks, tree
 
     if settings.trees == 1:
         return one_tree(0)
-    statistics, settled, trees = map_lanes(one_tree, jnp.arange(settings.trees))
-    return merge(statistics), jax.tree.map(jnp.ravel, settled), trees
+    statistics, remarks, trees = map_lanes(one_tree, jnp.arange(settings.trees))
+    return merge(statistics), jax.tree.map(jnp.ravel, remarks), trees
 
 
 def _random_action(domain: Domain, stream: Stream, state: State) -> jax.Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from typing import Any
 
 import jax
@@ -14,11 +14,7 @@ from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON
 
-AGENTS = ("aupo", "paired", "mcts", "random-abs", "random")
 MAX_DEPTH = 64
-
-_SEARCHING = tuple(agent for agent in AGENTS if agent != "random")
-_UCT = ("aupo", "mcts", "random-abs")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +23,6 @@ class Option:
 
     Attributes:
         kind: "whole", "number", "by depth" (a number or a list of them), "flag" or "choice".
-        agents: Those that read it.
         static: Whether it shapes the compiled program. If not, it may be traced.
     """
 
@@ -36,7 +31,6 @@ class Option:
     low: float = 0
     high: float = math.inf
     choices: tuple[str, ...] = ()
-    agents: tuple[str, ...] = _SEARCHING
     static: bool = False
 
     def check(self, name: str, value: Any) -> Any:
@@ -58,10 +52,7 @@ class Option:
         if not self.static and isinstance(value, bool | np.bool_ | jax.Array):
             second = checks.flag(name, value)  # a boolean picks between two choices
             return second if checks.is_traced(second) else self.choices[second]
-        spelled = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
-        if spelled not in self.choices:
-            raise unknown_name(name, value, self.choices)
-        return spelled
+        return checks.choice(name, value, self.choices)
 
 
 def _is_list(value: Any) -> bool:
@@ -73,48 +64,45 @@ def _option(default: Any, kind: str, help: str, **details: Any) -> Any:
 
 
 _shape = functools.partial(_option, static=True)
-_rule = functools.partial(_option, agents=("aupo",))
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """Checked options. Build them with `make_settings`."""
+    """Checked options. Build them with `jaxupo.agents.make_settings`."""
 
-    agent: str = _shape("aupo", "choice", "The planner.", choices=AGENTS, agents=AGENTS)
+    agent: str = "aupo"
     iterations: int = _shape(100, "whole", "Simulated trajectories in each tree.", low=1)
     trees: int = _shape(1, "whole", "Independent trees, decided on together.", low=1)
     exploration: Any = _option(
-        2.0, "by depth", "C, the exploration constant, or one for each depth.", agents=_UCT
+        2.0, "by depth", "C, the exploration constant, or one for each depth."
     )
-    root: Any = _option(
-        "ucb", "choice", "How the root picks actions.", choices=("ucb", "uniform"), agents=_UCT
-    )
-    confidence: Any = _rule(
+    root: Any = _option("ucb", "choice", "How the root picks actions.", choices=("ucb", "uniform"))
+    confidence: Any = _option(
         0.9, "by depth", "q, the level of the intervals, or one for each depth.", high=1
     )
-    depth: int = _rule(
+    depth: int = _option(
         4,
         "whole",
         "D, the number of depths whose rewards are compared.",
         high=MAX_DEPTH,
         static=True,
     )
-    std_filter: Any = _rule(True, "flag", "Compare standard deviations as well as means.")
-    return_filter: Any = _rule(True, "flag", "Compare the return as well as the rewards.")
+    std_filter: Any = _option(True, "flag", "Compare standard deviations as well as means.")
+    return_filter: Any = _option(True, "flag", "Compare the return as well as the rewards.")
     min_samples: Any = _option(
-        0, "whole", "Visits below which an interval is the whole line.", high=2**31 - 1, agents=_UCT
+        0, "whole", "Visits below which an interval is the whole line.", high=2**31 - 1
     )
-    std_confidence: Any = _rule(
+    std_confidence: Any = _option(
         None, "by depth", "The level of the std intervals, if it is not q.", high=1
     )
-    std_interval: str = _rule(
+    std_interval: str = _option(
         "chi-squared",
         "choice",
         "How the std interval is built.",
         choices=("chi-squared", "kurtosis"),
         static=True,
     )
-    grouping: str = _rule(
+    grouping: str = _option(
         "intervals",
         "choice",
         "Part actions by intervals, by the Kolmogorov-Smirnov statistic or by the earth mover's "
@@ -122,20 +110,15 @@ class Settings:
         choices=("intervals", "ks", "emd"),
         static=True,
     )
-    threshold: Any = _rule(None, "number", "The distance past which ks or emd parts two actions.")
-    group_probability: Any = _option(
-        0.5, "number", "p, the chance that a pair is grouped.", high=1, agents=("random-abs",)
-    )
+    threshold: Any = _option(None, "number", "The distance past which ks or emd parts two actions.")
+    group_probability: Any = _option(0.5, "number", "p, the chance that a pair is grouped.", high=1)
     elimination: Any = _option(
         None,
         "number",
         "At a uniform root, drop actions whose return interval at this level lies below another's.",
         high=1,
-        agents=_UCT,
     )
-    pairing: bool = _shape(
-        False, "flag", "Give the k-th visit of every root action the same luck.", agents=_UCT
-    )
+    pairing: bool = _shape(False, "flag", "Give the k-th visit of every root action the same luck.")
     transpositions: bool = _shape(False, "flag", "Let equal states at equal depth share a node.")
     lookahead: int | None = _shape(
         None, "whole", "Steps to look ahead, if not the domain's own.", low=1, high=MAX_HORIZON
@@ -143,14 +126,6 @@ class Settings:
     rollout_length: int | None = _shape(
         None, "whole", "Cut each rollout after this many steps.", high=MAX_HORIZON
     )
-
-    def as_dict(self) -> dict[str, Any]:
-        """The options that this agent reads."""
-        return {
-            name: getattr(self, name)
-            for name, option in OPTIONS.items()
-            if self.agent in option.agents
-        }
 
     def as_arrays(self) -> "Settings":
         """A pytree whose leaves are the options that may be traced, as arrays.
@@ -168,11 +143,11 @@ class Settings:
 
 
 OPTIONS: dict[str, Option] = {
-    field.name: field.metadata["option"] for field in dataclasses.fields(Settings)
+    field.name: field.metadata["option"] for field in dataclasses.fields(Settings) if field.metadata
 }
 _TRACEABLE = [name for name, option in OPTIONS.items() if not option.static]
 jax.tree_util.register_dataclass(
-    Settings, _TRACEABLE, [name for name in OPTIONS if name not in _TRACEABLE]
+    Settings, _TRACEABLE, ["agent", *(name for name in OPTIONS if name not in _TRACEABLE)]
 )
 RULE_OPTIONS = (
     "confidence",
@@ -187,18 +162,17 @@ RULE_OPTIONS = (
 )
 
 
-def make_settings(**options: Any) -> Settings:
-    """Check the options. Those that the agent does not read are checked, then left at default."""
+def checked_settings(options: dict[str, Any], read: Container[str] = OPTIONS) -> Settings:
+    """Check the options. Those that are not `read` are checked, then left at their defaults."""
     for name in options:
         if name not in OPTIONS:
-            raise unknown_name("option", name, OPTIONS)
-    defaults = Settings()
+            raise unknown_name("option", name, ["agent", *OPTIONS])
     checked = {
         name: OPTIONS[name].check(name, value)
         for name, value in options.items()
-        if value is not None or getattr(defaults, name) is not None
+        if value is not None or getattr(Settings, name) is not None
     }
-    settings = Settings(**Settings(**checked).as_dict())
+    settings = Settings(**{name: value for name, value in checked.items() if name in read})
     _check_together(settings)
     return settings
 

@@ -36,7 +36,7 @@ def play(row: Row, episodes: int, seed: int = 0) -> jaxupo.Evaluation:
     """Play a row's settings, which are written as flags of `jaxupo run`."""
     flags = run.make_context("run", [row["domain"], *row["flags"].split()]).params
     parameters = {} if flags["horizon"] is None else {"horizon": flags["horizon"]}
-    options = {name: flags[name] for name in OPTIONS}
+    options = {name: flags[name] for name in ("agent", *OPTIONS)}
     domain = jaxupo.make(row["domain"], **parameters)
     return jaxupo.evaluate(domain, episodes=episodes, seed=seed, **options)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.settings import AGENTS
+from jaxupo.agents import AGENTS
 from tests.plain import aupo
 
 NAMES = ["$5 or $^ off", "twin", "later", "wider", "poor", "banned"]

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from jaxupo.agents import AGENTS
 from jaxupo.settings import OPTIONS, Option, Settings
 
 Command = Callable[..., Any]
@@ -55,7 +56,7 @@ def planner_options(command: Command) -> Command:
     """A flag for each of the planner's options."""
     for name, option in reversed(OPTIONS.items()):
         command = _flag_for(name, option)(command)
-    return command
+    return _flag_for("agent", Option("choice", "The planner.", choices=tuple(AGENTS)))(command)
 
 
 def domain_options(command: Command) -> Command:

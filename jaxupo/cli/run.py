@@ -8,10 +8,10 @@ from typing import Any
 
 import click
 
+from jaxupo.agents import make_settings, options_read
 from jaxupo.cli.arguments import domain_options, planner_options
 from jaxupo.evaluation.episodes import DEFAULT_EPISODES, Evaluation, evaluate
 from jaxupo.problem.registry import canonical_name, make
-from jaxupo.settings import make_settings
 
 _FIGURES = (
     "episodes",
@@ -45,7 +45,7 @@ def run(
     DOMAIN is a name from `jaxupo domains`, module:factory for your own, rddl:NAME, a .rddl file,
     gymnax:NAME, pgx:NAME or jumanji:NAME.
     """
-    settings = make_settings(**options).as_dict()
+    settings = options_read(make_settings(**options))
     with contextlib.redirect_stdout(sys.stderr):  # a domain's own prints must not spoil the JSON
         domain = make(name, **parameters)
         result = evaluate(domain, episodes=episodes, seed=seed, chunk_size=chunk_size, **settings)

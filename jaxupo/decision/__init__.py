@@ -2,5 +2,5 @@
 
 Shapes: A actions, N trajectories, D recorded depths. A statistic has D + 1 columns: the reward at
 each depth, then the return. Behind the public functions every array has a last axis of L lanes, as
-`jaxupo.compiler.lanes` explains, and an option's has 1 where the lanes share it.
+`compiler.lanes` explains, and an option's has 1 where the lanes share it.
 """

@@ -9,12 +9,15 @@ from jaxupo.decision import rules
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics, Samples, moments, samples_of, sum_by_action
 from jaxupo.problem.hashing import Stream
+from jaxupo.settings import Settings
 
 OPTIMISM = 0.75
 _LARGEST_EXPONENT = 60  # keeps a sum of exponentials within float32
 
 
-def decide_paired(stream: Stream, statistics: RootStatistics, settled: jax.Array) -> Decision:
+def decide_paired(
+    stream: Stream, statistics: RootStatistics, settings: Settings, settled: jax.Array
+) -> Decision:
     """The finalist with the best soft value, over the rounds that every finalist played.
 
     Args:

@@ -1,5 +1,7 @@
 """From root statistics to an action."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -14,7 +16,9 @@ from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.problem.hashing import Stream
-from jaxupo.settings import RULE_OPTIONS, Settings, make_settings
+from jaxupo.settings import RULE_OPTIONS, Settings, checked_settings
+
+_Choice = tuple[jax.Array, jax.Array]  # the action int32[L], and the groups bool[A, A, L]
 
 
 class Decision(NamedTuple):
@@ -43,7 +47,7 @@ class Decision(NamedTuple):
 
 def greedy(key: chex.PRNGKey, statistics: RootStatistics) -> Decision:
     """The visited action with the best Q, ties at random: plain MCTS's decision."""
-    return decide(Stream.from_key(key), statistics, make_settings(agent="mcts"))
+    return decide_greedy(Stream.from_key(key), statistics, Settings())
 
 
 def aupo(key: chex.PRNGKey, statistics: RootStatistics, **options: Any) -> Decision:
@@ -68,22 +72,16 @@ def aupo(key: chex.PRNGKey, statistics: RootStatistics, **options: Any) -> Decis
         if name not in RULE_OPTIONS:
             raise unknown_name("option of the AUPO rule", name, RULE_OPTIONS)
     depth = _checked(statistics).mean.shape[1] - 1
-    settings = make_settings(agent="aupo", root="uniform", depth=depth, **options)
-    return decide(Stream.from_key(key), statistics, settings)
+    settings = checked_settings({"root": "uniform", "depth": depth, **options})
+    return decide_aupo(Stream.from_key(key), statistics, settings)
 
 
 def random_abs(
     key: chex.PRNGKey, statistics: RootStatistics, group_probability: chex.Numeric = 0.5
 ) -> Decision:
     """AUPO's choice, on groups in which each pair is joined by chance: the paper's control."""
-    settings = make_settings(agent="random-abs", group_probability=group_probability)
-    return decide(Stream.from_key(key), statistics, settings)
-
-
-def decide(stream: Stream, statistics: RootStatistics, settings: Settings) -> Decision:
-    """The decision of `settings.agent`. With no visited action it is action 0."""
-    action, groups = over_lanes(_choose, (stream, _checked(statistics)), settings.as_arrays())
-    return decision_for(action, groups, statistics)
+    settings = checked_settings({"group_probability": group_probability})
+    return decide_random_abs(Stream.from_key(key), statistics, settings)
 
 
 def decision_for(action: jax.Array, groups: jax.Array, statistics: RootStatistics) -> Decision:
@@ -91,23 +89,51 @@ def decision_for(action: jax.Array, groups: jax.Array, statistics: RootStatistic
     return Decision(action, q, statistics.visits, groups, jnp.isfinite(q).all(), statistics)
 
 
-def _choose(
-    inputs: tuple[Stream, RootStatistics], settings: Settings
-) -> tuple[jax.Array, jax.Array]:
-    """The action int32[L] and the groups bool[A, A, L]."""
-    stream, statistics = inputs
+def _decide(
+    choose: Callable[[Stream, RootStatistics, Settings], _Choice],
+    stream: Stream,
+    statistics: RootStatistics,
+    settings: Settings,
+) -> Decision:
+    """With no visited action the decision is action 0."""
+    action, groups = over_lanes(
+        lambda inputs, settings: choose(inputs[0], inputs[1], settings),
+        (stream, _checked(statistics)),
+        settings.as_arrays(),
+    )
+    return decision_for(action, groups, statistics)
+
+
+def _choose_greedy(stream: Stream, statistics: RootStatistics, settings: Settings) -> _Choice:
+    action = best(stream, statistics.mean[:, -1], statistics.visits > 0)
+    return action, grouping.single_groups(statistics)
+
+
+def _choose_aupo(stream: Stream, statistics: RootStatistics, settings: Settings) -> _Choice:
+    groups = grouping.aupo_groups(statistics, settings)
+    return _best_of_best_group(stream, statistics, settings, groups), groups
+
+
+def _choose_random_abs(stream: Stream, statistics: RootStatistics, settings: Settings) -> _Choice:
+    groups = grouping.random_groups(stream.fold(0), statistics, settings.group_probability)
+    return _best_of_best_group(stream, statistics, settings, groups), groups
+
+
+decide_greedy = functools.partial(_decide, _choose_greedy)
+decide_aupo = functools.partial(_decide, _choose_aupo)
+decide_random_abs = functools.partial(_decide, _choose_random_abs)
+
+
+def _best_of_best_group(
+    stream: Stream, statistics: RootStatistics, settings: Settings, groups: jax.Array
+) -> jax.Array:
+    """int32[L]"""
     visits, q = statistics.visits, statistics.mean[:, -1]
-    if settings.agent == "random-abs":
-        groups = grouping.random_groups(stream.fold(0), statistics, settings.group_probability)
-    elif settings.agent == "aupo":
-        groups = grouping.aupo_groups(statistics, settings)
-    else:
-        return best(stream, q, visits > 0), grouping.single_groups(statistics)
     candidates = visits > 0
     if settings.elimination is not None:
         candidates &= ~grouping.eliminated(statistics, settings)
     row = best(stream.fold(1), _abstract_q(groups, visits, q), candidates)
-    return best(stream, q, jnp.take_along_axis(groups, row[None, None], axis=0)[0]), groups
+    return best(stream, q, jnp.take_along_axis(groups, row[None, None], axis=0)[0])
 
 
 def _abstract_q(groups: jax.Array, visits: jax.Array, q: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxupo.agents import make_settings
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, rounds
 from jaxupo.evaluation.program import Program, compile_program
@@ -18,7 +19,7 @@ from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
 from jaxupo.search import memory
 from jaxupo.search.model import LeafValue, RolloutPolicy
-from jaxupo.settings import Settings, make_settings
+from jaxupo.settings import Settings
 
 DEFAULT_EPISODES = 256
 MAX_EPISODES = 100_000_000

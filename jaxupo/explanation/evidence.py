@@ -7,7 +7,8 @@ import chex
 import jax
 import numpy as np
 
-from jaxupo.decision.grouping import compared_intervals, parting_tests
+from jaxupo.agents import AGENTS
+from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
 from jaxupo.errors import non_finite_reward
@@ -74,7 +75,7 @@ class Evidence:
 
     def headline(self) -> str:
         budget = ""
-        if self.settings.agent != "random":
+        if AGENTS[self.settings.agent].search is not None:
             trees = f" in each of {self.settings.trees} trees" if self.settings.trees > 1 else ""
             budget = f", {counted(self.settings.iterations, 'iteration')}{trees}"
         steps = counted(self.steps_left, "step")
@@ -100,7 +101,7 @@ def gather(
     @jax.jit
     def run(*arguments: Any) -> tuple[Decision, jax.Array, Any, Any]:
         decision = plan(*arguments)
-        tests = parting_tests(decision.statistics, settings) if settings.agent == "aupo" else {}
+        tests = AGENTS[settings.agent].partings(decision.statistics, settings)
         legal = checked_legal_actions(domain, arguments[1])
         return decision, legal, compared_intervals(decision.statistics, unfiltered), tests
 

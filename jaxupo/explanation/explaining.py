@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.agents import make_settings
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import MAX_SEED
 from jaxupo.explanation import figure
@@ -18,7 +19,6 @@ from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON, Domain, State
 from jaxupo.problem.validation import as_state
 from jaxupo.search.model import LeafValue, RolloutPolicy
-from jaxupo.settings import make_settings
 
 
 class Explanation(Evidence):

@@ -7,18 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxupo.agents import AGENTS
 from jaxupo.explanation.evidence import Evidence, Reason
 from jaxupo.explanation.letters import Letter, letters, marks, shown_actions
 
 _WIDTH = 100
 _MOST_LISTED = 24  # letters or pairs in one list
-_WITHOUT_TESTS = {
-    "random-abs": ["Pairs of actions were grouped by chance."],
-    "paired": [
-        "Actions with equal visits and Q are grouped. The choice is among the most visited,",
-        "on the rounds that they all played, and gives extra weight to good outcomes.",
-    ],
-}
 
 
 def as_text(evidence: Evidence, max_actions: int) -> str:
@@ -102,7 +96,7 @@ def _partings(evidence: Evidence, in_view: list[Letter]) -> list[str]:
         lines.append("  * Only some of their actions. No single test parts them all.")
     if lines:
         return ["Parted by", *lines]
-    return _WITHOUT_TESTS.get(evidence.settings.agent, []) if in_view else []
+    return AGENTS[evidence.settings.agent].account.splitlines() if in_view else []
 
 
 def _first_reasons(evidence: Evidence, first: Letter, second: Letter) -> list[Reason]:

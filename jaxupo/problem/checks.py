@@ -1,12 +1,13 @@
 """Checks on users' arguments. Traced values have no number yet, so only their shape is checked."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxupo.errors import JaxupoError
+from jaxupo.errors import JaxupoError, unknown_name
 
 
 def is_traced(value: object) -> bool:
@@ -56,3 +57,11 @@ def flag(name: str, value: Any) -> Any:
     if not _is_scalar(value, "b"):
         raise JaxupoError(f"{name} must be true or false, not {value!r}.")
     return value if is_traced(value) else bool(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value` as it is spelled in `choices`."""
+    spelled = value.strip().lower().replace("_", "-") if isinstance(value, str) else ""
+    if spelled not in choices:
+        raise unknown_name(name, value, choices)
+    return spelled

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.compiler.lanewise import highest
-from jaxupo.search import action_sets
+from jaxupo.search import action_sets, tree
+from jaxupo.search.descent import Walk
 from jaxupo.search.task import Task
+from jaxupo.search.tree import Trees
 
 FINALISTS = 3
 _PATIENCE = 0.25  # the share of the budget for which equal actions may yet turn out to differ
@@ -28,12 +30,44 @@ class Round(NamedTuple):
     lowest: jax.Array
 
 
-def before_first_round(task: Task) -> Round:
-    zeros = jnp.zeros_like(task.limit)
-    return Round(zeros - 1, zeros, zeros.astype(task.dtype))
+class HalvingRoot(NamedTuple):
+    """The rule, as `root.Root` describes it.
+
+    Attributes:
+        row: A copy of the roots' float[A, L, 2]. Not all that is read there leads to the backup,
+            and XLA would copy the whole tree to keep such a read ahead of the write.
+    """
+
+    round: Round
+    row: jax.Array
+
+    @classmethod
+    def start(cls, task: Task) -> "HalvingRoot":
+        zeros = jnp.zeros_like(task.limit)
+        row = jnp.zeros((task.shape.num_actions, len(zeros), 2), task.dtype)
+        return cls(Round(zeros - 1, zeros, zeros.astype(task.dtype)), row)
+
+    def choose(
+        self, task: Task, trees: Trees, iteration: jax.Array, bits: jax.Array
+    ) -> tuple[jax.Array, "HalvingRoot"]:
+        action, current = _next_action(task, self.row, self.round, iteration, bits)
+        return action, self._replace(round=current)
+
+    def learn(self, trees: Trees, action: jax.Array, walk: Walk, value: jax.Array) -> "HalvingRoot":
+        return self._replace(row=tree.read_root(trees, len(self.row)))
+
+    def mark(self) -> jax.Array:
+        return self.round.number
+
+    def remarks(self, marks: jax.Array) -> tuple[jax.Array, ...]:
+        """bool[N, L]: which iterations were in a round that was finished.
+
+        The first round always counts, as there may be no other.
+        """
+        return ((marks < self.round.number) | (self.round.places <= 0) | (marks == 0),)
 
 
-def next_action(
+def _next_action(
     task: Task, row: jax.Array, current: Round, iteration: jax.Array, bits: jax.Array
 ) -> tuple[jax.Array, Round]:
     """The best action that is still waiting, as int32[L], given the roots' float[A, L, 2].
@@ -58,14 +92,6 @@ def next_action(
     drops_copies = only_copies_left & has_rival & (iteration >= _PATIENCE * task.shape.iterations)
     places = jnp.minimum(current.places, waiting.sum(axis=0, dtype=jnp.int32)) - 1
     return action, Round(current.number, jnp.where(drops_copies, 0, places), lowest)
-
-
-def settled(numbers: jax.Array, last: Round) -> jax.Array:
-    """bool[N, L]: which iterations, given their round numbers, were in a round that was finished.
-
-    The first round always counts, as there may be no other.
-    """
-    return (numbers < last.number) | (last.places <= 0) | (numbers == 0)
 
 
 def _renewed(task: Task, current: Round, iteration: jax.Array) -> Round:

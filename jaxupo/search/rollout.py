@@ -102,7 +102,7 @@ def _rollout_action(
     num_actions, bits = task.shape.num_actions, dice.choice.bits(depth)
     if legal is None:
         random = below(bits, num_actions)
-    elif task.is_paired:
+    elif task.shape.pairing:
         random = action_sets.draw_alike(bits, legal, num_actions)
     else:
         random = action_sets.draw(bits, legal, num_actions)

@@ -1,77 +1,80 @@
 """Choosing the first action of a trajectory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanewise import highest
 from jaxupo.decision import quantiles
-from jaxupo.search import action_sets, halving, selection, tree
+from jaxupo.search import action_sets, selection, tree
 from jaxupo.search.descent import Walk
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees
 
-_TIES = -1  # the index of the root's own stream. The iterations count up from 0.
+
+class Root(Protocol):
+    """A rule for the root: a pytree of what it remembers beyond visits and Q."""
+
+    @classmethod
+    def start(cls, task: Task) -> Self: ...
+
+    def choose(
+        self, task: Task, trees: Trees, iteration: jax.Array, bits: jax.Array
+    ) -> tuple[jax.Array, Self]:
+        """The action int32[L], with ties broken by random uint32[L]."""
+
+    def learn(self, trees: Trees, action: jax.Array, walk: Walk, value: jax.Array) -> Self:
+        """The rule once a walk that began with `action` has returned `value` (float[L])."""
+
+    def mark(self) -> Any:
+        """What to log of each iteration, for `remarks`."""
+
+    def remarks(self, marks: Any) -> tuple[jax.Array, ...]:
+        """Arrays [N, L] that the decision needs beside the trajectories."""
 
 
-class Notes(NamedTuple):
-    """What the root remembers beyond visits and Q. Each is None unless it is needed.
+class UcbRoot(NamedTuple):
+    """The paper's root: UCB or, if it is uniform, a least-visited action.
 
     Attributes:
         squares: For elimination, float[A, L]: each action's squared deviations of the return.
-        round: For the paired planner.
-        row: Its copy of the roots' float[A, L, 2]. Not all that it reads there leads to the
-            backup, and XLA would copy the whole tree to keep such a read ahead of the write.
     """
 
     squares: jax.Array | None
-    round: halving.Round | None
-    row: jax.Array | None
 
+    @classmethod
+    def start(cls, task: Task) -> "UcbRoot":
+        shape = task.shape.num_actions, len(task.limit)
+        return cls(None if task.settings.elimination is None else jnp.zeros(shape, task.dtype))
 
-def first_notes(task: Task) -> Notes:
-    shape = task.shape.num_actions, len(task.limit)
-    has_rounds = task.settings.agent == "paired"
-    return Notes(
-        squares=None if task.settings.elimination is None else jnp.zeros(shape, task.dtype),
-        round=halving.before_first_round(task) if has_rounds else None,
-        row=jnp.zeros((*shape, 2), task.dtype) if has_rounds else None,
-    )
+    def choose(
+        self, task: Task, trees: Trees, iteration: jax.Array, bits: jax.Array
+    ) -> tuple[jax.Array, "UcbRoot"]:
+        row = tree.read_root(trees, task.shape.num_actions)
+        ucb = selection.ucb(task, trees.spread, 0, iteration.astype(task.dtype))
 
+        def score(visits: jax.Array, q: jax.Array) -> jax.Array:
+            return jnp.where(task.settings.root, -visits, ucb(visits, q))
 
-def first_action(
-    task: Task, trees: Trees, notes: Notes, iteration: jax.Array
-) -> tuple[jax.Array, Notes]:
-    """int32[L]: by UCB, a least-visited action at a uniform root, or the next of a paired round."""
-    bits = task.query.stream.fold(_TIES).bits(iteration)
-    if notes.round is not None and notes.row is not None:
-        action, current = halving.next_action(task, notes.row, notes.round, iteration, bits)
-        return action, notes._replace(round=current)
-    row = tree.read_root(trees, task.shape.num_actions)
-    ucb = selection.ucb(task, trees.spread, 0, iteration.astype(task.dtype))
+        allowed = task.root_legal
+        if self.squares is not None:
+            allowed = action_sets.without(allowed, _eliminated(task, row, self.squares), len(row))
+        return action_sets.draw(bits, selection.best_actions(row, score, allowed), len(row)), self
 
-    def score(visits: jax.Array, q: jax.Array) -> jax.Array:
-        return jnp.where(task.settings.root, -visits, ucb(visits, q))
+    def learn(self, trees: Trees, action: jax.Array, walk: Walk, value: jax.Array) -> "UcbRoot":
+        if self.squares is None:
+            return self
+        visits, q = walk.path.before[0].T
+        taken = jnp.arange(len(self.squares))[:, None] == action
+        square = jnp.where(taken, (value - q) ** 2 * visits / (visits + 1), 0)  # Welford
+        return UcbRoot(self.squares + square)
 
-    allowed = task.root_legal
-    if notes.squares is not None:
-        allowed = action_sets.without(allowed, _eliminated(task, row, notes.squares), len(row))
-    return action_sets.draw(bits, selection.best_actions(row, score, allowed), len(row)), notes
+    def mark(self) -> None:
+        return None
 
-
-def after_backup(
-    notes: Notes, trees: Trees, action: jax.Array, walk: Walk, value: jax.Array
-) -> Notes:
-    """The notes once a walk that began with `action` has returned `value` (float[L])."""
-    if notes.row is not None:
-        return notes._replace(row=tree.read_root(trees, len(notes.row)))
-    if notes.squares is None:
-        return notes
-    visits, q = walk.path.before[0].T
-    taken = jnp.arange(len(notes.squares))[:, None] == action
-    square = jnp.where(taken, (value - q) ** 2 * visits / (visits + 1), 0)  # Welford
-    return notes._replace(squares=notes.squares + square)
+    def remarks(self, marks: None) -> tuple[jax.Array, ...]:
+        return ()
 
 
 def _eliminated(task: Task, row: jax.Array, squares: jax.Array) -> jax.Array:

@@ -22,6 +22,7 @@ class Shape:
     depth: int
     rollout_length: int | None
     transpositions: bool
+    pairing: bool  # whether the k-th visit of every root action gets the same luck
     return_tree: bool
 
 
@@ -60,11 +61,6 @@ class Task(NamedTuple):
     root_legal: jax.Array | None
     dtype: np.dtype
     can_end: bool
-
-    @property
-    def is_paired(self) -> bool:
-        """Whether the k-th visit of every root action gets the same luck."""
-        return self.settings.pairing or self.settings.agent == "paired"
 
 
 class Dice(NamedTuple):

@@ -1,22 +1,25 @@
 """The search loop."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.compiler.lanewise import take
-from jaxupo.search import action_sets, halving, root, table, tree
+from jaxupo.search import action_sets, table, tree
 from jaxupo.search.backup import back_up
 from jaxupo.search.descent import NOWHERE, Path, descend, empty_path, expand
 from jaxupo.search.inspection import Tree, as_tree
 from jaxupo.search.memory import check_fits
 from jaxupo.search.model import Model
 from jaxupo.search.rollout import roll_out
+from jaxupo.search.root import Root
 from jaxupo.search.task import Dice, Query, Shape, Task
 from jaxupo.settings import Settings
+
+_TIES = -1  # the index of the root's own stream. The iterations count up from 0.
 
 
 class Trajectories(NamedTuple):
@@ -25,12 +28,12 @@ class Trajectories(NamedTuple):
     Attributes:
         actions: int32[N, L], the first action, or −1 at a root where none can be taken.
         values: float[N, D + 1, L], the rewards at depths 1 .. D, then the return.
-        settled: bool[N, L] for the paired planner: whether the iteration's round was finished.
+        remarks: Arrays [N, L] from the root's rule.
     """
 
     actions: jax.Array
     values: jax.Array
-    settled: jax.Array | None
+    remarks: tuple[jax.Array, ...] = ()
 
 
 class _Memory(NamedTuple):
@@ -39,11 +42,11 @@ class _Memory(NamedTuple):
     trees: tree.Trees
     nodes: table.Table
     path: Path
-    notes: root.Notes
+    root: Root
 
 
 def search(
-    shape: Shape, settings: Settings, model: Model, query: Query
+    root: type[Root], shape: Shape, settings: Settings, model: Model, query: Query
 ) -> tuple[Trajectories, Tree | None]:
     """Run N iterations in each lane."""
     task = _task(shape, settings, model, query)
@@ -53,25 +56,26 @@ def search(
         tree.empty_trees(lanes, nodes, shape.num_actions, task.dtype),
         table.empty_table(lanes, nodes),
         empty_path(task),
-        root.first_notes(task),
+        root.start(task),
     )
     memory, log = lax.scan(
         functools.partial(_iterate, task),
         memory,
         jnp.arange(shape.iterations, dtype=jnp.int32),
     )
-    seen, edges, rounds = log
-    if memory.notes.round is not None and rounds is not None:
-        seen = seen._replace(settled=halving.settled(rounds, memory.notes.round))
+    seen, edges, marks = log
+    seen = seen._replace(remarks=memory.root.remarks(marks))
     return seen, as_tree(memory.trees, edges, shape.num_actions) if shape.return_tree else None
 
 
 def _iterate(
     task: Task, memory: _Memory, iteration: jax.Array
-) -> tuple[_Memory, tuple[Trajectories, jax.Array, jax.Array | None]]:
-    trees, nodes, path, notes = memory
+) -> tuple[_Memory, tuple[Trajectories, jax.Array, Any]]:
+    trees, nodes, path, root = memory
 
-    action, notes = root.first_action(task, trees, notes, iteration)
+    action, root = root.choose(
+        task, trees, iteration, task.query.stream.fold(_TIES).bits(iteration)
+    )
     dice = _dice(task, trees, action, iteration)
     walk = descend(task, trees, nodes, dice, action, path)
     trees, nodes, edge = expand(task, trees, nodes, walk, iteration + 1)
@@ -81,16 +85,15 @@ def _iterate(
     seen = Trajectories(
         actions=jnp.where(task.limit > 0, action, NOWHERE),
         values=jnp.concatenate([rewards, value[None]]),
-        settled=None,
     )
-    memory = _Memory(trees, nodes, walk.path, root.after_backup(notes, trees, action, walk, value))
-    return memory, (seen, edge, None if notes.round is None else notes.round.number)
+    memory = _Memory(trees, nodes, walk.path, root.learn(trees, action, walk, value))
+    return memory, (seen, edge, root.mark())
 
 
 def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array) -> Dice:
     """Fresh for each iteration or, with pairing, for each k, as the k-th visit of a root action."""
     index = iteration
-    if task.is_paired:
+    if task.shape.pairing:
         edge = tree.edge_index(jnp.full_like(action, tree.ROOT), action, task.shape.num_actions)
         index = take(trees.edges, edge)[:, 0].astype(jnp.int32)
     stream = task.query.stream

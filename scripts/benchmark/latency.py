@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxupo
-from jaxupo.settings import make_settings
+from jaxupo.agents import make_settings
 from scripts.benchmark import throughput, timing
 from scripts.benchmark.timing import Row
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxupo
-from jaxupo.settings import make_settings
+from jaxupo.agents import make_settings
 from scripts.benchmark import throughput
 from scripts.benchmark.authors import Authors
 from scripts.benchmark.timing import Row

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxupo
+from jaxupo.agents import make_settings
 from jaxupo.compiler.devices import compiler_options
 from jaxupo.compiler.lanes import over_lanes
 from jaxupo.evaluation.episodes import Evaluator
 from jaxupo.problem.hashing import Stream, below
 from jaxupo.search import action_sets
 from jaxupo.search.model import Model, trace_model
-from jaxupo.settings import Settings, make_settings
+from jaxupo.settings import Settings
 from scripts.benchmark import timing
 from scripts.benchmark.authors import Authors
 from scripts.benchmark.timing import Job, Row

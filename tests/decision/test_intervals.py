@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import jaxupo
+from jaxupo.agents import make_settings
 from jaxupo.decision.grouping import compared_intervals
-from jaxupo.settings import make_settings
 from tests.compiling import quick_jit
 from tests.plain import aupo
 

@@ -62,7 +62,7 @@ def times(found: list[Time]) -> bytes:
 def _option_names(cells: Iterable[Cell]) -> list[str]:
     """Every option of this release, then any that only a later one knows."""
     later = {name for agent in {cell.agent for cell in cells} for name in agent.options}
-    return [*OPTIONS, *sorted(later - OPTIONS.keys())]
+    return ["agent", *OPTIONS, *sorted(later - {"agent", *OPTIONS})]
 
 
 def _cell_columns(options: list[str]) -> list[str]:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxupo.agents import AGENTS
 from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.evaluation.episodes import MAX_EPISODES, MAX_SEED
 from jaxupo.problem import checks
@@ -109,6 +110,7 @@ def _instance(key: str, value: Any) -> int | str:
 _count = functools.partial(checks.whole_number, low=1, high=MAX_EPISODES)
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "domains": _domain,
+    "agent": functools.partial(checks.choice, choices=AGENTS),
     "set": _table,
     "instance": _instance,
     "horizon": functools.partial(checks.whole_number, low=1, high=MAX_HORIZON),

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxupo.agents import AGENTS, make_settings, options_read
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import DEFAULT_EPISODES
 from jaxupo.experiments.sweep.axes import PROBLEM_KEYS, Axes, blaming, read_axes
@@ -16,7 +17,7 @@ from jaxupo.experiments.sweep.text import read_document
 from jaxupo.planning import search_shape
 from jaxupo.problem.domain import Domain
 from jaxupo.search import memory
-from jaxupo.settings import OPTIONS, Settings, make_settings
+from jaxupo.settings import Settings
 
 MAX_CELLS = 1_000_000
 MAX_PROBLEMS = 10_000  # each is built to check it
@@ -87,15 +88,14 @@ def _block(axes: Axes, packer: _Packer) -> Block:
         with blaming(problem):
             _check_memory(domain, programs.values())
         problems.append(problem)
-    agents = [Agent.of(each.as_dict()) for each in settings]
+    agents = [Agent.of(options_read(each)) for each in settings]
     return Block(problems, axes["seed"], agents, axes["episodes"][0])
 
 
 def _agent_axes(axes: Axes) -> list[Axes]:
     """For each agent, the axes that it reads. The others would only repeat its cells."""
-    options = {key: values for key, values in axes.items() if key in OPTIONS}
     return [
-        {key: values for key, values in options.items() if agent in OPTIONS[key].agents}
+        {key: values for key, values in axes.items() if key in AGENTS[agent].options}
         | {"agent": [agent]}
         for agent in axes["agent"]
     ]

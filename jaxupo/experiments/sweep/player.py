@@ -9,13 +9,13 @@ import jax
 import jaxlib.version
 import numpy as np
 
+from jaxupo.agents import make_settings
 from jaxupo.evaluation.episodes import Evaluation, Evaluator
 from jaxupo.experiments.sweep.axes import blaming
 from jaxupo.experiments.sweep.cells import Problem
 from jaxupo.experiments.sweep.store import Provenance
 from jaxupo.experiments.sweep.tasks import Program, Task
 from jaxupo.problem.domain import Domain
-from jaxupo.settings import make_settings
 from jaxupo.version import VERSION
 
 

@@ -11,13 +11,13 @@ from click.testing import CliRunner
 from scipy import stats
 
 import jaxupo
+from jaxupo.agents import make_settings, options_read
 from jaxupo.cli import cli
 from jaxupo.experiments.report import times
 from jaxupo.experiments.report.analysis import analyse
 from jaxupo.experiments.report.results import load
 from jaxupo.experiments.sweep.cells import Agent, Block, Cell, Problem
 from jaxupo.experiments.sweep.store import Provenance, Store
-from jaxupo.settings import make_settings
 
 HOW = Provenance(50, 1.0, 100, 1.0, 0.0, 2, "cpu", "0.1.0", "0.10.2", "0.10.2", "3.11.7")
 
@@ -27,7 +27,7 @@ def add(tmp_path):
     """Stores returns for one cell, and gives the cell."""
 
     def add(returns, domain="lake", first=0, how=HOW, model="", seed=0, **options):
-        agent = Agent.of(make_settings(**options).as_dict())
+        agent = Agent.of(options_read(make_settings(**options)))
         cell = Cell(Problem(domain, "{}", model), seed, agent)
         episodes = range(first, first + len(returns))
         Store(tmp_path).add(cell, episodes, np.array(returns, float), how)

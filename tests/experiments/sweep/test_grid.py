@@ -7,10 +7,11 @@ import pytest
 from click.testing import CliRunner
 
 import jaxupo
+from jaxupo.agents import AGENTS
 from jaxupo.cli import cli
 from jaxupo.experiments.sweep.cells import DEFAULTS, Agent, wanted_episodes
 from jaxupo.experiments.sweep.grid import read_grid
-from jaxupo.settings import AGENTS, OPTIONS
+from jaxupo.settings import OPTIONS
 
 SCRIPTS = Path(__file__).parents[3] / "scripts"
 CLEAN = """# café
@@ -81,7 +82,7 @@ def test_every_agent_and_option_of_the_table_is_taken(cells):
     lines = [f"{name} = {value!r}".lower() for name, value in given.items() if name != "agent"]
     found = cells("\n".join([BANDIT, f"agent = {list(AGENTS)}", *lines]))
     assert [cell.agent.name for cell in found] == list(AGENTS)
-    assert {name for cell in found for name in cell.agent.options} == set(OPTIONS)
+    assert {name for cell in found for name in cell.agent.options} == {"agent", *OPTIONS}
 
 
 def test_a_nested_list_gives_values_by_depth(cells):

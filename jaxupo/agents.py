@@ -1,0 +1,93 @@
+"""The agents. Each is one entry of `AGENTS`, which says how it searches and how it decides."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxupo.decision import grouping, rules
+from jaxupo.decision.paired import decide_paired
+from jaxupo.decision.rules import Decision
+from jaxupo.decision.statistics import RootStatistics
+from jaxupo.problem import checks
+from jaxupo.search import uct
+from jaxupo.search.halving import HalvingRoot
+from jaxupo.search.inspection import Tree
+from jaxupo.search.model import Model
+from jaxupo.search.root import UcbRoot
+from jaxupo.search.task import Query, Shape
+from jaxupo.settings import OPTIONS, RULE_OPTIONS, Settings, checked_settings
+
+Search = Callable[[Shape, Settings, Model, Query], tuple[uct.Trajectories, Tree | None]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Agent:
+    """One way to plan.
+
+    Attributes:
+        options: The names of those that it reads.
+        search: Runs in lanes. None if it simulates nothing.
+        decide: `(stream, statistics, settings, *remarks)` for one lane, with any remarks that the
+            search made on its trajectories.
+        always_pairs: Whether it gives equal luck without the `pairing` option.
+        depth: How many of a trajectory's first rewards the decision needs.
+        partings: For `explain`, the tests that part two actions: bool[A, A, D + 1] by statistic.
+        account: For `explain`, how it grouped and chose, where no test says so.
+    """
+
+    options: tuple[str, ...]
+    search: Search | None
+    decide: Callable[..., Decision]
+    always_pairs: bool = False
+    depth: Callable[[Settings], int] = lambda settings: 0
+    partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
+    account: str = ""
+
+
+_SEARCH_OPTIONS = ("iterations", "trees", "transpositions", "lookahead", "rollout_length")
+_UCT_OPTIONS = (*_SEARCH_OPTIONS, "exploration", "root", "min_samples", "elimination", "pairing")
+_uct = functools.partial(uct.search, UcbRoot)
+
+AGENTS = {
+    "aupo": Agent(
+        options=(*_UCT_OPTIONS, *RULE_OPTIONS, "depth"),
+        search=_uct,
+        decide=rules.decide_aupo,
+        depth=lambda settings: settings.depth,
+        partings=grouping.parting_tests,
+    ),
+    "paired": Agent(
+        options=_SEARCH_OPTIONS,
+        search=functools.partial(uct.search, HalvingRoot),
+        decide=decide_paired,
+        always_pairs=True,
+        depth=lambda settings: 1,
+        account="Actions with equal visits and Q are grouped. The choice is among the most "
+        "visited,\non the rounds that they all played, and gives extra weight to good outcomes.",
+    ),
+    "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
+    "random-abs": Agent(
+        options=(*_UCT_OPTIONS, "group_probability"),
+        search=_uct,
+        decide=rules.decide_random_abs,
+        account="Pairs of actions were grouped by chance.",
+    ),
+    "random": Agent(options=(), search=None, decide=rules.decide_greedy),
+}
+
+
+def make_settings(agent: Any = Settings.agent, **options: Any) -> Settings:
+    """Check the options. Those that the agent does not read are checked, then left at default."""
+    name = checks.choice("agent", agent, AGENTS)
+    return dataclasses.replace(checked_settings(options, AGENTS[name].options), agent=name)
+
+
+def options_read(settings: Settings) -> dict[str, Any]:
+    """The agent's name, and the options that it reads."""
+    read = AGENTS[settings.agent].options
+    return {"agent": settings.agent} | {
+        name: getattr(settings, name) for name in OPTIONS if name in read
+    }

@@ -1,0 +1,65 @@
+"""Imports run one way, as docs/architecture.md draws them."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import jaxupo
+from jaxupo.agents import AGENTS
+
+PACKAGE = Path(jaxupo.__file__).parent
+# A part may import those in earlier rows.
+LAYERS = [
+    {"errors", "version"},
+    {"problem"},
+    {"compiler", "settings"},
+    {"adapters", "decision"},
+    {"search"},
+    {"agents"},
+    {"planning"},
+    {"evaluation"},
+    {"experiments", "explanation"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
+
+
+def nodes(part):
+    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+        yield from ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+
+
+def imported_modules(part):
+    for node in nodes(part):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield node.module
+
+
+def test_every_part_has_a_layer():
+    parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {part.removesuffix(".py") for part in parts} == set(RANKS)
+
+
+@pytest.mark.parametrize("part", sorted(RANKS))
+def test_imports_run_downwards_and_never_through_the_top(part):
+    ours = [name.split(".") for name in imported_modules(part) if name.split(".")[0] == "jaxupo"]
+    used = {[*name, "__init__"][1] for name in ours} - {part}
+    assert {other for other in used if RANKS[other] >= RANKS[part]} == set()
+
+
+@pytest.mark.parametrize("part", sorted(set(RANKS) - {"compiler"}))
+def test_only_the_compiler_reaches_into_jax(part):
+    inner = ("jax.extend", "jax.experimental", "jax.interpreters")
+    assert [name for name in imported_modules(part) if name.startswith(inner)] == []
+
+
+@pytest.mark.parametrize("part", ["settings", "planning", "search", "decision", "explanation"])
+def test_no_agent_is_told_by_its_name(part):
+    compared = [node for node in nodes(part) if isinstance(node, ast.Compare)]
+    texts = {n.value for node in compared for n in ast.walk(node) if isinstance(n, ast.Constant)}
+    assert texts & set(AGENTS) == set()
