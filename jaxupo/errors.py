@@ -19,11 +19,12 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> JaxupoError:
     return JaxupoError(f"Unknown {kind} {name!r}.{hint}{listing}")
 
 
-def non_finite_reward(where: str) -> JaxupoError:
-    return JaxupoError(
-        f"A reward in {where} was NaN or infinite. Make step return a finite reward for every "
-        "legal action: forbid an action with legal_actions, not with an infinite cost."
+def non_finite_reward(where: str, advice: str) -> JaxupoError:
+    usual = (
+        "Make step return a finite reward for every legal action: forbid an action with "
+        "legal_actions, not with an infinite cost."
     )
+    return JaxupoError(f"A reward in {where} was NaN or infinite. {advice or usual}")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -77,11 +77,9 @@ def jaxplan_agent(problem: str, epochs: int) -> Agent:
         if step == 0:
             controller.reset()
         chosen = [
-            ground_name
+            fluents.ground_name(model, name, int(index))
             for name, values in controller.sample_action(state).items()
-            for ground_name in itertools.compress(
-                fluents.ground_names(model, name), np.ravel(values)
-            )
+            for index in np.flatnonzero(values)
         ]
         return " + ".join(chosen) or "noop"
 

@@ -14,7 +14,7 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 EXTRAS = {
     "environments.md": ["gymnax", "pgx", "jumanji"],
     "from-mctx.md": ["mctx"],
-    "rddl.md": ["pyRDDLGym_jax"],
+    "rddl.md": ["pyRDDLGym"],
 }
 
 

@@ -213,7 +213,7 @@ class Evaluator:
         returns, lengths = np.zeros(len(seats)), np.zeros(len(seats), np.int64)
         for steps, record in program.play(seed, numbers, horizon, shared):
             played, finite, rewards = (np.asarray(leaf)[seats, : len(steps)] for leaf in record)
-            _check_finite(rewards, finite, episodes, steps)
+            _check_finite(self._domain, rewards, finite, episodes, steps)
             lengths += played.sum(axis=1)
             for step, reward in zip(steps, rewards.T, strict=True):
                 returns += discount**step * reward.astype(np.float64)
@@ -224,10 +224,13 @@ class Evaluator:
         return returns, lengths
 
 
-def _check_finite(rewards: np.ndarray, finite: np.ndarray, episodes: range, steps: range) -> None:
+def _check_finite(
+    domain: Domain, rewards: np.ndarray, finite: np.ndarray, episodes: range, steps: range
+) -> None:
     for place, good in (("the search", finite), ("the episode", np.isfinite(rewards))):
         if not good.all():
             step, episode = np.argwhere(~good.T)[0]
             raise non_finite_reward(
-                f"{place} at step {steps[step] + 1} of episode {episodes[episode]}"
+                f"{place} at step {steps[step] + 1} of episode {episodes[episode]}",
+                domain.nan_advice,
             )

@@ -107,7 +107,7 @@ def gather(
 
     decision, legal, intervals, tests = jax.device_get(run(key, state, steps_left, params))
     if not decision.finite:
-        raise non_finite_reward("the search")
+        raise non_finite_reward("the search", domain.nan_advice)
     applied = _applied(tests, settings)
     return {"decision": decision, "legal": legal, "intervals": intervals, "tests": applied}
 

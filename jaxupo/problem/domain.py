@@ -40,6 +40,7 @@ class Domain:
         show_state: `show_state(state) -> str`, for people. Never traced.
         state_identity: `state_identity(state) -> pytree`. Two successors share a tree node
             when these are equal. By default the whole state is compared.
+        nan_advice: A sentence for the error that a NaN reward raises, on what may cause one here.
     """
 
     num_actions: int
@@ -54,6 +55,7 @@ class Domain:
     make_state: Callable[..., State] | None = None
     show_state: Callable[[State], str] | None = None
     state_identity: Callable[[State], Any] | None = None
+    nan_advice: str = ""
 
     def __post_init__(self) -> None:
         checked = {

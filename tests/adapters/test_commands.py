@@ -38,7 +38,7 @@ def test_planning_clearly_beats_random_play(command, run):
 
 @pytest.mark.parametrize("command", commands("rddl.md"))
 def test_rddl_problems_run(command, run, greenhouse_files, tmp_path):
-    pytest.importorskip("pyRDDLGym_jax")
+    pytest.importorskip("pyRDDLGym")
     (tmp_path / "my").mkdir()
     for path in greenhouse_files():
         shutil.move(path, tmp_path / "my")

@@ -9,7 +9,7 @@ import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.adapters.rddl import actions
 
-pytest.importorskip("pyRDDLGym_jax")
+pytest.importorskip("pyRDDLGym")
 
 from scripts.rddl_survey import Reference
 

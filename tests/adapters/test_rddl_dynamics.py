@@ -5,7 +5,7 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 
-pytest.importorskip("pyRDDLGym_jax")
+pytest.importorskip("pyRDDLGym")
 
 from scripts.rddl_survey import Reference
 

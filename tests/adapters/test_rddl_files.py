@@ -12,7 +12,7 @@ from jaxupo import JaxupoError
 from jaxupo.adapters import rddl
 from jaxupo.adapters.rddl import sources
 
-pytest.importorskip("pyRDDLGym_jax")
+pytest.importorskip("pyRDDLGym")
 
 SPELLINGS = {
     "cp1252": lambda text: text.encode("cp1252"),

@@ -1,9 +1,15 @@
-"""RDDL problems as domains, through pyRDDLGym's parser and pyRDDLGym-jax's exact compiler."""
+"""RDDL problems as domains, with the meaning that pyRDDLGym's NumPy simulator gives them.
+
+pyRDDLGym parses and checks a problem. `grounding` turns its expressions into `terms`, which
+`computing` evaluates in JAX, and `bounds` over intervals to list the `actions`.
+"""
 
 import os
 from pathlib import Path
 
-from jaxupo.adapters.rddl import compiling, dynamics, reading, sources
+from jaxupo.adapters.rddl import dynamics, reading, sources
+from jaxupo.adapters.rddl.problem import LibraryFailure, ground_problem, quiet
+from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import Domain
 
 Instance = int | str | os.PathLike[str] | None
@@ -18,10 +24,19 @@ def load(problem: str, /, instance: Instance = None) -> Domain:
             an instance file. A file that holds its own instance block needs none.
     """
     files = sources.find(problem, instance)
-    with compiling.quiet():
-        compiler = compiling.compile_problem(reading.parse(files), files)
-        with compiling.blaming(files):
-            return dynamics.as_domain(compiler, f"rddl:{problem}")
+    with quiet():
+        tree = reading.parse(files)
+        try:
+            return dynamics.as_domain(ground_problem(tree), f"rddl:{problem}")
+        except LibraryFailure:
+            raise
+        except JaxupoError as error:
+            raise JaxupoError(f"{' with '.join(map(str, files))}: {error}") from error.__cause__
+
+
+def names() -> list[str]:
+    """The problems of rddlrepository."""
+    return list(sources.repository())
 
 
 def source_files(problem: str, /, instance: Instance = None, **_: object) -> list[Path]:

@@ -3,6 +3,7 @@
 A joint action is a row of int32[V]: one value for each of the V ground action fluents.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -10,136 +11,149 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl import fluents
-from jaxupo.adapters.rddl.bounds import Interval, truth
+from jaxupo.adapters.rddl import fluents, operators
+from jaxupo.adapters.rddl.bounds import Bounder, Interval
+from jaxupo.adapters.rddl.columns import Columns, Known, any_value
+from jaxupo.adapters.rddl.grounding import Grounder
+from jaxupo.adapters.rddl.influence import effective_actions
+from jaxupo.adapters.rddl.problem import Problem, non_fluents
+from jaxupo.adapters.rddl.ranges import action_ranges
+from jaxupo.adapters.rddl.syntax import UseFinder
+from jaxupo.adapters.rddl.terms import Term
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import MAX_ACTIONS
 
 MAX_WORK = 200_000_000  # candidates examined, times V
-_CHUNK = 2048  # candidates examined at once
+_ENTRIES_AT_ONCE = 1 << 18  # of the candidates' rows, so that they stay in the cache
 _MAX_CASES = 16  # combinations of state values that are tried one by one
 _SMALLER = "Choose a smaller instance, or lower max-nondef-actions."
+# Action numbers are promised to stay. So the first listing must never prune by more than the
+# basic operations, or it would drop an action that was listed and always masked.
+_BASIC = {*operators.LOGIC, *operators.COMPARISONS, *"+-*/", "neg", "if", "min", "max", "abs"}
+_ADVANCED = {*operators.ELEMENTWISE, "prod", "argmin", "argmax", "index"} - _BASIC
 
 
-def mentioned(constraint: Any) -> set[str]:
-    """The names in a constraint, also those among a fluent's arguments."""
-    if isinstance(constraint, str):
-        return {constraint}
-    if hasattr(constraint, "etype"):
-        constraint = constraint.args
-    parts = constraint if isinstance(constraint, tuple | list) else ()
-    return set().union(*map(mentioned, parts))
+class _Unlistable(JaxupoError):
+    """There are too many joint actions, or too many to look through."""
 
 
-class ActionSpace:
-    """The ground action fluents of a compiled problem, and what its constraints say of them."""
+@dataclasses.dataclass(frozen=True)
+class JointActions:
+    """A problem's A joint actions.
 
-    def __init__(self, compiler: Any) -> None:
-        self.model = model = compiler.rddl
-        self._initial = initial = compiler.init_values
-        self.owners = [name for name in model.action_fluents for _ in np.ravel(initial[name])]
-        self.default = np.array(
-            [value for name in model.action_fluents for value in np.ravel(initial[name])], np.int32
-        )
-        ranges = {name: _action_range(compiler, name) for name in model.action_fluents}
-        self.low = np.array([ranges[name][0] for name in self.owners], np.int32)
-        self.high = np.array([ranges[name][1] for name in self.owners], np.int32)
-        self._any_state = {name: self._known(name, initial[name]) for name in model.non_fluents}
-        for name in model.state_fluents:
-            self._any_state[name] = self._known(name, *fluents.value_range(model, name))
+    Attributes:
+        rows: int32[A, V]
+        undecided: The preconditions that are not known to hold for all of them in all states.
+    """
 
-    def unflatten(self, rows: Any) -> dict[str, Any]:
-        """Rows [N, V] as an array [N, *objects] for each action fluent."""
-        arrays, start = {}, 0
-        for name in self.model.action_fluents:
-            shape = np.shape(self._initial[name])
-            arrays[name] = rows[:, start : start + math.prod(shape)].reshape(len(rows), *shape)
-            start += math.prod(shape)
-        return arrays
+    model: Any
+    columns: Columns
+    rows: np.ndarray
+    undecided: list[Term]
 
-    def names(self, rows: np.ndarray) -> list[str]:
-        """Each row's fluents that differ from their defaults, or `noop`."""
-        model = self.model
-        ground = [
-            text for name in model.action_fluents for text in fluents.ground_names(model, name)
-        ]
+    def tables(self, rows: np.ndarray) -> dict[str, Any]:
+        """Rows [N, V] as a JAX array [N, columns] for each action fluent."""
+        return {
+            name: fluents.as_array(self.model, name, self.columns.table(name, rows))
+            for name in self.columns.kept
+        }
+
+    def names(self) -> list[str]:
+        """Each action's fluents that differ from their defaults, or `noop`."""
+        columns = self.columns
         return [
             " + ".join(
-                fluents.assignment(model, self.owners[column], ground[column], row[column])
-                for column in np.flatnonzero(row != self.default)
+                fluents.assignment(self.model, columns.owners[at], columns.indices[at], row[at])
+                for at in np.flatnonzero(row != columns.default)
             )
             or "noop"
-            for row in rows
+            for row in self.rows
         ]
 
-    def undecided(self, rows: np.ndarray) -> list[int]:
-        """The constraints, by index, that are not known to hold for all rows in all states."""
-        known = self._any_state | self._actions(rows, rows)
-        constraints = enumerate(self.model.preconditions)
+
+def joint_actions(problem: Problem) -> JointActions:
+    """Every joint action that may be legal in some state, the smallest first.
+
+    If that is too many, fluents that can have no effect stay at their defaults.
+    """
+    try:
+        return _listed(_Space(problem, thorough=False))
+    except _Unlistable:
+        return _listed(_Space(problem, thorough=True))
+
+
+class _Space:
+    """The ground action fluents of a problem, and what its constraints say of them."""
+
+    def __init__(self, problem: Problem, thorough: bool) -> None:
+        self.problem, model = problem, problem.model
+        self._unknown = () if thorough else _ADVANCED
+        self._any_state, self._rules = any_value(problem), problem.preconditions
+        if thorough:
+            self.columns = Columns(problem, effective_actions(problem))
+        else:
+            self.columns = Columns.of(problem, model.action_fluents)
+            grounder = Grounder(model, non_fluents(model, problem.initial), _ADVANCED)
+            self._rules = list(map(grounder.ground, model.preconditions))
+        self.default = self.columns.default.astype(np.int32)
+        bounds = action_ranges(problem, self.columns, tight=thorough)
+        _check_widths(self.columns, bounds)
+        self.low, self.high = (end.astype(np.int32) for end in bounds)
+
+    def undecided(self, rows: np.ndarray) -> list[Term]:
+        bounder, rules = self._bounder(rows, rows, {}), self.problem.preconditions
         return [
-            index for index, rule in constraints if not truth(self.model, rule, known).low.all()
+            exact
+            for exact, rule in zip(rules, self._rules, strict=True)
+            if not bounder.truth(rule).low.all()
         ]
 
-    def possible(self, low: np.ndarray, high: np.ndarray, case: dict | None = None) -> np.ndarray:
+    def possible(self, low: np.ndarray, high: np.ndarray, case: Known | None = None) -> np.ndarray:
         """bool[N]: whether some action between the rows `low` and `high` may ever be legal."""
         alive = np.arange(len(low))
-        for rule in self.model.preconditions:
-            known = self._any_state | (case or {}) | self._actions(low[alive], high[alive])
-            alive = alive[np.broadcast_to(truth(self.model, rule, known).high > 0, alive.shape)]
+        for rule in self._rules:
+            may_hold = self._bounder(low[alive], high[alive], case or {}).truth(rule).high[:, 0]
+            alive = alive[np.broadcast_to(may_hold > 0, alive.shape)]
             if not alive.size:
                 break
         return np.isin(np.arange(len(low)), alive)
 
-    def cases(self) -> list[dict[str, Interval]]:
+    def cases(self) -> list[Known]:
         """Every combination of a few scalar state fluents, such as the phase of a turn.
 
         Two actions that need different phases pass each constraint alone, but no case.
         """
-        used = mentioned(self.model.preconditions)
+        model = self.problem.model
+        used = {name for uses in map(UseFinder(), model.preconditions) for name in uses.names}
         options: list[list[tuple[str, Interval]]] = []
-        for name in self.model.state_fluents:
-            count = fluents.value_range(self.model, name)[1] + 1
-            is_scalar = not self.model.variable_params[name]
+        for name in model.state_fluents:
+            count = fluents.value_range(model, name)[1] + 1
+            is_scalar = not model.variable_params[name]
             if name in used and is_scalar and count * math.prod(map(len, options)) <= _MAX_CASES:
-                options.append([(name, self._known(name, value)) for value in range(int(count))])
+                options.append([(name, Interval.of([[at]], [[at]])) for at in range(int(count))])
         return [dict(case) for case in itertools.product(*options)]
 
-    def _known(self, name: str, *bounds: Any) -> Interval:
-        shape = (1, *np.shape(self._initial[name]))
-        return Interval.of(np.broadcast_to(bounds[0], shape), np.broadcast_to(bounds[-1], shape))
-
-    def _actions(self, low: np.ndarray, high: np.ndarray) -> dict[str, Interval]:
-        lows, highs = self.unflatten(low), self.unflatten(high)
-        return {name: Interval.of(lows[name], highs[name]) for name in lows}
+    def _bounder(self, low: np.ndarray, high: np.ndarray, case: Known) -> Bounder:
+        return self.columns.bounder(low, high, self._any_state | case, unknown=self._unknown)
 
 
-def _action_range(compiler: Any, name: str) -> tuple[int, int]:
-    low, high = fluents.value_range(compiler.rddl, name)
-    if compiler.rddl.variable_ranges[name] == "int":
-        lows, highs = compiler.constraints.bounds[name]
-        low, high = np.ceil(np.min(lows)), np.floor(np.max(highs))
-    if not math.isfinite(high - low):
-        raise JaxupoError(
-            f"The int action {name} has no constant bounds, so its values cannot be listed. "
-            f"Add action-preconditions such as `{name} >= 0; {name} <= 10;`."
+def _check_widths(columns: Columns, bounds: Interval) -> None:
+    counts = bounds.high - bounds.low + 1
+    for column in np.flatnonzero(counts > MAX_ACTIONS)[:1]:
+        raise _Unlistable(
+            f"The action {columns.owners[column]} has {int(counts[column]):,} values, and the "
+            f"limit is {MAX_ACTIONS:,} joint actions. Narrow its bounds."
         )
-    if high - low >= MAX_ACTIONS:
-        raise JaxupoError(
-            f"The action {name} has {int(high - low + 1):,} values, and the limit is "
-            f"{MAX_ACTIONS:,} joint actions. Narrow its bounds."
-        )
-    return int(low), int(high)
 
 
-def joint_actions(space: ActionSpace) -> np.ndarray:
-    """int32[A, V]: every joint action that may be legal in some state, the smallest first."""
+def _listed(space: _Space) -> JointActions:
     cases, found = space.cases(), []
     count = 0
     for rows in _candidates(space):
         found.append(rows[np.any([space.possible(rows, rows, case) for case in cases], axis=0)])
         count += len(found[-1])
         if count > MAX_ACTIONS:
-            raise JaxupoError(
+            raise _Unlistable(
                 f"The problem has more than {MAX_ACTIONS:,} joint actions, which is the limit. "
                 + _SMALLER
             )
@@ -148,10 +162,11 @@ def joint_actions(space: ActionSpace) -> np.ndarray:
             "No joint action satisfies the constraints. Check action-preconditions, "
             "state-action-constraints and max-nondef-actions."
         )
-    return np.concatenate(found)
+    rows = np.concatenate(found)
+    return JointActions(space.problem.model, space.columns, rows, space.undecided(rows))
 
 
-def _candidates(space: ActionSpace) -> Iterator[np.ndarray]:
+def _candidates(space: _Space) -> Iterator[np.ndarray]:
     """Batches of rows with 0, 1, 2, ... changes from the default, made from left to right.
 
     A row is dropped, with all that would grow from it, if no choice of the columns right of its
@@ -160,7 +175,7 @@ def _candidates(space: ActionSpace) -> Iterator[np.ndarray]:
     rows, last = space.default[None], np.array([-1])
     yield rows
     changes, work = _changes(space), 0
-    limit, columns = space.model.max_allowed_actions, np.arange(len(space.default))
+    limit, columns = space.problem.model.max_allowed_actions, np.arange(len(space.default))
     for size in range(1, limit + 1):
         kept = []
         for grown, column in _grow(rows, last, changes):
@@ -178,17 +193,21 @@ def _candidates(space: ActionSpace) -> Iterator[np.ndarray]:
         rows, last = map(np.concatenate, zip(*kept, strict=True))
 
 
+def _rows_at_once(like: np.ndarray) -> int:
+    return min(max(_ENTRIES_AT_ONCE // max(like.shape[-1], 1), 16), MAX_ACTIONS // 2)
+
+
 def _check_work(work: int) -> None:
     if work > MAX_WORK:
-        raise JaxupoError(
+        raise _Unlistable(
             f"Listing the joint actions takes more than {MAX_WORK:,} steps, which is the limit. "
             + _SMALLER
         )
 
 
-def _changes(space: ActionSpace) -> np.ndarray:
+def _changes(space: _Space) -> np.ndarray:
     """int[C, 2]: each (column, value) off the default that some legal action may hold."""
-    _check_work(int((space.high - space.low).sum(dtype=np.int64)) * len(space.default))
+    _check_work(int(np.maximum(space.high - space.low, 0).sum(dtype=np.int64)) * len(space.default))
     pairs = [
         (column, value)
         for column, default in enumerate(space.default)
@@ -196,9 +215,9 @@ def _changes(space: ActionSpace) -> np.ndarray:
         if value != default
     ]
     changes = np.array(pairs, np.int32).reshape(-1, 2)
-    kept = [changes[:0]]
-    for start in range(0, len(changes), _CHUNK):
-        chunk = changes[start : start + _CHUNK]
+    kept, step = [changes[:0]], _rows_at_once(space.default)
+    for start in range(0, len(changes), step):
+        chunk = changes[start : start + step]
         fixed, value = np.arange(len(space.default)) == chunk[:, :1], chunk[:, 1:]
         kept.append(
             chunk[
@@ -216,8 +235,9 @@ def _grow(
     """Batches of (rows [N, V], changed column [N]): each row with each change right of its last."""
     firsts = np.searchsorted(changes[:, 0], last, side="right")
     ends = np.cumsum(len(changes) - firsts)
-    for start in range(0, ends[-1], _CHUNK):
-        numbers = np.arange(start, min(start + _CHUNK, ends[-1]))
+    step = _rows_at_once(rows)
+    for start in range(0, ends[-1], step):
+        numbers = np.arange(start, min(start + step, ends[-1]))
         parents = np.searchsorted(ends, numbers, side="right")
         column, value = changes[len(changes) - (ends[parents] - numbers)].T
         grown = rows[parents]

@@ -1,15 +1,16 @@
-"""Interval arithmetic on RDDL expressions: what a constraint can come to when little is known.
+"""Interval arithmetic on ground terms: what they can come to when little is known.
 
 The bounds are never too tight. An operation with no rule here is simply unbounded.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 import numpy as np
 
-Scope = tuple[tuple[str, str], ...]  # (variable, type) for each enclosing quantifier
+from jaxupo.adapters.rddl import operators
+from jaxupo.adapters.rddl.terms import Term
 
 
 class Interval(NamedTuple):
@@ -21,6 +22,9 @@ class Interval(NamedTuple):
     @classmethod
     def of(cls, low: Any, high: Any) -> "Interval":
         return cls(np.asarray(low, float), np.asarray(high, float))
+
+    def at(self, indices: np.ndarray) -> "Interval":
+        return Interval(self.low[:, indices], self.high[:, indices])
 
 
 _UNBOUNDED = Interval.of(-np.inf, np.inf)
@@ -37,12 +41,12 @@ def _negative(x: Interval) -> Interval:
     return Interval(-x.high, -x.low)
 
 
-def _minus(x: Interval, y: Interval | None = None) -> Interval:
-    return _negative(x) if y is None else Interval(x.low - y.high, x.high - y.low)
+def _minus(x: Interval, y: Interval) -> Interval:
+    return Interval(x.low - y.high, x.high - y.low)
 
 
-def _plus(x: Interval, y: Interval | None = None) -> Interval:
-    return x if y is None else Interval(x.low + y.low, x.high + y.high)
+def _plus(x: Interval, y: Interval) -> Interval:
+    return Interval(x.low + y.low, x.high + y.high)
 
 
 def _hull(corners: list[np.ndarray]) -> Interval:
@@ -81,17 +85,34 @@ def _choose(test: Interval, yes: Interval, no: Interval) -> Interval:
 
 _both, _either = _monotone(np.minimum), _monotone(np.maximum)
 
-_LOGIC: dict[str, Callable[..., Interval]] = {
+
+def _absolute(x: Interval) -> Interval:
+    return _either(_either(x, _negative(x)), Interval.of(0, 0))
+
+
+def _as_truth(x: Interval) -> Interval:
+    return _not(_equal(x, Interval.of(0, 0)))
+
+
+def _power(x: Interval, y: Interval) -> Interval:
+    """For a base that is not negative, or a known whole exponent that is not."""
+    is_whole = (y.low == y.high) & (y.low >= 0) & (y.low % 1 == 0)
+    base = _choose(Interval.of(*[is_whole & (y.low % 2 == 0)] * 2), _absolute(x), x)
+    corners = _hull([a**b for a in base for b in y])
+    return _choose(Interval.of(*[is_whole | (x.low >= 0)] * 2), corners, _UNBOUNDED)
+
+
+def _rising(name: str, least: float = -np.inf) -> Callable[[Interval], Interval]:
+    return _monotone(lambda x: operators.ELEMENTWISE[name](np, np.maximum(x, least)))
+
+
+_OPERATIONS: dict[str, Callable[..., Interval]] = {
     "^": _both,
-    "&": _both,
     "|": _either,
     "~": _not,
-    "=>": lambda x, y: _either(_not(x), y),
-    "<=>": _equal,
-}
-_OPERATIONS: dict[str, Callable[..., Interval]] = {
     "+": _plus,
     "-": _minus,
+    "neg": _negative,
     "*": _times,
     "/": _divide,
     "<": _less,
@@ -101,94 +122,77 @@ _OPERATIONS: dict[str, Callable[..., Interval]] = {
     "==": _equal,
     "~=": lambda x, y: _not(_equal(x, y)),
     "if": _choose,
+    "switch": _choose,
     "min": _both,
     "max": _either,
-    "abs": lambda x: _either(_either(x, _negative(x)), Interval.of(0, 0)),
+    "abs": _absolute,
+    "pow": _power,
+    "div": lambda x, y: _rising("floor")(_divide(x, y)),
+    "hypot": lambda x, y: _monotone(np.hypot)(_absolute(x), _absolute(y)),
+    **{name: _rising(name) for name in (*operators.ROUNDINGS, "exp", "sinh", "tanh", "atan")},
+    **{name: _rising(name, 0) for name in ("sqrt", "ln")},
+    "cosh": lambda x: _rising("cosh")(_absolute(x)),
 }
 _AGGREGATIONS: dict[str, Callable[..., Any]] = {
     "sum": np.sum,
-    "avg": np.mean,
-    "forall": np.min,
+    "forall": functools.partial(np.min, initial=1),
     "minimum": np.min,
-    "exists": np.max,
+    "exists": functools.partial(np.max, initial=0),
     "maximum": np.max,
 }
 
 
-def truth(model: Any, constraint: Any, fluents: Mapping[str, Interval]) -> Interval:
-    """Whether a constraint must hold (`low` is 1) and may hold (`high` is 1), as float[N or 1].
+class Bounder(NamedTuple):
+    """Bounds terms for N cases at once. Each end is float[N or 1, n].
 
-    Args:
-        model: pyRDDLGym's lifted model.
-        constraint: A boolean expression of it.
-        fluents: Bounds of shape [N or 1, *objects] for each fluent and non-fluent.
+    Attributes:
+        read: `read(fluent, flat indices) -> Interval`
+        unknown: Operations to treat as unbounded.
     """
-    with np.errstate(all="ignore"):
-        bounds = _as_truth(_Evaluator(model, fluents).evaluate(constraint, ()))
-    return Interval(bounds.low.reshape(-1), bounds.high.reshape(-1))
 
+    read: Callable[[str, np.ndarray], Interval]
+    unknown: Container[str] = ()
 
-def _as_truth(x: Interval) -> Interval:
-    return _not(_equal(x, Interval.of(0, 0)))
+    def truth(self, term: Term) -> Interval:
+        """Whether it must hold (`low` is 1) and whether it may (`high` is 1)."""
+        bounds = self.bounds(term)
+        return bounds if term.kind == "bool" else _as_truth(bounds)
 
+    def bounds(self, term: Term) -> Interval:
+        if term.op == "const":
+            return Interval.of(term.data[None], term.data[None])
+        if term.op == "read":
+            return self.read(*term.data)
+        if term.op == "take":
+            return self.bounds(term.args[0]).at(term.data)
+        with np.errstate(all="ignore"):
+            low, high = _UNBOUNDED if term.op in self.unknown else self._computed(term)
+        least, most = (0, 1) if term.kind == "bool" else (-np.inf, np.inf)
+        shape = np.broadcast_shapes(low.shape, high.shape, (1, term.size))
+        ends = np.fmax(low, least), np.fmin(high, most)  # which also makes NaN unbounded
+        return Interval(*(np.broadcast_to(end, shape) for end in ends))
 
-class _Evaluator(NamedTuple):
-    """Results are scalars, or have an axis for N and one for each variable in scope."""
-
-    model: Any
-    fluents: Mapping[str, Interval]
-
-    def evaluate(self, expression: Any, scope: Scope) -> Interval:
-        kind, operation = expression.etype
-        if kind == "constant":
-            return Interval.of(expression.args, expression.args)
-        if kind == "pvar":
-            name, terms = expression.args
-            return self._lookup(name, terms, scope)
-        if kind == "aggregation":
-            return self._aggregate(operation, expression.args, scope)
-        if operation in _LOGIC:
-            return _LOGIC[operation](*(self._test(arg, scope) for arg in expression.args))
-        if kind != "pyfunc" and operation in _OPERATIONS:
-            return _OPERATIONS[operation](*(self.evaluate(arg, scope) for arg in expression.args))
-        return _UNBOUNDED
-
-    def _test(self, expression: Any, scope: Scope) -> Interval:
-        bounds = self.evaluate(expression, scope)
-        return bounds if expression.etype[0] in ("boolean", "relational") else _as_truth(bounds)
-
-    def _aggregate(self, operation: str, args: tuple, scope: Scope) -> Interval:
-        if operation not in _AGGREGATIONS:
+    def _computed(self, term: Term) -> Interval:
+        op = term.op
+        is_logic = op in operators.LOGIC or op in ("forall", "exists")
+        inner = map(self.truth if is_logic else self.bounds, term.args)
+        if op in _OPERATIONS:
+            return _OPERATIONS[op](*inner)
+        if op == "index":
+            low, high = next(inner)
+            return Interval(low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True))
+        if op not in _AGGREGATIONS and op != "prod":
             return _UNBOUNDED
-        *variables, body = args
-        inner = (*scope, *(variable for _, variable in variables))
-        evaluate = self._test if operation in ("forall", "exists") else self.evaluate
-        shape = (1, *self.model.object_counts(kind for _, kind in inner))
-        axes = tuple(range(1 + len(scope), 1 + len(inner)))
+        padding = float(operators.IDENTITIES.get(op, 0))
+        rows = _monotone(lambda end: _gathered(end, term.data, padding))(next(inner))
+        if op == "prod":
+            factors = map(Interval, *(np.moveaxis(end, 2, 0) for end in rows))
+            return functools.reduce(_times, factors, Interval.of(1, 1))
+        return _monotone(lambda end: _AGGREGATIONS[op](end, axis=2))(rows)
 
-        def reduce(bound: np.ndarray) -> np.ndarray:
-            full = np.broadcast_to(bound, np.broadcast_shapes(bound.shape, shape))
-            return _AGGREGATIONS[operation](full, axis=axes)
 
-        return _monotone(reduce)(evaluate(body, inner))
-
-    def _lookup(self, name: str, terms: list | None, scope: Scope) -> Interval:
-        if not terms and (name not in self.fluents or self.model.variable_params[name]):
-            index = self._object(name, scope)[None]
-            return Interval.of(index, index)
-        names = [term if isinstance(term, str) else term.args[0] for term in terms or ()]
-        if not all(isinstance(term, str) and term not in self.fluents for term in names):
-            return _UNBOUNDED  # an argument is itself a fluent or an expression
-        indices = tuple(self._object(term, scope) for term in names)
-        if not indices:
-            return _monotone(lambda bound: bound.reshape(-1, *[1] * len(scope)))(self.fluents[name])
-        return _monotone(lambda bound: bound[:, *indices])(self.fluents[name])
-
-    def _object(self, name: str, scope: Scope) -> np.ndarray:
-        """The index of an object, or every index of a variable along that variable's axis."""
-        shape = [1] * len(scope)
-        for axis, (variable, kind) in reversed(list(enumerate(scope))):
-            if variable == name:
-                shape[axis] = -1
-                return np.arange(len(self.model.type_to_objects[kind])).reshape(shape)
-        return np.full(shape, self.model.object_to_index[name.removeprefix("@")])
+def _gathered(end: np.ndarray, slots: np.ndarray, padding: float) -> np.ndarray:
+    """float[N, n, K]"""
+    if slots.size == end.shape[1]:
+        return end.reshape(len(end), *slots.shape)
+    return np.pad(end, [(0, 0), (0, 1)], constant_values=padding)[:, slots]

@@ -1,7 +1,7 @@
-"""A compiled RDDL problem as a domain. A state is a dict with an array for each state fluent."""
+"""A ground RDDL problem as a domain. A state is a dict with an array for each state fluent."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import chex
@@ -9,111 +9,173 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters._shared import Step, packed, settled, usual_promotion
-from jaxupo.adapters.rddl import fluents
-from jaxupo.adapters.rddl.actions import ActionSpace, joint_actions, mentioned
+from jaxupo.adapters._shared import packed, usual_promotion
+from jaxupo.adapters.rddl import fluents, terms
+from jaxupo.adapters.rddl.actions import JointActions, joint_actions
+from jaxupo.adapters.rddl.computing import Computer, take
+from jaxupo.adapters.rddl.problem import Problem
+from jaxupo.adapters.rddl.terms import Term
+from jaxupo.adapters.rddl.values import Value, dtype, either, int_limit
 from jaxupo.errors import JaxupoError
+from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.noise import Noise
 
-Mask = Callable[[State], jax.Array]
+Lost = dict[str, jax.Array]  # for each fluent or rule that can lose an integer, whether it did
+
+_NO_LUCK = np.zeros(2, np.uint32)  # the key of constraints, which draw nothing
 
 
-def as_domain(compiler: Any, name: str) -> Domain:
-    model = compiler.rddl
-    space = ActionSpace(compiler)
-    rows = joint_actions(space)
-    _check_start(compiler)
-    reset, step = settled(lambda key: fluents.make_state(compiler), _step(compiler, space, rows))
+def as_domain(problem: Problem, name: str) -> Domain:
+    model, actions = problem.model, joint_actions(problem)
+    make_state = functools.partial(fluents.make_state, model, problem.initial)
+    transition = jax.jit(usual_promotion()(functools.partial(_transition, problem, actions)))
+    with jax.ensure_compile_time_eval():
+        start = make_state()
+    _check_start(problem, actions, start)
+    at_risk = jax.eval_shape(transition, jax.random.key(0), start, np.int32(0))[3]
+
+    def step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
+        successor, reward, done, lost = transition(key, state, action)
+        if culprits := [name for name, is_lost in lost.items() if _is_known_true(is_lost)]:
+            raise JaxupoError(_integer_advice(culprits))
+        return successor, reward, False if done is None else done
+
     return Domain(
         name=name,
-        num_actions=len(rows),
+        num_actions=len(actions.rows),
         horizon=model.horizon,
         discount=model.discount,
-        reset=reset,
+        reset=lambda key: make_state(),
         step=step,
-        legal_actions=_legal_actions(compiler, space, rows),
-        action_names=space.names(rows),
-        make_state=functools.partial(fluents.make_state, compiler),
+        legal_actions=_legal_actions(problem, actions),
+        action_names=actions.names(),
+        make_state=make_state,
         show_state=functools.partial(fluents.show_state, model),
         state_identity=packed,
+        nan_advice=f"The cause may be this. {_integer_advice(at_risk)}" if at_risk else "",
     )
 
 
-def _non_fluents(compiler: Any) -> dict[str, Any]:
-    return {name: compiler.init_values[name] for name in compiler.rddl.non_fluents}
+def _is_known_true(flag: jax.Array) -> bool:
+    return not checks.is_traced(flag) and bool(flag)
 
 
-def _holds(compiler: Any, condition: Callable[..., Any], values: dict[str, Any]) -> jax.Array:
-    # Conditions draw nothing, but every compiled expression takes a key.
-    key = jax.random.key(0)
-    return condition(values, _non_fluents(compiler), compiler.model_aux["params"], key)[0]
+def _integer_advice(names: Iterable[str]) -> str:
+    return (
+        f"An integer in {' or '.join(names)} passed the range of {dtype('int')}, "
+        "or was not whole. Set JAX_ENABLE_X64=1 for 64-bit integers, or declare the fluent real."
+    )
 
 
-def _action_arrays(compiler: Any, space: ActionSpace, rows: Any) -> dict[str, jax.Array]:
-    arrays = space.unflatten(rows)
-    return {name: fluents.as_array(compiler, name, array) for name, array in arrays.items()}
+def _computer(
+    problem: Problem, actions: JointActions, known: dict[str, Value], key: chex.PRNGKey
+) -> Computer:
+    def read(name: str, indices: np.ndarray) -> Value:
+        is_action = name in problem.model.action_fluents
+        return take(known[name], actions.columns.places(name, indices) if is_action else indices)
+
+    return Computer(read, Noise(key))
 
 
-def _step(compiler: Any, space: ActionSpace, rows: np.ndarray) -> Step:
-    # Without `check_constraints` termination is never evaluated.
-    transition = compiler.compile_transition(check_constraints=True)
-
-    def step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
-        table = _action_arrays(compiler, space, rows)
-        chosen = {name: array[action] for name, array in table.items()}
-        values, log, _ = transition(
-            key, chosen, state, _non_fluents(compiler), compiler.model_aux["params"]
-        )
-        # pyRDDLGym's simulator also stops where a state invariant breaks.
-        done = log["termination"] | ~log["invariant"]
-        return {name: values[name] for name in state}, log["reward"], done
-
-    return step
+def _state_values(problem: Problem, state: State) -> dict[str, Value]:
+    model = problem.model
+    return {
+        name: Value(fluents.as_array(model, name, state[name]).ravel())
+        for name in model.state_fluents
+    }
 
 
-def _legal_actions(compiler: Any, space: ActionSpace, rows: np.ndarray) -> Mask | None:
+def _transition(
+    problem: Problem, actions: JointActions, key: chex.PRNGKey, state: State, action: jax.Array
+) -> tuple[State, jax.Array, jax.Array | None, Lost]:
+    model, known = problem.model, _state_values(problem, state)
+    known |= {name: Value(table[action]) for name, table in actions.tables(actions.rows).items()}
+    computer = _computer(problem, actions, known, key)
+    for name, term in problem.cpfs.items():
+        known[name] = computer.compute(term).as_kind(fluents.kind(model, name))
+    results = {"the reward": computer.compute(problem.reward).as_kind("real")}
+    results |= {
+        f"precondition {number}": _if_at_risk(computer, rule)
+        for number, rule in enumerate(problem.preconditions, 1)
+    }
+    results |= {name: known[primed].exact() for name, primed in model.next_state.items()}
+    successor = {name: _stored(model, name, known[new]) for name, new in model.next_state.items()}
+    known |= _state_values(problem, successor)
+    done = None
+    if (ending := _ending(problem)) is not None:
+        results["a condition on the state"] = is_over = computer.compute(ending)
+        done = is_over.data[0]
+    lost = {name: value.lost.any() for name, value in results.items() if value.lost is not None}
+    reward = results["the reward"].data[0]
+    reward = jnp.where(either(*lost.values()), jnp.nan, reward) if lost else reward
+    return successor, reward, done, lost
+
+
+def _if_at_risk(computer: Computer, rule: Term) -> Value:
+    """The rule's value if it has integers that can pass their range. It is needed for no more."""
+    is_at_risk = any(term.kind == "int" and term.reach >= int_limit() for term in terms.walk(rule))
+    return computer.compute(rule) if is_at_risk else Value(None)
+
+
+def _stored(model: Any, name: str, value: Value) -> jax.Array:
+    """The fluent's array. What is lost is NaN, or for an int the end of its range."""
+    data = value.data
+    if value.outside is not None:
+        data = jnp.where(value.outside, value.wide.astype(int), data)
+    if value.lost is not None and fluents.kind(model, name) == "real":
+        data = jnp.where(value.lost, jnp.nan, data)
+    return fluents.as_array(model, name, data).reshape(fluents.shape(model, name))
+
+
+def _ending(problem: Problem) -> Term | None:
+    """Whether a state is terminal. pyRDDLGym's simulator also stops where an invariant breaks."""
+    reasons = [*problem.terminations, *(terms.apply("~", rule) for rule in problem.invariants)]
+    ending = functools.reduce(functools.partial(terms.apply, "|"), reasons, terms.constant([False]))
+    return None if ending.op == "const" and not ending.data[0] else ending
+
+
+def _legal_actions(problem: Problem, actions: JointActions) -> Callable[[State], jax.Array] | None:
     """The mask of the constraints that listing the actions could not settle, if there are any."""
-    masks = [_constraint_mask(compiler, space, rows, index) for index in space.undecided(rows)]
-    if not masks:
+    if not actions.undecided:
         return None
 
     @jax.jit
     @usual_promotion()
     def legal_actions(state: State) -> jax.Array:
-        return functools.reduce(jnp.logical_and, (mask(state) for mask in masks))
+        known = _state_values(problem, state)
+        masks = (_mask(problem, actions, known, rule) for rule in actions.undecided)
+        return functools.reduce(jnp.logical_and, masks)
 
     return legal_actions
 
 
-def _constraint_mask(compiler: Any, space: ActionSpace, rows: np.ndarray, index: int) -> Mask:
+def _mask(problem: Problem, actions: JointActions, known: dict[str, Value], rule: Term) -> Any:
     """One constraint as bool[A], evaluated once for all actions that look the same to it."""
-    used = mentioned(compiler.rddl.preconditions[index])
-    seen = np.where([owner in used for owner in space.owners], rows, 0)
+    used = {term.data[0] for term in terms.walk(rule) if term.op == "read"}
+    seen = np.where([owner in used for owner in actions.columns.owners], actions.rows, 0)
     distinct, inverse = np.unique(seen, axis=0, return_inverse=True)
-    if len(distinct) == len(rows):
-        distinct = rows
 
-    def mask(state: State) -> jax.Array:
-        holds = jax.vmap(
-            lambda action: _holds(compiler, compiler.preconditions[index], state | action),
-            axis_size=len(distinct),
-        )(_action_arrays(compiler, space, distinct))
-        return holds if distinct is rows else holds[inverse]
+    def holds(chosen: dict[str, jax.Array]) -> jax.Array:
+        given = known | {name: Value(row) for name, row in chosen.items()}
+        value = _computer(problem, actions, given, _NO_LUCK).compute(rule).as_kind("bool")
+        return either(value.data, value.lost)[0]  # in doubt it is let through, and the step objects
 
-    return mask
+    flags = jax.vmap(holds, axis_size=len(distinct))(actions.tables(distinct))
+    return take(Value(flags), inverse.ravel()).data
 
 
-def _check_start(compiler: Any) -> None:
-    if not compiler.terminations:
-        return
-
+def _check_start(problem: Problem, actions: JointActions, start: State) -> None:
+    @jax.jit
     @usual_promotion()
-    def is_over() -> jax.Array:
-        state = fluents.make_state(compiler)
-        return jnp.stack([_holds(compiler, rule, state) for rule in compiler.terminations]).any()
+    def is_over(state: State) -> jax.Array:
+        computer = _computer(problem, actions, _state_values(problem, state), _NO_LUCK)
+        return either(
+            *(computer.compute(rule).as_kind("bool").data[0] for rule in problem.terminations)
+        )
 
-    with jax.ensure_compile_time_eval():
-        if is_over():
+    with jax.core.eval_context():
+        if problem.terminations and is_over(start):
             raise JaxupoError(
                 "The initial state is terminal, so there is nothing to plan. "
                 "Change init-state or the termination block."

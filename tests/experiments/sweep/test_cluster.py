@@ -70,7 +70,7 @@ def test_a_killed_worker_changes_no_result(tmp_path, cluster):
 
 
 def test_rddl_files_travel_with_their_tasks(tmp_path, cluster):
-    pytest.importorskip("pyRDDLGym_jax")
+    pytest.importorskip("pyRDDLGym")
     shutil.copytree(FIXTURES, tmp_path / "mine")
     file = tmp_path / "mine" / "sweep.toml"
     file.write_text('domains = "greenhouse.rddl"\ninstance = "three_beds.rddl"\nagent = "random"')

@@ -121,7 +121,7 @@ def test_an_edited_model_or_helper_is_played_afresh(tmp_path, out):
 
 
 def test_rddl_files_are_found_beside_the_sweep_file_and_travel_with_it(tmp_path):
-    pytest.importorskip("pyRDDLGym_jax")
+    pytest.importorskip("pyRDDLGym")
     rddl = tmp_path / "coin.rddl"
     rddl.write_text(
         "domain coin { pvariables { up : {state-fluent, bool, default = false};"

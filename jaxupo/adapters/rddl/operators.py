@@ -1,0 +1,53 @@
+"""RDDL's operators and functions, as pyRDDLGym's NumPy simulator defines them.
+
+Each takes `xp`, which is NumPy for constants and jax.numpy for the rest, so both mean the same.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Operator = Callable[..., Any]
+
+
+def _named(name: str) -> Operator:
+    return lambda xp, *args, **options: getattr(xp, name)(*args, **options)
+
+
+def _table(text: str) -> dict[str, Operator]:
+    """From words such as `ln:log`, or `exp` where NumPy has the same name."""
+    return {word.split(":")[0]: _named(word.split(":")[-1]) for word in text.split()}
+
+
+def _log_gamma(xp: Any, x: Any) -> Any:
+    if xp is np:
+        from scipy.special import gammaln
+    else:
+        from jax.scipy.special import gammaln
+    return gammaln(x)
+
+
+def _zero_for_zero(name: str) -> Operator:
+    return lambda xp, x, y: xp.where(y == 0, 0, getattr(xp, name)(x, y))
+
+
+LOGIC = _table("^:logical_and |:logical_or ~:logical_not")
+COMPARISONS = _table("<:less <=:less_equal >:greater >=:greater_equal ==:equal ~=:not_equal")
+# Whole arguments give a whole result.
+ARITHMETIC = _table(
+    "+:add -:subtract *:multiply neg:negative abs min:minimum max:maximum pow:power fmod:mod"
+) | {"div": _zero_for_zero("floor_divide"), "mod": _zero_for_zero("mod")}
+ROUNDINGS = _table("sgn:sign round floor ceil")
+REAL_FUNCTIONS = _table("/:divide cos sin tan acos asin atan cosh sinh tanh exp ln:log sqrt hypot")
+REAL_FUNCTIONS["log"] = lambda xp, x, base: xp.log(x) / xp.log(base)
+REAL_FUNCTIONS["lngamma"] = _log_gamma
+REAL_FUNCTIONS["gamma"] = lambda xp, x: xp.exp(_log_gamma(xp, x))
+CHOICES = _table("if:where switch:where")
+ELEMENTWISE = LOGIC | COMPARISONS | ARITHMETIC | ROUNDINGS | REAL_FUNCTIONS | CHOICES
+BINARY_FUNCTIONS = ("div", "mod", "fmod", "min", "max", "pow", "log", "hypot")
+
+AGGREGATIONS = _table("sum prod forall:all exists:any minimum:min maximum:max argmin argmax")
+IDENTITIES = {"sum": 0, "prod": 1, "forall": True, "exists": False}  # a term that changes nothing
+
+MATRIX_FUNCTIONS = {"det": "det", "inverse": "inv", "pinverse": "pinv", "cholesky": "cholesky"}

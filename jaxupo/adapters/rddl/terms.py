@@ -1,0 +1,139 @@
+"""Ground expressions. A term is one expression at n bindings of its variables, as a vector.
+
+Constants are folded as terms are built, in NumPy's 64 bits, as the simulator computes them.
+"""
+
+import dataclasses
+import math
+from collections.abc import Container, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxupo.adapters.rddl import operators
+
+DTYPES: dict[str, Any] = {"bool": np.bool_, "int": np.int64, "real": np.float64}
+_KINDS = list(DTYPES)  # each can hold the ones before it
+_STAY_FINITE = {*operators.CHOICES, "+", "-", "*", "neg", "abs", "min", "max", "cos", "sin", "tanh"}
+_INT64_REACH = 2.0**63
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """One operation.
+
+    Attributes:
+        op: An operator, aggregation, distribution or matrix function, or one of these:
+            "const", whose `data` are its values; "read", of the fluent `data[0]` at the flat
+            indices `data[1]`; "take", of its argument at the indices `data`; and "index", of its
+            first argument at its second.
+        kind: "bool", "int" or "real". An object is an int: its index in its type.
+        data: For an aggregation, int[n, K]: the entries of its argument that each result gathers,
+            padded with −1. For a distribution, the first of its n indices in the step's noise.
+        reach: For an int, the largest magnitude that it can have.
+        is_finite: False if it can be infinite or NaN where the fluents are not.
+    """
+
+    op: str
+    kind: str
+    size: int
+    args: tuple["Term", ...] = ()
+    data: Any = None
+    reach: float = math.inf
+    is_finite: bool = True
+
+
+def constant(values: Any, size: int | None = None) -> Term:
+    values = np.asarray(values) if size is None else np.full(size, values)
+    kind = {"b": "bool", "i": "int"}.get(values.dtype.kind, "real")
+    values = values.astype(DTYPES[kind])
+    reach = float(np.abs(values.astype(float)).max(initial=0))
+    return Term("const", kind, len(values), (), values, reach, math.isfinite(reach))
+
+
+def take(term: Term, indices: np.ndarray) -> Term:
+    if term.op == "const":
+        return constant(term.data[indices])
+    if np.array_equal(indices, np.arange(term.size)):
+        return term
+    return dataclasses.replace(term, op="take", size=len(indices), args=(term,), data=indices)
+
+
+def apply(op: str, *args: Term, unfolded: Container[str] = ()) -> Term:
+    """An elementwise operator. Those that are `unfolded` stay as they are, even on constants."""
+    kind = _result_kind(op, args)
+    if op not in unfolded and all(arg.op == "const" for arg in args):
+        inputs = [arg.data.astype(DTYPES[operand_kind(op, args)]) for arg in args]
+        if (folded := _folded(operators.ELEMENTWISE[op], kind, inputs)) is not None:
+            return folded
+    is_finite = kind != "real" or (op in _STAY_FINITE and all(arg.is_finite for arg in args))
+    return Term(op, kind, args[0].size, args, None, _reach(op, kind, args), is_finite)
+
+
+def aggregate(op: str, body: Term, slots: np.ndarray, unfolded: Container[str] = ()) -> Term:
+    """`op` over the entries of `body` that each row of `slots` (int[n, K]) names."""
+    operand = "bool" if op in ("forall", "exists") else widest([body], "int")
+    kind = "int" if op.startswith("arg") else operand
+    if op not in unfolded and body.op == "const":
+        rows = np.append(body.data, operators.IDENTITIES.get(op, 0)).astype(DTYPES[operand])[slots]
+        folded = _folded(lambda xp, x: operators.AGGREGATIONS[op](xp, x, axis=1), kind, [rows])
+        if folded is not None:
+            return folded
+    count, each = slots.shape[1], np.float64(max(body.reach, 1))
+    with np.errstate(over="ignore"):
+        reaches = {"sum": count * each, "prod": each**count, "argmin": count, "argmax": count}
+    reach = 1 if kind == "bool" else float(reaches.get(op, each))
+    return Term(op, kind, len(slots), (body,), slots, reach, body.is_finite)
+
+
+def operand_kind(op: str, args: tuple[Term, ...]) -> str:
+    """What the operator's arguments are converted to."""
+    if op in operators.LOGIC:
+        return "bool"
+    if op in operators.REAL_FUNCTIONS:
+        return "real"
+    keeps_bools = op in ("==", "~=")
+    return widest(args, "bool" if keeps_bools or op in operators.CHOICES else "int")
+
+
+def widest(terms: Any, at_least: str = "bool") -> str:
+    return max(at_least, *(term.kind for term in terms), key=_KINDS.index)
+
+
+def walk(*terms: Term) -> Iterator[Term]:
+    waiting = list(terms)
+    while waiting:
+        yield (term := waiting.pop())
+        waiting += term.args
+
+
+def _result_kind(op: str, args: tuple[Term, ...]) -> str:
+    if op in operators.COMPARISONS:
+        return "bool"
+    if op in operators.ROUNDINGS or op in ("div", "mod"):
+        return "int"
+    return operand_kind(op, args)
+
+
+def _folded(function: Any, kind: str, inputs: list[np.ndarray]) -> Term | None:
+    """None where NumPy's integers would wrap or fail. The step then reports that."""
+    with np.errstate(all="ignore"):
+        if kind == "int":
+            rough = function(np, *(each.astype(float) for each in inputs))
+            if not np.all((np.abs(rough) < _INT64_REACH) & (rough == np.round(rough))):
+                return None
+        try:
+            return constant(np.asarray(function(np, *inputs)).astype(DTYPES[kind]))
+        except ValueError:  # an integer to a negative power
+            return None
+
+
+def _reach(op: str, kind: str, args: tuple[Term, ...]) -> float:
+    reaches = [arg.reach for arg in args]
+    if kind == "bool" or op == "sgn":
+        return 1
+    if op == "pow" or operand_kind(op, args) == "real":
+        return math.inf
+    if op == "*":
+        return 0 if 0 in reaches else math.prod(reaches)
+    return sum(reaches) if op in ("+", "-") else max(reaches)
