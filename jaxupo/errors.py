@@ -5,6 +5,8 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+_FEW = 16  # names that can be suggested at once
+
 
 class JaxupoError(ValueError):
     """Bad input. The message names the cause and the fix."""
@@ -13,10 +15,18 @@ class JaxupoError(ValueError):
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> JaxupoError:
     """The error for a name that is not in `valid`, with the nearest spelling."""
     names = sorted(valid)
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    hint = f" Did you mean {' or '.join(map(repr, near))}?" if (near := _near(name, names)) else ""
     listing = f" Choose from: {', '.join(names)}." if 0 < len(names) <= 40 else ""
     return JaxupoError(f"Unknown {kind} {name!r}.{hint}{listing}")
+
+
+def _near(name: object, names: list[str]) -> list[str]:
+    """Those that contain `name` if there are many to choose from, or else the closest spelling."""
+    text, spellings = str(name).lower(), {each.lower(): each for each in names}
+    containing = [each for lower, each in spellings.items() if text and text in lower]
+    if containing and len(names) > _FEW:
+        return containing[:_FEW]
+    return [spellings[each] for each in difflib.get_close_matches(text, spellings, 1, cutoff=0.5)]
 
 
 def non_finite_reward(where: str, advice: str) -> JaxupoError:

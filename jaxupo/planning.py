@@ -10,16 +10,23 @@ from jax import lax
 
 from jaxupo.agents import AGENTS, Search, make_settings
 from jaxupo.compiler.lanes import hoist, map_lanes, over_lanes
+from jaxupo.compiler.meshes import on_any_mesh
 from jaxupo.decision.rules import Decision, best
 from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
-from jaxupo.problem.validation import as_state, checked_legal_actions, checked_scalar
+from jaxupo.problem.validation import (
+    as_state,
+    blaming_the_state,
+    checked_legal_actions,
+    checked_scalar,
+)
 from jaxupo.search import memory
 from jaxupo.search.inspection import Tree
 from jaxupo.search.model import LeafValue, Model, RolloutPolicy, trace_model
+from jaxupo.search.rehearsal import rehearse
 from jaxupo.search.task import Query, Shape
 from jaxupo.settings import Settings
 
@@ -77,7 +84,7 @@ def planner(
     """
     settings = make_settings(iterations=iterations, **options)
     return_tree = checks.flag("return_tree", return_tree)
-    return make_plan(domain, settings, rollout_policy, leaf_value, return_tree)
+    return make_plan(domain, settings, rollout_policy, leaf_value, return_tree, checkable=True)
 
 
 def make_plan(
@@ -86,8 +93,9 @@ def make_plan(
     rollout_policy: RolloutPolicy | None = None,
     leaf_value: LeafValue | None = None,
     return_tree: bool = False,
+    checkable: bool = False,
 ) -> Plan:
-    """`planner`, for settings that are already checked."""
+    """`planner`, for settings that are already checked. `checkable` lets `checkify` see `step`."""
     for name, function in (("rollout_policy", rollout_policy), ("leaf_value", leaf_value)):
         if function is not None and not callable(function):
             raise JaxupoError(f"{name} must be a function, not {function!r}.")
@@ -95,6 +103,7 @@ def make_plan(
     memory.check_fits(shape, settings.trees)
     agent = AGENTS[settings.agent]
 
+    @on_any_mesh
     def plan(
         key: chex.PRNGKey, state: State, steps_left: Any = None, params: Any = None
     ) -> Decision:
@@ -103,7 +112,10 @@ def make_plan(
         query = _query(domain, stream, state, steps_left)
         found: _Found = _no_statistics(domain.num_actions), (), None
         if agent.search is not None:
-            model = trace_model(domain, state, rollout_policy, leaf_value, params)
+            with blaming_the_state(domain, state):
+                model = trace_model(domain, state, rollout_policy, leaf_value, params)
+            if checkable and checks.is_traced(stream.low):
+                rehearse(domain, shape, query)
             found = _search_trees(agent.search, shape, model, query, settings)
         statistics, remarks, tree = found
         decision = agent.decide(stream.fold(_DECISION), statistics, settings, *remarks)
@@ -170,7 +182,8 @@ def _random_action(domain: Domain, stream: Stream, state: State) -> jax.Array:
         legal = legal_actions(inputs[1])
         return best(inputs[0].fold(_FALLBACK), jnp.zeros(legal.shape), legal)
 
-    legal_actions = hoist(functools.partial(checked_legal_actions, domain), state)
+    with blaming_the_state(domain, state):
+        legal_actions = hoist(functools.partial(checked_legal_actions, domain), state)
     return over_lanes(draw, (stream, state), legal_actions)
 
 

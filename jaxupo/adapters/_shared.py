@@ -1,13 +1,15 @@
 """What the adapters have in common."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.rewriting import usual_promotion
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import State
 
@@ -18,25 +20,13 @@ LOOKAHEAD = 20  # for environments, whose episodes are far longer than a useful 
 OPEN_HORIZON = 10_000  # for games that have no time limit and end by themselves
 
 
-@contextlib.contextmanager
-def usual_promotion() -> Iterator[None]:
-    """JAX's default promotion rules, which other libraries' code relies on."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
-
-
 def settled(reset: Reset, step: Step) -> tuple[Reset, Step]:
     """`reset` and `step` with the same dtypes in every state, as a compiled loop needs.
 
     Environments often start a field as a Python number or an integer that `step` then widens.
     """
     reset, step = jax.jit(usual_promotion()(reset)), jax.jit(usual_promotion()(step))
-    like = jax.eval_shape(
-        lambda key: step(key, reset(key), jnp.int32(0))[0], jax.random.key(0, impl="threefry2x32")
-    )
-
-    def cast(state: State) -> State:
-        return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), state, like)
+    cast = functools.partial(_cast, _widest_state(reset, step))
 
     def settled_step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
         state, reward, done = step(key, cast(state), action)
@@ -47,6 +37,35 @@ def settled(reset: Reset, step: Step) -> tuple[Reset, Step]:
         )
 
     return lambda key: cast(reset(key)), settled_step
+
+
+def _cast(like: State, state: State) -> State:
+    return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), state, like)
+
+
+def _widest_state(reset: Reset, step: Step) -> State:
+    """Shapes and dtypes that no further step widens. One field can widen another a step later."""
+    key, action = jax.random.key(0, impl="threefry2x32"), jnp.int32(0)
+    first, like = jax.eval_shape(lambda: (start := reset(key), step(key, start, action)[0]))
+    # A step may overwrite a field with a whole number, but the start's fraction must stay.
+    like = jax.tree.map(
+        lambda a, b: _wider(b, a) if _is_real(a) and not _is_real(b) else b, first, like
+    )
+    while True:
+        after = jax.eval_shape(lambda state: step(key, _cast(like, state), action)[0], like)  # noqa: B023
+        before, like = like, jax.tree.map(_wider, like, after)
+        if all(jax.tree.leaves(jax.tree.map(lambda a, b: a.dtype == b.dtype, before, like))):
+            return like
+
+
+def _is_real(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
+
+
+@usual_promotion()
+def _wider(old: Any, new: Any) -> jax.ShapeDtypeStruct:
+    dtype = old.dtype if old.dtype == new.dtype else jnp.result_type(old.dtype, new)
+    return jax.ShapeDtypeStruct(old.shape, dtype)
 
 
 def packed(state: State) -> list[jax.Array]:
@@ -62,22 +81,28 @@ def packed(state: State) -> list[jax.Array]:
     return [*others, (rows << jnp.arange(width, dtype=jnp.uint32)[None]).sum(1, jnp.uint32)]
 
 
+def hidden_state_text(name: str, secret: str) -> str:
+    return f"{name} is partially observable: its state holds {secret}, which the planner would see."
+
+
 def hidden_state_error(name: str, secret: str, wrapper: str) -> JaxupoError:
     return JaxupoError(
-        f"{name} is partially observable: its state holds {secret}, which the planner would see. "
-        f"Choose a fully observable environment, or use jaxupo.{wrapper} if you want that."
+        f"{hidden_state_text(name, secret)} Choose a fully observable environment, or use "
+        f"jaxupo.{wrapper} if you want that."
     )
 
 
 @contextlib.contextmanager
-def building(name: str) -> Iterator[None]:
-    """Report a failure of the named environment's own code as bad input."""
+def building(name: str, parameters: Iterable[str] = ()) -> Iterator[None]:
+    """Report a failure while an environment is built. Only parameters can be to blame."""
     try:
         yield
     except JaxupoError:
         raise
     except Exception as error:  # a wrong parameter can make another library fail in any way
+        advice = "The fault is in its library or in jaxupo, and not in your input."
+        if given := ", ".join(parameters):
+            advice = f"Check its parameters ({given}) against its own documentation."
         raise JaxupoError(
-            f"Cannot build {name} ({type(error).__name__}: {error}). "
-            "Check its parameters against its own documentation."
+            f"Cannot build {name} ({type(error).__name__}: {error}). {advice}"
         ) from error

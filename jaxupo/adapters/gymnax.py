@@ -1,13 +1,21 @@
 """gymnax environments as domains."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 
-from jaxupo.adapters._shared import LOOKAHEAD, building, hidden_state_error, packed, settled
+from jaxupo.adapters._shared import (
+    LOOKAHEAD,
+    building,
+    hidden_state_error,
+    hidden_state_text,
+    packed,
+    settled,
+)
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 from jaxupo.problem.domain import Domain, State
 
@@ -18,22 +26,35 @@ _SECRETS = {
     "MNISTBandit-bsuite": "the label",
     "SimpleBandit-bsuite": "the arms' rewards",
 }
+_SECRETS_LET_THROUGH = {  # released programs load these, so they only warn
+    "DeepSea-bsuite": "which way each action leads",
+    "DiscountingChain-bsuite": "which chain pays most",
+    "MemoryChain-bsuite": "the bits to remember",
+}
 
 
 def load(problem: str, /, **parameters: Any) -> Domain:
     """A registered environment. Each parameter goes to its `EnvParams` or else its constructor."""
     gymnax = import_extra("gymnax", "gymnax")
-    if problem not in gymnax.registered_envs:
-        raise unknown_name("gymnax environment", problem, gymnax.registered_envs)
+    if problem not in names():
+        raise unknown_name("gymnax environment", problem, names())
     if problem in _SECRETS:
         raise hidden_state_error(problem, _SECRETS[problem], "from_gymnax")
-    with building(f"gymnax:{problem}"):
+    if problem in _SECRETS_LET_THROUGH:
+        text = hidden_state_text(problem, _SECRETS_LET_THROUGH[problem])
+        warnings.warn(f"{text} Its returns are no fair score.", stacklevel=3)
+    with building(f"gymnax:{problem}", list(parameters)):
         env, params = gymnax.make(problem)
         fields = {field.name for field in dataclasses.fields(params)}
         changes = {name: parameters.pop(name) for name in fields & parameters.keys()}
         if parameters:
             env, params = gymnax.make(problem, **parameters)
         return from_gymnax(env, params.replace(**changes))
+
+
+def names() -> list[str]:
+    """The registered environments."""
+    return sorted(import_extra("gymnax", "gymnax").registered_envs)
 
 
 def from_gymnax(env: Any, params: Any = None) -> Domain:

@@ -16,8 +16,8 @@ from jaxupo.adapters._shared import (
     hidden_state_error,
     packed,
     settled,
-    usual_promotion,
 )
+from jaxupo.compiler.rewriting import usual_promotion
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 from jaxupo.problem.domain import MAX_ACTIONS, Domain
 
@@ -32,13 +32,18 @@ class JumanjiState(NamedTuple):
 def load(problem: str, /, **parameters: Any) -> Domain:
     """A registered environment. The parameters go to its constructor."""
     jumanji = import_extra("jumanji", "jumanji")
-    if problem not in jumanji.registered_environments():
-        raise unknown_name("jumanji environment", problem, jumanji.registered_environments())
+    if problem not in names():
+        raise unknown_name("jumanji environment", problem, names())
     if problem.startswith("Minesweeper"):
         raise hidden_state_error(problem, "the mines", "from_jumanji")
-    with building(f"jumanji:{problem}"), usual_promotion():
+    with building(f"jumanji:{problem}", parameters), usual_promotion():
         domain = from_jumanji(jumanji.make(problem, **parameters))
     return dataclasses.replace(domain, name=f"jumanji:{problem}")
+
+
+def names() -> list[str]:
+    """The registered environments."""
+    return sorted(import_extra("jumanji", "jumanji").registered_environments())
 
 
 def from_jumanji(env: Any) -> Domain:

@@ -18,10 +18,15 @@ _NOT_POSITION = ("observation", "rewards", "legal_action_mask", "current_player"
 def load(problem: str, /) -> Domain:
     """A game by its pgx name."""
     pgx = import_extra("pgx", "pgx")
-    if problem not in pgx.available_envs():
-        raise unknown_name("pgx game", problem, pgx.available_envs())
+    if problem not in names():
+        raise unknown_name("pgx game", problem, names())
     with building(f"pgx:{problem}"):
         return from_pgx(pgx.make(problem))
+
+
+def names() -> list[str]:
+    """pgx's games. Those for two players are refused."""
+    return sorted(import_extra("pgx", "pgx").available_envs())
 
 
 def from_pgx(env: Any) -> Domain:

@@ -4,13 +4,25 @@ import inspect
 
 import click
 
-from jaxupo.problem.registry import domain_names, find_factory
+from jaxupo.problem.registry import (
+    ADAPTERS,
+    adapter_module,
+    canonical_name,
+    domain_names,
+    find_factory,
+)
 
 
 @click.command()
 @click.argument("name", metavar="[DOMAIN]", required=False)
 def domains(name: str | None) -> None:
-    """List the installed domains, or describe one and its parameters."""
+    """List the installed domains, or describe one and its parameters.
+
+    With rddl, gymnax, pgx or jumanji as DOMAIN, list that library's problems.
+    """
+    if name is not None and (library := canonical_name(name).removesuffix(":")) in ADAPTERS:
+        click.echo("\n".join(f"{library}:{each}" for each in adapter_module(library).names()))
+        return
     if name is not None:
         click.echo(inspect.getdoc(find_factory(name)) or f"{name} has no description.")
         return

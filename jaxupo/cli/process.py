@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -18,6 +19,7 @@ def prepare_process() -> None:
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     sys.path.append(str(Path.cwd()))  # last, so that a stray file cannot hide a library
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     gc.freeze()  # or tracing would have the collector go through all of JAX several times
 
 

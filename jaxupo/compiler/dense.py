@@ -1,4 +1,4 @@
-"""Indexed updates and small matrix products as elementwise arithmetic.
+"""Indexed updates, running sums and small matrix products as elementwise arithmetic.
 
 XLA would run a model's `x.at[i].set(v)` lane by lane, and hand its `w @ x` to a library. Either
 would also keep the search from being one kernel.
@@ -15,7 +15,9 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-Form = Callable[..., jax.Array]  # takes an equation's inputs, and gives its one output
+from jaxupo.compiler.kernels import PLAIN_TYPES
+
+Form = Callable[..., Any]  # takes an equation's inputs, and gives its outputs
 Combine = Callable[[jax.Array, jax.Array], jax.Array]  # (old, update) -> new
 
 _MOST_WINDOWS = 8  # in one scatter: each is a pass over the whole array
@@ -29,6 +31,8 @@ _COMBINE: dict[str, Combine] = {
     "scatter-min": jnp.minimum,
     "scatter-max": jnp.maximum,
 }
+# XLA turns the last entry of one of these into a reduction, and hands that to a library.
+_RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
 
 
 def dense_form(equation: core.JaxprEqn) -> Form | None:
@@ -42,6 +46,14 @@ def dense_form(equation: core.JaxprEqn) -> Form | None:
     if name == "dot_general" and _holds_numbers(equation) and _is_small_product(equation):
         (left,), (right,) = equation.params["dimension_numbers"][0]
         return functools.partial(_product, left, right, _types(equation.outvars)[0].dtype)
+    if name in _RUNNING and _holds_numbers(equation) and _suits_a_library(equation):
+        order = {option: equation.params[option] for option in ("axis", "reverse")}
+        return functools.partial(lax.associative_scan, _RUNNING[name], **order)
+    if name == "reduce" and len(equation.outvars) > 1:
+        # XLA may drop all outputs but one and hand the rest to a library, which no kernel can hold.
+        return lambda *inputs: lax.optimization_barrier(
+            equation.primitive.bind(*inputs, **equation.params)
+        )
     return None
 
 
@@ -55,6 +67,10 @@ def _holds_numbers(equation: core.JaxprEqn) -> bool:
         each.size > 0 and not jax.dtypes.issubdtype(each.dtype, jax.dtypes.extended)
         for each in _types(equation.invars)
     )
+
+
+def _suits_a_library(equation: core.JaxprEqn) -> bool:
+    return _types(equation.invars)[0].dtype not in PLAIN_TYPES
 
 
 def _is_small_scatter(equation: core.JaxprEqn) -> bool:
@@ -120,7 +136,8 @@ def _signed(index: Any) -> jax.Array:
 
 def _product(left: int, right: int, dtype: np.dtype, a: jax.Array, b: jax.Array) -> jax.Array:
     """The sum over `a`'s axis `left` and `b`'s axis `right`."""
-    wide = jnp.promote_types(dtype, np.float32) if jnp.issubdtype(dtype, jnp.floating) else dtype
+    is_narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+    wide = np.dtype(np.float32) if is_narrow else dtype
     columns, rows = jnp.unstack(a.astype(wide), axis=left), jnp.unstack(b.astype(wide), axis=right)
     terms = (x.reshape(x.shape + (1,) * y.ndim) * y for x, y in zip(columns, rows, strict=True))
     return functools.reduce(jnp.add, terms).astype(dtype)

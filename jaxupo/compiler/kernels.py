@@ -5,10 +5,12 @@ tens of nanoseconds each, so launching them costs more than running them, and ea
 apart. Other platforms get the same function without the request.
 """
 
+import contextvars
 import math
 import os
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +23,10 @@ if hasattr(xla_metadata, "xla_metadata_call"):
 else:  # where older versions of JAX keep it
     from jax.experimental.scheduling_groups import xla_metadata_call as _tagged
 
+Built = TypeVar("Built")
+
+_was_refused = contextvars.ContextVar("was_refused", default=False)
+
 OFF_VARIABLE = "JAXUPO_MANY_KERNELS"  # a way out, should some version of XLA refuse the request
 
 # What XLA can emit inside such a kernel. It fails on scatters, sorts and library calls, and its
@@ -31,16 +37,16 @@ _PLAIN_NAMES = """
     cummin cumsum custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq eq_to
     erf erf_inv exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
     logistic lt lt_to max min mul ne neg nextafter not or pad platform_index population_count pow
-    random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round rsqrt scan
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    pvary random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round
+    rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
-_PLAIN = frozenset(_PLAIN_NAMES.split())
+PLAIN = frozenset(_PLAIN_NAMES.split())
 # XLA hands these reductions to a library from this many entries on, unless their type is plain.
 _LIBRARY_NAMES = ("reduce", "reduce_max", "reduce_min", "reduce_sum")
 _LIBRARY_SIZE = 4096
-_PLAIN_TYPES = (np.bool_, np.int32, np.uint32, np.int64, np.uint64)
+PLAIN_TYPES = (np.bool_, np.int32, np.uint32, np.int64, np.uint64)
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,7 +59,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     )
 
     def whole(*arguments: Any) -> Any:
-        return kernel(*lax.optimization_barrier(arguments))
+        # One each, since under `shard_map` a joint barrier changes the arguments' types.
+        return kernel(*jax.tree.map(lax.optimization_barrier, arguments))
 
     def call(*arguments: Any) -> Any:
         if not (_stays_on_one_cpu() and fits_one_kernel(inner.trace(*arguments).jaxpr.jaxpr)):
@@ -64,7 +71,26 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    return not os.environ.get(OFF_VARIABLE) and _is_all_plain(jaxpr)
+    return not (os.environ.get(OFF_VARIABLE) or _was_refused.get()) and _is_all_plain(jaxpr)
+
+
+def with_fallback(build: Callable[[], Built]) -> Built:
+    """`build()`, which traces and compiles. If XLA refuses, once more with many kernels."""
+    try:
+        return build()
+    except jax.errors.JaxRuntimeError as error:
+        token = _was_refused.set(True)
+        try:
+            built = build()
+        finally:
+            _was_refused.reset(token)
+        reason = str(error).partition("\n")[0][:200]
+    warnings.warn(
+        f"XLA refused to compile the search as one kernel ({reason}), so it runs as many, more "
+        f"slowly. Set {OFF_VARIABLE}=1 to skip the attempt.",
+        stacklevel=2,
+    )
+    return built
 
 
 def computed_once(scalar: jax.Array) -> jax.Array:
@@ -93,9 +119,9 @@ def _is_plain(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
     if name in _LIBRARY_NAMES and len(equation.outvars) == 1:
         operand: Any = equation.invars[0].aval
-        if math.prod(operand.shape) >= _LIBRARY_SIZE and operand.dtype not in _PLAIN_TYPES:
+        if math.prod(operand.shape) >= _LIBRARY_SIZE and operand.dtype not in PLAIN_TYPES:
             return False
-    return name in _PLAIN
+    return name in PLAIN
 
 
 def _cpu_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:

@@ -8,16 +8,19 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.random import define_prng_impl
 
 from jaxupo.compiler.kernels import computed_once
 from jaxupo.problem.hashing import Stream, word
 
+_APART = 0x5BD1E995  # any constant
 _MANY_DRAWS = 8  # for fewer, stirring again for each costs less than storing the stream
 
 
 def _stream(words: jax.Array) -> Stream:
-    return Stream(words[0], words[1]).stirred()
+    """Not the stream that `Noise` reads from the same key, as a model may use both."""
+    return Stream(words[0] ^ np.uint32(_APART), words[1]).stirred()
 
 
 def _indices(shape: tuple[int, ...]) -> jax.Array:

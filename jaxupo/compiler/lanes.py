@@ -16,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler import meshes
+from jaxupo.compiler.checkifying import has_checks, without_checks
 from jaxupo.compiler.dense import dense_form
 from jaxupo.compiler.kernels import as_one_kernel
-from jaxupo.compiler.rewriting import rewritten
+from jaxupo.compiler.rewriting import rewritten, usual_promotion
 from jaxupo.problem.checks import is_traced
 
 Tree = Any  # a pytree of arrays
@@ -31,14 +33,17 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Parti
 
     A batching rule sees only arguments, and a domain's parameters may be batched too.
     """
+    examples = meshes.varying(examples)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    if has_checks(closed):
+        closed = jax.make_jaxpr(without_checks(function))(*examples)
     jaxpr, structure = rewritten(closed.jaxpr, dense_form), jax.tree.structure(shapes)
     fixed = [None if is_traced(value) else value for value in closed.consts]
     traced = [value if is_traced(value) else None for value in closed.consts]
 
     def call(traced: list[Any], *arguments: Tree) -> Tree:
         values = [old if new is None else new for old, new in zip(fixed, traced, strict=True)]
-        outputs = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(arguments))
+        outputs = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(meshes.varying(arguments)))
         return jax.tree.unflatten(structure, outputs)
 
     return jax.tree_util.Partial(call, traced)
@@ -64,7 +69,7 @@ def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = N
             shared = jax.tree.unflatten(structure, leaves)
             with_lanes = functools.partial(_with_lanes, jax.tree.leaves(inputs)[0].shape[-1])
             # [L] must broadcast against [A, L], whatever the caller's own policy is.
-            with jax.numpy_rank_promotion("allow"):
+            with usual_promotion():
                 return run(inputs, jax.tree.map(with_lanes, shared, axes, is_leaf=_is_function))
 
         return as_one_kernel(in_lanes)
@@ -79,10 +84,10 @@ def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = N
         outputs = kernel(tuple(by_lane))(leaves, inputs)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
 
-    one_lane = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], inputs)
+    one_lane = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], meshes.varying(inputs))
     call = _batchable(run_all, 1, [False] * len(leaves))
     outputs = call(*lax.stop_gradient((leaves, one_lane)))
-    return jax.tree.map(lambda leaf: leaf[0], outputs)
+    return meshes.varying_like(jax.tree.map(lambda leaf: leaf[0], outputs), (inputs, leaves))
 
 
 def map_lanes(function: Callable[..., Tree], *arguments: Tree) -> Tree:
@@ -122,6 +127,7 @@ def _batchable(
 
     @call.def_vmap
     def rule(size: int, batched: Tree, shared: list[Any], inputs: Tree) -> tuple[Tree, Tree]:
+        shared, inputs = meshes.gathered((shared, inputs))
         merge = functools.partial(_merge_axes, size, lanes)
         now_by_lane = [outer or inner for outer, inner in zip(batched[0], by_lane, strict=True)]
         outputs = _batchable(run, size * lanes, now_by_lane)(

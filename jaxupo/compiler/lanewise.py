@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler import loops
 from jaxupo.compiler.lanes import Tree
 
 _ROWS_PER_PASS = 4  # a pass reads and writes every total, however many rows it adds
@@ -45,7 +46,7 @@ def put(array: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
 
     return lax.platform_dependent(
         # A scatter is this same loop on a CPU, but XLA cannot put it inside a larger kernel.
-        cpu=lambda: lax.fori_loop(np.int32(0), np.int32(len(index)), one_lane, array),
+        cpu=lambda: loops.repeat(len(index), one_lane, array),
         default=lambda: array.at[index].set(
             values, mode="promise_in_bounds", wrap_negative_indices=False
         ),
@@ -103,4 +104,4 @@ def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
         return total
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(row_term, rows, np.int32(0)))
-    return lax.fori_loop(np.int32(0), np.int32(-(-count // block)), add_block, zeros)
+    return loops.repeat(-(-count // block), add_block, zeros)

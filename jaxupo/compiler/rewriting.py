@@ -1,12 +1,20 @@
 """Replacing equations of a traced function, however deep they lie in its calls and loops."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 from jax.extend import core
 
 Rule = Callable[[core.JaxprEqn], Callable[..., Any] | None]
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default promotion rules, which our code and other libraries' rely on."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
@@ -49,6 +57,6 @@ def _are_same(first: Iterable[Any], second: Iterable[Any]) -> bool:
 
 def _call_in_place_of(equation: core.JaxprEqn, function: Callable[..., Any]) -> core.JaxprEqn:
     types = (variable.aval for variable in equation.invars)
-    with jax.numpy_rank_promotion("allow"):
+    with usual_promotion():
         (call,) = jax.make_jaxpr(jax.jit(function))(*types).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)

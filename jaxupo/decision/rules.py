@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxupo.compiler.lanes import over_lanes
 from jaxupo.compiler.lanewise import highest, ordered_sum
+from jaxupo.compiler.meshes import on_any_mesh
 from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError, unknown_name
@@ -45,11 +46,13 @@ class Decision(NamedTuple):
     tree: Any = None
 
 
+@on_any_mesh
 def greedy(key: chex.PRNGKey, statistics: RootStatistics) -> Decision:
     """The visited action with the best Q, ties at random: plain MCTS's decision."""
     return decide_greedy(Stream.from_key(key), statistics, Settings())
 
 
+@on_any_mesh
 def aupo(key: chex.PRNGKey, statistics: RootStatistics, **options: Any) -> Decision:
     """The best action of the best group, where actions are grouped until their rewards differ.
 
@@ -76,6 +79,7 @@ def aupo(key: chex.PRNGKey, statistics: RootStatistics, **options: Any) -> Decis
     return decide_aupo(Stream.from_key(key), statistics, settings)
 
 
+@on_any_mesh
 def random_abs(
     key: chex.PRNGKey, statistics: RootStatistics, group_probability: chex.Numeric = 0.5
 ) -> Decision:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxupo.compiler import loops
 from jaxupo.compiler.lanes import over_lanes
 from jaxupo.compiler.lanewise import ordered_sum
+from jaxupo.compiler.meshes import on_any_mesh
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_ACTIONS
@@ -43,6 +44,7 @@ class RootStatistics(NamedTuple):
     samples: Samples | None = None
 
 
+@on_any_mesh
 def root_statistics(actions: Any, rewards: Any, returns: Any, num_actions: int) -> RootStatistics:
     """Root statistics from the trajectories of any search.
 
@@ -86,7 +88,7 @@ def _visits_and_last(actions: jax.Array, num_actions: int) -> tuple[jax.Array, j
         return (visits + is_own, jnp.maximum(last, is_own * index)), None
 
     zeros = jnp.zeros((num_actions, 1, actions.shape[-1]), jnp.int32)
-    return lax.scan(note, (zeros, zeros), (jnp.arange(len(actions), dtype=jnp.int32), actions))[0]
+    return loops.scan(note, (zeros, zeros), (jnp.arange(len(actions), dtype=jnp.int32), actions))[0]
 
 
 def _from_sums(

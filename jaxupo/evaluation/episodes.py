@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxupo.agents import make_settings
+from jaxupo.compiler.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, rounds
 from jaxupo.evaluation.program import Program, compile_program
@@ -149,7 +150,7 @@ class Evaluator:
         key = (settings.program_key(), structure, *map(jax.typeof, leaves))
         if key not in self._programs:
             began = time.perf_counter()
-            self._programs[key] = self._build(settings, params)
+            self._programs[key] = with_fallback(lambda: self._build(settings, params))
             self._compile_seconds += time.perf_counter() - began
         return self._programs[key]
 

@@ -1,6 +1,7 @@
 """A decision with the intervals and tests behind it, as NumPy arrays."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import chex
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxupo.agents import AGENTS
+from jaxupo.compiler.kernels import with_fallback
 from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
@@ -98,14 +100,16 @@ def gather(
     """Plan once, and give the fields of `Evidence` that come from the search."""
     unfiltered = dataclasses.replace(settings, std_filter=True, return_filter=True)
 
-    @jax.jit
     def run(*arguments: Any) -> tuple[Decision, jax.Array, Any, Any]:
         decision = plan(*arguments)
         tests = AGENTS[settings.agent].partings(decision.statistics, settings)
         legal = checked_legal_actions(domain, arguments[1])
         return decision, legal, compared_intervals(decision.statistics, unfiltered), tests
 
-    decision, legal, intervals, tests = jax.device_get(run(key, state, steps_left, params))
+    inputs = key, state, steps_left, params
+    # A new function each time, or JAX would reuse the trace that was refused.
+    compiled = with_fallback(lambda: jax.jit(functools.partial(run)).lower(*inputs).compile())
+    decision, legal, intervals, tests = jax.device_get(compiled(*inputs))
     if not decision.finite:
         raise non_finite_reward("the search", domain.nan_advice)
     applied = _applied(tests, settings)

@@ -6,13 +6,14 @@ import importlib
 import inspect
 from collections.abc import Callable
 from importlib import metadata
+from types import ModuleType
 from typing import Any
 
 from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.problem.domain import Domain
 
 ENTRY_POINT_GROUP = "jaxupo.domains"
-ADAPTERS = ("rddl", "gymnax", "pgx", "jumanji")  # each is a module of jaxupo.adapters with `load`
+ADAPTERS = ("rddl", "gymnax", "pgx", "jumanji")  # in jaxupo.adapters, with `load` and `names`
 
 Factory = Callable[..., Domain]
 
@@ -71,6 +72,8 @@ def find_factory(name: str) -> Factory:
     for entry in metadata.entry_points(group=ENTRY_POINT_GROUP):
         if canonical_name(entry.name) == name:
             return entry.load()
+    if name in ADAPTERS:
+        raise JaxupoError(f"Write {name}:NAME. `jaxupo domains {name}` lists the names.")
     raise unknown_name("domain", name, domain_names())
 
 
@@ -87,8 +90,13 @@ def check_arguments(kind: str, signature: inspect.Signature, arguments: dict[str
         raise JaxupoError(f"Give every required {kind}: {error}.") from None
 
 
+def adapter_module(adapter: str) -> ModuleType:
+    """Adapters are found by name, like installed domains, so this package need not know them."""
+    return importlib.import_module(f"jaxupo.adapters.{adapter}")
+
+
 def _adapter(adapter: str, problem: str) -> Factory:
-    load = importlib.import_module(f"jaxupo.adapters.{adapter}").load
+    load = adapter_module(adapter).load
     factory = functools.partial(load, problem)
     factory.__doc__ = load.__doc__
     return factory

@@ -1,5 +1,7 @@
 """Calls to a user's functions, with their results checked while tracing."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -25,6 +27,34 @@ def as_state(state: State) -> State:
         return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
     return jax.tree_util.tree_map_with_path(as_array, state)
+
+
+@contextlib.contextmanager
+def blaming_the_state(domain: Domain, state: State) -> Iterator[None]:
+    """If the domain's functions fail on a state that is unlike those from `reset`, say so.
+
+    It is not checked beforehand, since a domain that is only planned on needs no true `reset`.
+    """
+    try:
+        yield
+    except Exception as error:  # the user's functions can fail in any way
+        with contextlib.suppress(Exception):
+            wanted = jax.eval_shape(lambda: as_state(domain.reset(jax.random.key(0))))
+            is_other = jax.tree.structure(state) != jax.tree.structure(wanted)  # type: ignore[operator]
+            shapes = [[leaf.shape for leaf in jax.tree.leaves(each)] for each in (state, wanted)]
+            if is_other or (shapes[0] != shapes[1] and not isinstance(error, JaxupoError)):
+                error = _unlike_reset(state, wanted, error)
+        raise error
+
+
+def _unlike_reset(state: State, wanted: State, cause: Exception) -> JaxupoError:
+    given, expected = (str(jax.tree.map(_describe, each))[:300] for each in (state, wanted))
+    advice = "Pass one state like those from reset, and use jax.vmap for a batch."
+    if hasattr(state, "env_state") and not hasattr(wanted, "env_state"):
+        advice = "This is a wrapper's state: pass state.env_state."
+    error = JaxupoError(f"The state is {given}, but the domain's are {expected}. {advice}")
+    error.__cause__ = cause
+    return error
 
 
 def checked_step(

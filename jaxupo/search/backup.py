@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxupo.compiler import loops
 from jaxupo.compiler.lanewise import get_row
 from jaxupo.search import tree
 from jaxupo.search.descent import Path, Walk
@@ -47,5 +47,5 @@ def back_up(task: Task, trees: Trees, walk: Walk, value: jax.Array) -> tuple[Tre
         return _Climb(depth - 1, step_at(depth - 1), trees, value)
 
     climb = _Climb(walk.depth - 1, step_at(walk.depth - 1), trees, value)
-    climb = lax.while_loop(lambda climb: climb.depth >= 0, one_level, climb)
+    climb = loops.while_loop(lambda climb: climb.depth >= 0, one_level, climb)
     return climb.trees, climb.value

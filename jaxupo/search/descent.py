@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxupo.compiler import loops
 from jaxupo.compiler.lanewise import any_lane, lane_index, select, set_row, take
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
@@ -78,12 +78,12 @@ def descend(
     )
 
     def one_level(walk: Walk) -> Walk:
-        action = lax.cond(
+        action = loops.cond(
             walk.depth == 0, lambda: first_action, lambda: _choose(task, trees, dice, walk)
         )
         return _advance(task, trees, nodes, dice, walk, action)
 
-    return lax.while_loop(lambda walk: any_lane(walk.node != NOWHERE), one_level, start)
+    return loops.while_loop(lambda walk: any_lane(walk.node != NOWHERE), one_level, start)
 
 
 def _choose(task: Task, trees: Trees, dice: Dice, walk: Walk) -> jax.Array:
@@ -103,7 +103,7 @@ def _choose(task: Task, trees: Trees, dice: Dice, walk: Walk) -> jax.Array:
     else:
         # Reading the rows is the dearest part of a level, so the other lanes read a cached one.
         needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
-        candidates = lax.cond(
+        candidates = loops.cond(
             any_lane(needs_row),
             lambda: jnp.where(needs_row, best(jnp.where(needs_row, node, tree.ROOT)), untried),
             lambda: untried,

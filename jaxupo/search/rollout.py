@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxupo.compiler import loops
 from jaxupo.compiler.lanewise import get_row, highest, select, set_row
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import below
@@ -56,7 +56,7 @@ def _start(task: Task, walk: Walk) -> Rollout:
 
 def _play(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rollout:
     last = highest(rollout.stop)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda now: now.depth < (highest(now.stop) if task.can_end else last),
         lambda now: _one_step(task, dice, start, now),
         rollout,

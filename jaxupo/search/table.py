@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxupo.compiler import loops
 from jaxupo.compiler.lanewise import any_lane, lane_index, put, take
 from jaxupo.problem.hashing import Stream
 
@@ -64,7 +65,7 @@ def find(table: Table, fingerprint: Stream, wanted: jax.Array) -> tuple[jax.Arra
     # A bucket's row in `links` is read like a node's, so the chain starts there.
     bucket = nodes + (fingerprint.low & (bucket_count(nodes) - 1)).astype(jnp.int32)
     start = _Found(jnp.where(wanted, bucket, END), END * lanes + lane, wanted)
-    found = lax.while_loop(lambda found: any_lane(found.is_other), follow, start)
+    found = loops.while_loop(lambda found: any_lane(found.is_other), follow, start)
     return found.node, found.link
 
 

@@ -130,5 +130,5 @@ def record_return(
 
 def all_edges(trees: Trees, num_actions: int) -> jax.Array:
     """Every node's visits and Q, float[M, A, L, 2]."""
-    rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2)[:-1].swapaxes(1, 2)
-    return rows.at[ROOT].set(read_root(trees, num_actions))
+    rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2)[1:-1].swapaxes(1, 2)
+    return jnp.concatenate([read_root(trees, num_actions)[None], rows])

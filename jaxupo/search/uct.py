@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxupo.compiler import loops
 from jaxupo.compiler.lanewise import take
 from jaxupo.search import action_sets, table, tree
 from jaxupo.search.backup import back_up
@@ -58,7 +58,7 @@ def search(
         empty_path(task),
         root.start(task),
     )
-    memory, log = lax.scan(
+    memory, log = loops.scan(
         functools.partial(_iterate, task),
         memory,
         jnp.arange(shape.iterations, dtype=jnp.int32),

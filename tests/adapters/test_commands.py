@@ -7,8 +7,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 import jaxupo
+from jaxupo.cli import cli
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -43,3 +45,20 @@ def test_rddl_problems_run(command, run, greenhouse_files, tmp_path):
     for path in greenhouse_files():
         shutil.move(path, tmp_path / "my")
     assert run(f"{command} --episodes 2 --iterations 20")["mean_return"] > 0
+
+
+@pytest.mark.parametrize(
+    ("module", "library", "part", "names"),
+    [
+        ("pyRDDLGym", "rddl", "SysAdmin", ["SysAdmin_MDP_ippc2011", "SysAdmin_POMDP_ippc2011"]),
+        ("gymnax", "gymnax", "minatar", ["Breakout-MinAtar", "Freeway-MinAtar"]),
+        ("pgx", "pgx", "minatar", ["minatar-asterix", "minatar-seaquest"]),
+        ("jumanji", "jumanji", "2048", ["Game2048-v1"]),
+    ],
+)
+def test_a_librarys_problems_are_listed_and_suggested(module, library, part, names):
+    pytest.importorskip(module)
+    listed = CliRunner().invoke(cli, ["domains", library]).output.splitlines()
+    assert {f"{library}:{name}" for name in names} <= set(listed)
+    refusal = CliRunner().invoke(cli, ["run", f"{library}:{part}"]).output
+    assert all(repr(name) in refusal.partition("Choose")[0] for name in names)

@@ -70,3 +70,16 @@ def test_a_wrapped_environment_is_refused():
     wrappers = pytest.importorskip("gymnax.wrappers.purerl")
     with pytest.raises(JaxupoError, match="without wrappers"):
         from_gymnax(wrappers.LogWrapper(gymnax.make("CartPole-v1")[0]))
+
+
+def test_an_environment_that_holds_its_answer_warns():
+    with pytest.warns(UserWarning, match="state holds which chain pays most"):
+        assert jaxupo.make("gymnax:DiscountingChain-bsuite").num_actions == 5
+
+
+def test_a_wrappers_state_is_told_apart():
+    env, params = gymnax.make("Catch-bsuite")
+    key = jax.random.key(0)
+    _, state = pytest.importorskip("gymnax.wrappers").LogWrapper(env).reset(key, params)
+    with pytest.raises(jaxupo.JaxupoError, match=r"pass state\.env_state"):
+        jax.eval_shape(jaxupo.planner(jaxupo.from_gymnax(env, params)), key, state)

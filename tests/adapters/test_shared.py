@@ -59,3 +59,20 @@ def test_a_state_starts_in_the_dtype_that_step_gives_it():
     state, reward, done = step(key, reset(key), jnp.int32(0))
     assert (reset(key).dtype, float(state)) == (jnp.float32, 0.5)
     assert (reward.dtype, done.dtype) == (jnp.float32, bool)
+
+
+def test_a_field_that_widens_only_after_several_steps_is_never_truncated():
+    def push(key, state, action):
+        return {"x": state["x"] + state["v"], "v": state["v"] + state["a"], "a": 0.25}, 0, False
+
+    reset, step = settled(lambda key: {"x": 0, "v": 0, "a": 0}, push)
+    key = jax.random.key(0)
+    state = reset(key)
+    for _ in range(4):
+        state = step(key, state, jnp.int32(0))[0]
+    assert state["x"] == 0.75
+
+
+def test_a_start_keeps_its_fraction_where_step_writes_whole_numbers():
+    reset, _ = settled(lambda key: 0.5, lambda key, state, action: (action, state, False))
+    assert reset(jax.random.key(0)) == 0.5

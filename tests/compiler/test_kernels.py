@@ -114,3 +114,7 @@ def test_a_batch_that_xla_shards_by_itself_decides_the_same(run_python, tmp_path
     one, two = (run_python(tmp_path, "-c", SHARDED, JAX_NUM_CPU_DEVICES=n) for n in "12")
     assert one.returncode == two.returncode == 0, one.stderr + two.stderr
     assert one.stdout == two.stdout
+
+
+def test_returning_the_tree_keeps_the_one_kernel():
+    assert search_is_one_kernel(batch(jaxupo.make("bandit"), return_tree=True))

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters._shared import packed, usual_promotion
+from jaxupo.adapters._shared import packed
 from jaxupo.adapters.rddl import fluents, terms
 from jaxupo.adapters.rddl.actions import JointActions, joint_actions
 from jaxupo.adapters.rddl.computing import Computer, take
 from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.terms import Term
 from jaxupo.adapters.rddl.values import Value, dtype, either, int_limit
+from jaxupo.compiler.rewriting import usual_promotion
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State

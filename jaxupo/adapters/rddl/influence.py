@@ -51,6 +51,8 @@ def _of_arguments(
         if term.kind == "bool" != arg.kind and term.op not in operators.COMPARISONS:
             sign = 0  # a number stands for a truth value
         influence = own[::sign] if sign else own | own[::-1]
+        if term.op == "*" and (factor := term.args[1 - place]).op == "const":
+            influence = np.where(factor.data > 0, own, own[::-1])
         if term.op in operators.CHOICES and place:
             low, high = bounder.truth(term.args[0])
             influence = own & (high[0] > 0 if place == 1 else low[0] < 1)

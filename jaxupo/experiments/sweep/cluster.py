@@ -1,17 +1,24 @@
 """Playing tasks on Dask workers. Models go out and returns come back over Dask's connections."""
 
 import contextlib
+import functools
+import importlib
 import itertools
+import pickle
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
+from jaxupo.compiler.configuration import current_settings, using_settings
 from jaxupo.errors import JaxupoError, import_extra
 from jaxupo.experiments.sweep.player import Outcome, Player
 from jaxupo.experiments.sweep.tasks import Task
 from jaxupo.version import VERSION
 
 _SPARE_TASKS = 8  # submitted beyond two a thread, for workers that join later
+_LOOK_SECONDS = 3.0  # without a result, before the workers are looked at
 
 # A worker's state. It keeps two programs, as Dask may hand it a task slightly out of order.
 _PLAYER = Player(keep=2)
@@ -37,52 +44,86 @@ def play_all(
     client: Any, tasks: Iterable[Task], say: Callable[[str], None]
 ) -> Iterator[tuple[Task, Outcome]]:
     """Each task with its outcome, as they finish. Dask plays a lost worker's tasks again."""
-    if not client.nthreads():
-        say("The scheduler has no workers yet. Waiting for some to join.")
-    waiting = enumerate(tasks)
+    waiting, watch = enumerate(tasks), _Watch(client, say)
     running: dict[Any, Task] = {}
-    finished = import_extra("distributed", "cluster").as_completed(loop=client.loop)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    watch.look()
     while True:
         # Few tasks are out at a time, so the workers move through the programs together.
         room = _SPARE_TASKS + 2 * sum(client.nthreads().values()) - len(running)
         for rank, task in itertools.islice(waiting, max(room, 0)):
-            future = client.submit(_Job(task), pure=False, priority=-rank)
+            future = client.submit(_sealed(task), pure=False, priority=-rank)
             running[future] = task
-            finished.add(future)
+            future.add_done_callback(finished.put)
         if not running:
             return
-        future = next(finished)
+        try:
+            future = finished.get(timeout=_LOOK_SECONDS)
+        except queue.Empty:
+            watch.look()
+            continue
         task = running.pop(future)
         yield task, _outcome(future, task)
         future.release()
 
 
-class _Job:
-    """Keeps the task whole: Dask would search a tuple among its arguments for keys and calls."""
+class _Watch:
+    """Says when no worker can play, once each time that it comes to that."""
 
-    __name__ = "jaxupo-episodes"
+    def __init__(self, client: Any, say: Callable[[str], None]) -> None:
+        self._client, self._say, self._said = client, say, ""
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._version = task, VERSION
-
-    def __call__(self) -> Outcome:
-        if self._version != VERSION:
-            raise JaxupoError(
-                f"A worker has jaxupo {VERSION} and the sweep has {self._version}. "
-                "Install the same release on both."
+    def look(self) -> None:
+        workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
+        found, trouble = [worker["status"] for worker in workers], ""
+        if not found:
+            trouble = "The scheduler has no workers. Waiting for some to join."
+        elif set(found) == {"paused"}:
+            trouble = (
+                "Every worker is paused, as Dask does above 80% of its memory limit, and JAX "
+                "seldom gives memory back. Start workers with a higher --memory-limit, or lower "
+                "chunk_size. Waiting meanwhile; finished results are safe."
             )
-        with _ONE_AT_A_TIME:
-            return _PLAYER.play(self._task)
+        if trouble and trouble != self._said:
+            self._say(trouble)
+        self._said = trouble
+
+
+def _sealed(task: Task) -> Callable[[], Outcome]:
+    """A job that only a worker opens. The scheduler unpickles its jobs, and may lack jaxupo."""
+    data, version = pickle.dumps(functools.partial(_play, task, current_settings())), VERSION
+
+    def jaxupo_episodes() -> Any:  # not Outcome: annotations are pickled too
+        own = importlib.import_module("jaxupo").__version__
+        if own != version:
+            raise ImportError(f"it has jaxupo {own}, and the sweep has {version}", name="jaxupo")
+        return pickle.loads(data)()
+
+    return jaxupo_episodes
+
+
+def _play(task: Task, jax_settings: str) -> Outcome:
+    with _ONE_AT_A_TIME, using_settings(jax_settings):
+        return _PLAYER.play(task)
 
 
 def _outcome(future: Any, task: Task) -> Outcome:
     distributed = import_extra("distributed", "cluster")
     try:
         return future.result()
+    except ImportError as error:
+        raise JaxupoError(
+            f"A worker cannot play: {error}. Install the same release of jaxupo on every worker."
+        ) from error
     except distributed.KilledWorker as error:
         raise JaxupoError(
             f"{task.cell}: several workers died playing this. Give them more memory or time, or "
             "lower chunk_size or save_every, and run the command again."
+        ) from error
+    except CancelledError as error:
+        raise JaxupoError(
+            "The scheduler is gone, or has cancelled the work. Finished results are safe: run the "
+            "command again to resume."
         ) from error
 
 

@@ -10,6 +10,7 @@ import jaxlib.version
 import numpy as np
 
 from jaxupo.agents import make_settings
+from jaxupo.compiler.configuration import current_settings
 from jaxupo.evaluation.episodes import Evaluation, Evaluator
 from jaxupo.experiments.sweep.axes import blaming
 from jaxupo.experiments.sweep.cells import Problem
@@ -30,7 +31,7 @@ class Player:
     def __init__(self, keep: int = 1) -> None:
         self._keep = keep
         self._resources = contextlib.ExitStack()
-        self._domains: dict[Problem, Domain] = {}
+        self._domains: dict[tuple[Problem, str], Domain] = {}
         self._evaluators: dict[Program, Evaluator] = {}
 
     def play(self, task: Task, on_progress: Callable[[float], Any] = lambda _: None) -> Outcome:
@@ -46,10 +47,11 @@ class Player:
         self._resources.close()
 
     def _domain(self, task: Task) -> Domain:
-        if task.cell.problem not in self._domains:
+        key = task.cell.problem, current_settings()
+        if key not in self._domains:
             self.close()
-            self._domains[task.cell.problem] = self._resources.enter_context(task.model.opened())
-        return self._domains[task.cell.problem]
+            self._domains[key] = self._resources.enter_context(task.model.opened())
+        return self._domains[key]
 
     def _evaluator(self, domain: Domain, program: Program) -> Evaluator:
         evaluator = self._evaluators.pop(program, None) or Evaluator(
@@ -74,4 +76,5 @@ def _provenance(domain: Domain, result: Evaluation) -> Provenance:
         jax_version=jax.__version__,
         jaxlib_version=jaxlib.version.__version__,
         python_version=platform.python_version(),
+        jax_settings=current_settings(),
     )

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 
+from jaxupo.compiler.configuration import current_settings
 from jaxupo.errors import JaxupoError
 from jaxupo.experiments.sweep import cluster
 from jaxupo.experiments.sweep.cells import wanted_episodes
@@ -85,6 +86,11 @@ def _warn(store: Store, reused: list[Part]) -> None:
         _say(
             f"Keeping results from jaxupo {', '.join(sorted(others))}. To play them again with "
             f"{VERSION}, use a new folder."
+        )
+    for other in {part.provenance.jax_settings for part in reused} - {None, current_settings()}:
+        _say(
+            f"Keeping results that were played with other JAX settings, {other}. To play them "
+            "again with the present ones, use a new folder."
         )
 
 

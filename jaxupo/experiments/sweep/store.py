@@ -31,6 +31,7 @@ class Provenance(NamedTuple):
     jax_version: str
     jaxlib_version: str
     python_version: str
+    jax_settings: str | None = None  # as JSON text. Files from jaxupo 0.1 lack it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +132,9 @@ def _describe(cell: Cell) -> dict[str, Any]:
 def _parse_part(path: Path, data: bytes) -> Part:
     fields = json.loads(data[: data.rindex(_ARRAYS)] + b"}")
     problem = Problem(*map(fields.pop, Problem._fields))
-    provenance = Provenance(*map(fields.pop, Provenance._fields))
+    provenance = Provenance(
+        **{name: fields.pop(name) for name in Provenance._fields if name in fields}
+    )
     seed, first, count = map(fields.pop, ("seed", "first_episode", "episode_count"))
     # What is left are the planner's options.
     options = {name: json.loads(x) if str(x).startswith("[") else x for name, x in fields.items()}

@@ -6,6 +6,7 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxupo
@@ -16,6 +17,7 @@ distributed = pytest.importorskip("distributed")
 
 FIXTURES = Path(__file__).parents[2] / "adapters" / "fixtures"
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+NO_JAXUPO = "import sys\nsys.modules.update(jaxupo=None, jax=None)"  # the scheduler needs neither
 
 
 @pytest.fixture
@@ -32,7 +34,9 @@ def cluster(tmp_path):
             return process
 
         card = home / "scheduler.json"
-        scheduler = start("scheduler", "--port", "0", "--scheduler-file", card)
+        scheduler = start(
+            "scheduler", "--port", "0", "--scheduler-file", card, "--preload", NO_JAXUPO
+        )
         support.wait_until(
             lambda: card.exists() and card.read_text().endswith("}"),
             lambda: scheduler.poll() is None,
@@ -83,3 +87,49 @@ def test_a_malformed_address_is_named(tmp_path):
     file = support.write_sweep(tmp_path, support.RANDOM_WALK)
     with pytest.raises(jaxupo.JaxupoError, match="Cannot reach a Dask scheduler at 'nonsense:"):
         jaxupo.sweep(file, tmp_path / "out", scheduler="nonsense://127.0.0.1")
+
+
+def test_workers_take_on_64_bits_and_the_files_record_it(tmp_path, cluster, capsys):
+    wide = support.WALK.replace("jaxupo.Noise(key).normal(0)", "jax.random.normal(key)")
+    (tmp_path / "walker.py").write_text(wide)
+    file = support.write_sweep(tmp_path, support.RANDOM_WALK)
+    jaxupo.sweep(file, tmp_path / "narrow", scheduler=cluster[0])
+    with jax.enable_x64(True):
+        jaxupo.sweep(file, tmp_path / "local")
+        jaxupo.sweep(file, tmp_path / "out", scheduler=cluster[0])
+    local, far, narrow = (returns_by(tmp_path / out, "agent") for out in ("local", "out", "narrow"))
+    assert far == local != narrow
+    assert all(json.loads(r["jax_settings"])["jax_enable_x64"] for r in records(tmp_path / "out"))
+    jaxupo.sweep(file, tmp_path / "out")
+    assert "played with other JAX settings" in capsys.readouterr().err
+
+
+def test_a_sweep_says_when_its_workers_are_paused_or_gone(tmp_path, cluster, capsys):
+    (address, workers), said = cluster, []
+
+    def set_limit(size, dask_worker):
+        dask_worker.memory_manager.memory_limit = size
+
+    def has_said(text):
+        said.append(capsys.readouterr().err)
+        return text in "".join(said)
+
+    file = support.write_sweep(tmp_path, support.RANDOM_WALK)
+    with distributed.Client(address) as client, concurrent.futures.ThreadPoolExecutor() as pool:
+        client.run(set_limit, 1000)
+        support.wait_until(
+            lambda: (
+                {w["status"] for w in client.scheduler_info()["workers"].values()} == {"paused"}
+            ),
+            lambda: True,
+        )
+        sweep = pool.submit(jaxupo.sweep, file, tmp_path / "out", scheduler=address)
+        try:
+            support.wait_until(lambda: has_said("Every worker is paused"), lambda: not sweep.done())
+            for worker in workers:
+                worker.kill()
+            support.wait_until(lambda: has_said("has no workers"), lambda: not sweep.done())
+        finally:
+            client.shutdown()
+        with pytest.raises(jaxupo.JaxupoError, match="scheduler is gone"):
+            sweep.result(PATIENCE)
