@@ -113,10 +113,10 @@ def make_plan(
         found: _Found = _no_statistics(domain.num_actions), (), None
         if agent.search is not None:
             with blaming_the_state(domain, state):
-                model = trace_model(domain, state, rollout_policy, leaf_value, params)
+                model, root = trace_model(domain, state, rollout_policy, leaf_value, params)
             if checkable and checks.is_traced(stream.low):
                 rehearse(domain, shape, query)
-            found = _search_trees(agent.search, shape, model, query, settings)
+            found = _search_trees(agent.search, shape, model, query._replace(state=root), settings)
         statistics, remarks, tree = found
         decision = agent.decide(stream.fold(_DECISION), statistics, settings, *remarks)
         fallback = _random_action(domain, stream, state)

@@ -68,19 +68,6 @@ def _wider(old: Any, new: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(old.shape, dtype)
 
 
-def packed(state: State) -> list[jax.Array]:
-    """The state's leaves with all its booleans in uint32 words, which are fewer to hash."""
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
-    flags = [leaf.ravel() for leaf in leaves if leaf.dtype == bool]
-    others = [leaf for leaf in leaves if leaf.dtype != bool]
-    if not flags:
-        return others
-    bits = jnp.concatenate(flags).astype(jnp.uint32)
-    width = min(bits.size, 32)
-    rows = jnp.pad(bits, (0, -bits.size % width)).reshape(-1, width)
-    return [*others, (rows << jnp.arange(width, dtype=jnp.uint32)[None]).sum(1, jnp.uint32)]
-
-
 def hidden_state_text(name: str, secret: str) -> str:
     return f"{name} is partially observable: its state holds {secret}, which the planner would see."
 

@@ -13,7 +13,6 @@ from jaxupo.adapters._shared import (
     building,
     hidden_state_error,
     hidden_state_text,
-    packed,
     settled,
 )
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
@@ -88,7 +87,6 @@ def from_gymnax(env: Any, params: Any = None) -> Domain:
         lookahead=LOOKAHEAD,
         reset=settled_reset,
         step=settled_step,
-        state_identity=packed,
     )
 
 

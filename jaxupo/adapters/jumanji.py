@@ -14,7 +14,6 @@ from jaxupo.adapters._shared import (
     OPEN_HORIZON,
     building,
     hidden_state_error,
-    packed,
     settled,
 )
 from jaxupo.compiler.rewriting import usual_promotion
@@ -82,7 +81,7 @@ def from_jumanji(env: Any) -> Domain:
         legal_actions=lambda state: state.action_mask,
         make_state=make_state,
         action_names=[str(parts) for parts in np.ndindex(shape)] if len(shape) > 1 else None,
-        state_identity=lambda state: packed(state.env_state),
+        state_identity=lambda state: state.env_state,
     )
 
 

@@ -7,7 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxupo.adapters._shared import LOOKAHEAD, OPEN_HORIZON, building, packed, settled
+from jaxupo.adapters._shared import LOOKAHEAD, OPEN_HORIZON, building, settled
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 from jaxupo.problem.domain import Domain, State
 
@@ -52,7 +52,7 @@ def from_pgx(env: Any) -> Domain:
         reset=settled_reset,
         step=settled_step,
         legal_actions=_legal_actions,
-        state_identity=lambda state: packed(_position(state)),
+        state_identity=_position,
         show_state=lambda state: str(jax.tree.map(lambda leaf: leaf.tolist(), _position(state))),
     )
 

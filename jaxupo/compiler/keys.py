@@ -5,6 +5,8 @@ written with `jax.random` is fast too.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,15 +39,25 @@ def _random_bits(words: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Ar
     return bits
 
 
+# By the name of the primitive that each implements.
+FUNCTIONS: dict[str, Callable[..., jax.Array]] = {
+    "random_bits": _random_bits,
+    "random_split": lambda words, shape: _stream(words).offset(_indices(shape)).words(),
+    "random_fold_in": lambda words, data: _stream(words).offset(data).words(),
+}
 CHEAP = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: Stream(word(0), word(seed)).words(),
-    split=lambda words, shape: _stream(words).offset(_indices(shape)).words(),
-    fold_in=lambda words, data: _stream(words).offset(data).words(),
+    split=FUNCTIONS["random_split"],
+    fold_in=FUNCTIONS["random_fold_in"],
     random_bits=_random_bits,
     name="jaxupo",
     tag="upo",
 )
+
+
+def cheap_dtype() -> Any:
+    return jax.eval_shape(cheap_key, Stream(word(0), word(0))).dtype
 
 
 def cheap_key(stream: Stream) -> jax.Array:

@@ -60,3 +60,14 @@ def _call_in_place_of(equation: core.JaxprEqn, function: Callable[..., Any]) -> 
     with usual_promotion():
         (call,) = jax.make_jaxpr(jax.jit(function))(*types).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def entries_or_array(compute: Callable[[], jax.Array]) -> list[jax.Array] | jax.Array:
+    """`compute()` or, if its last operation is a stack, the list of what it would stack."""
+    traced = jax.make_jaxpr(compute)()
+    jaxpr = traced.jaxpr
+    last = jaxpr.eqns[-1] if jaxpr.eqns else None
+    if last is None or last.primitive.name != "stack" or last.outvars[0] is not jaxpr.outvars[0]:
+        return jax.numpy.asarray(jax.core.eval_jaxpr(jaxpr, traced.consts)[0])
+    unstacked = jaxpr.replace(eqns=jaxpr.eqns[:-1], outvars=last.invars)
+    return jax.core.eval_jaxpr(unstacked, traced.consts)

@@ -4,15 +4,15 @@ import math
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.compiler.kernels import fits_one_kernel
-from jaxupo.compiler.lanes import hoist
-from jaxupo.problem.domain import Domain, State
-from jaxupo.problem.validation import as_state, checked_legal_actions, checked_step
+from jaxupo.problem.domain import Domain
+from jaxupo.problem.hashing import Stream
+from jaxupo.problem.validation import as_state
 from jaxupo.search import memory
-from jaxupo.search.model import LeafValue, RolloutPolicy
+from jaxupo.search.model import LeafValue, RolloutPolicy, trace_model
 
 _ONE_KERNEL_LANES = 64  # few enough to stay in the cache, and to wait little for the deepest
 _MANY_KERNEL_LANES = 256  # enough to hide each kernel's launch
@@ -44,23 +44,16 @@ def model_fits_one_kernel(
 ) -> bool:
     """Whether the user's functions leave a search able to be one kernel."""
 
-    def call_each(key: jax.Array, state: State, number: jax.Array, params: Any) -> None:
-        checked_step(domain, key, state, number)
-        checked_legal_actions(domain, state)
-        if policy is not None:
-            policy(key, state, params)
-        if leaf_value is not None:
-            leaf_value(state, number, params)
+    def call_each(key: jax.Array, params: Any) -> None:
+        model, state = trace_model(domain, as_state(domain.reset(key)), policy, leaf_value, params)
+        stream, number = Stream.from_key(key), jnp.int32(0)
+        calls = [(model.step, stream, state, number), (model.legal, state)]
+        calls += [(model.policy, stream, state), (model.leaf_value, state, number)]
+        for function, *arguments in calls:
+            if function is not None:
+                lanes = jax.tree.map(lambda x: lax.broadcast(x, (_ONE_KERNEL_LANES,)), arguments)
+                fits.append(fits_one_kernel(jax.make_jaxpr(jax.vmap(function))(*lanes).jaxpr))
 
-    state = jax.eval_shape(lambda: as_state(domain.reset(_any_key())))
-    one = hoist(call_each, _any_key(), state, np.int32(0), params)
-
-    def call_in_lanes(*arguments: Any) -> None:
-        lanes = jax.tree.map(lambda leaf: lax.broadcast(leaf, (_ONE_KERNEL_LANES,)), arguments)
-        jax.vmap(one, in_axes=(0, 0, 0, None))(*lanes, params)
-
-    return fits_one_kernel(jax.make_jaxpr(call_in_lanes)(_any_key(), state, np.int32(0)).jaxpr)
-
-
-def _any_key() -> jax.Array:
-    return jax.random.key(0, impl="threefry2x32")
+    fits: list[bool] = []
+    jax.eval_shape(call_each, jax.random.key(0, impl="threefry2x32"), params)
+    return all(fits)

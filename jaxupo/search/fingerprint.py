@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler.packing import as_words
 from jaxupo.problem.hashing import Stream, mix, word
 
 _SALT = 0x85EBCA6B  # any odd constant: it gives each position its own hash function
@@ -19,7 +20,10 @@ def fingerprint(origin: jax.Array, state: Any) -> Stream:
     """
     low = high = jnp.uint32(0)
     position = 1
-    for leaf in (origin, *jax.tree.leaves(state)):
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
+    if sum(leaf.size for leaf in leaves if leaf.dtype == bool) > 1:  # words are fewer to hash
+        leaves = [*(leaf for leaf in leaves if leaf.dtype != bool), as_words(leaves)]
+    for leaf in (origin, *leaves):
         words = _as_words(leaf)
         places = position + np.arange(words.size, dtype=np.uint32).reshape(words.shape)
         salts = np.multiply(places, word(_SALT), dtype=np.uint32)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import keys
+from jaxupo.compiler import keys, packing
 from jaxupo.compiler.kernels import computed_once
 from jaxupo.compiler.lanes import hoist
+from jaxupo.compiler.rewriting import entries_or_array
+from jaxupo.compiler.unrolling import unrolled
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
@@ -44,10 +46,9 @@ def trace_model(
     policy: RolloutPolicy | None,
     leaf_value: LeafValue | None,
     params: Any,
-) -> Model:
-    """Trace each of the user's functions once, which also checks what they return."""
-    integer = jnp.int32(0)
-    identity = domain.state_identity or (lambda state: state)
+) -> tuple[Model, State]:
+    """The model, and `state` in the form that it takes. Tracing checks what functions return."""
+    integer, stream = jnp.int32(0), Stream(jnp.uint32(0), jnp.uint32(0))
     holds_arrays = any(leaf.size > 1 for leaf in jax.tree.leaves(state))
 
     def step(key: jax.Array, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
@@ -56,7 +57,12 @@ def trace_model(
         return state, reward, None if done is False else jnp.asarray(done)
 
     def legal(state: State) -> jax.Array:
-        return _packed(lambda: checked_legal_actions(domain, state))
+        # XLA would write a stack to memory a byte at a time, in every step of every rollout.
+        mask = entries_or_array(lambda: checked_legal_actions(domain, state))
+        return action_sets.pack_each(mask) if isinstance(mask, list) else action_sets.pack(mask)
+
+    def identify(origin: jax.Array, state: State) -> Stream:
+        return fingerprint(origin, domain.state_identity(state) if domain.state_identity else state)
 
     def act(key: jax.Array, state: State) -> jax.Array:
         assert policy is not None
@@ -66,35 +72,55 @@ def trace_model(
         assert leaf_value is not None
         return checked_scalar("leaf_value", leaf_value(state, steps_left, params), "number")
 
-    return Model(
-        step=_hoist_random(step, state, integer),
+    model = Model(
+        step=_hoist_random(step, stream, state, integer),
         legal=domain.legal_actions and hoist(legal, state),
-        fingerprint=hoist(lambda origin, s: fingerprint(origin, identity(s)), integer, state),
-        policy=policy and _hoist_random(act, state),
+        fingerprint=hoist(identify, integer, state),
+        policy=policy and _hoist_random(act, stream, state),
         leaf_value=leaf_value and hoist(value, state, integer),
     )
+    return _on_packed_states(model, state, domain.state_identity is None) or (model, state)
 
 
-def _packed(compute_mask: Callable[[], jax.Array]) -> jax.Array:
-    """A bool[A] as an action set. If its last operation is a stack, the stack is skipped.
+def _on_packed_states(
+    model: Model, like: State, is_own_identity: bool
+) -> tuple[Model, State] | None:
+    """The model as scalar code, if its state is small and its step can be unrolled."""
+    if not packing.is_worth_packing(like):
+        return None
+    integer, stream = jnp.int32(0), Stream(jnp.uint32(0), jnp.uint32(0))
+    packed = packing.pack(like)
 
-    XLA would write the stack to memory a byte at a time, in every step of every rollout.
-    """
-    traced = jax.make_jaxpr(compute_mask)()
-    jaxpr = traced.jaxpr
-    last = jaxpr.eqns[-1] if jaxpr.eqns else None
-    if last is None or last.primitive.name != "stack" or last.outvars[0] is not jaxpr.outvars[0]:
-        return action_sets.pack(jnp.asarray(jax.core.eval_jaxpr(jaxpr, traced.consts)[0]))
-    unstacked = jaxpr.replace(eqns=jaxpr.eqns[:-1], outvars=last.invars)
-    return action_sets.pack_each(jax.core.eval_jaxpr(unstacked, traced.consts))
+    def step(stream: Stream, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
+        successor, reward, done = model.step(stream, packing.unpack(like, state), action)
+        return packing.pack(successor), reward, done
+
+    def adapted(function: Any, *examples: Any) -> Any:
+        def call(*given: Any) -> Any:
+            return function(
+                *(packing.unpack(like, x) if isinstance(x, packing.Packed) else x for x in given)
+            )
+
+        return function and hoist(unrolled(call, *examples) or call, *examples)
+
+    if (scalar_step := unrolled(step, stream, packed, integer)) is None:
+        return None
+    return Model(
+        step=hoist(scalar_step, stream, packed, integer),
+        legal=adapted(model.legal, packed),
+        fingerprint=hoist(fingerprint, integer, packed)
+        if is_own_identity
+        else adapted(model.fingerprint, integer, packed),
+        policy=adapted(model.policy, stream, packed),
+        leaf_value=adapted(model.leaf_value, packed, integer),
+    ), packed
 
 
 def _hoist_random(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """`function(key, ...)` as a function of a stream, on cheap keys if it can take them."""
 
     def on(make_key: Callable[[Stream], jax.Array]) -> Callable[..., Any]:
-        stream = Stream(jnp.uint32(0), jnp.uint32(0))
-        return hoist(lambda stream, *rest: function(make_key(stream), *rest), stream, *examples)
+        return hoist(lambda stream, *rest: function(make_key(stream), *rest), *examples)
 
     try:
         return on(keys.cheap_key)

@@ -14,6 +14,7 @@ from jaxupo.compiler.devices import compiler_options
 from jaxupo.compiler.lanes import over_lanes
 from jaxupo.evaluation.episodes import Evaluator
 from jaxupo.problem.hashing import Stream, below
+from jaxupo.problem.validation import as_state
 from jaxupo.search import action_sets
 from jaxupo.search.model import Model, trace_model
 from jaxupo.settings import Settings
@@ -103,8 +104,7 @@ def _bare_step(domain: jaxupo.Domain, lanes: int) -> float:
         return jax.lax.fori_loop(0, _BARE_STEPS, step, (state, jnp.zeros(stream.low.shape)))[1]
 
     def one_lane(key: jax.Array) -> jax.Array:
-        state = domain.reset(key)
-        model = trace_model(domain, state, None, None, None)
+        model, state = trace_model(domain, as_state(domain.reset(key)), None, None, None)
         return over_lanes(roll_out, (Stream.from_key(key), state), model)
 
     keys = jax.random.split(jax.random.key(0), lanes)

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters._shared import packed
 from jaxupo.adapters.rddl import fluents, terms
 from jaxupo.adapters.rddl.actions import JointActions, joint_actions
 from jaxupo.adapters.rddl.computing import Computer, take
@@ -53,7 +52,6 @@ def as_domain(problem: Problem, name: str) -> Domain:
         action_names=actions.names(),
         make_state=make_state,
         show_state=functools.partial(fluents.show_state, model),
-        state_identity=packed,
         nan_advice=f"The cause may be this. {_integer_advice(at_risk)}" if at_risk else "",
     )
 

@@ -1,0 +1,287 @@
+"""A straight-line program on scalars, which is simplified while it is built."""
+
+import collections
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+BOOL, WORD, INDEX = np.dtype(bool), np.dtype(np.uint32), np.dtype(np.int32)
+_FEW = 4  # selects or words that cost less than a gather
+_MOST_BUILT = 60_000  # nodes, dead ones too
+
+_FOLDS: dict[str, Callable[..., Any]] = {
+    name: getattr(operator, name)
+    for name in ("add", "sub", "mul", "eq", "ne", "lt", "le", "gt", "ge")
+}
+_FOLDS |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert}
+_FOLDS |= {"max": np.maximum, "min": np.minimum, "neg": np.negative}
+_COMMUTING = {"add", "mul", "and", "or", "xor", "eq", "ne", "max", "min"}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "and": lax.bitwise_and,
+    "or": lax.bitwise_or,
+    "xor": lax.bitwise_xor,
+    "not": lax.bitwise_not,
+    "select": lax.select,
+}
+
+
+class Unsuited(Exception):
+    """The function is better left as it is."""
+
+
+class Node(NamedTuple):
+    """One scalar.
+
+    Attributes:
+        op: The name of an elementwise function of `lax`; "input"; "const"; "table", which looks its
+            argument up in the constants `detail`; "test", whether its argument shares a bit with
+            the mask `detail`; or "key", a pair of words.
+        detail: A constant's bytes, an input's place, or a function's static argument.
+    """
+
+    op: str
+    dtype: Any
+    args: tuple[int, ...] = ()
+    detail: Any = None
+
+
+class Program:
+    """Nodes by number. Equal nodes get one number, and arguments come before their users."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.values: dict[int, Any] = {}  # of the constants
+        self._numbers: dict[Node, int] = {}
+
+    def add(self, node: Node) -> int:
+        if node not in self._numbers:
+            if len(self.nodes) >= _MOST_BUILT:
+                raise Unsuited
+            self._numbers[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._numbers[node]
+
+    def constant(self, value: Any, dtype: np.dtype) -> int:
+        value = np.asarray(value).astype(dtype)[()]
+        number = self.add(Node("const", dtype, (), value.tobytes()))
+        self.values[number] = value
+        return number
+
+    def apply(self, op: str, dtype: np.dtype, *args: int, detail: Any = None) -> int:
+        if op in _COMMUTING:  # a constant goes last
+            args = tuple(sorted(args, key=lambda arg: (arg in self.values, arg)))
+        node = Node(op, dtype, args, detail)
+        if node in self._numbers:
+            return self._numbers[node]
+        simpler = self._folded(node) if all(arg in self.values for arg in args) else None
+        simpler = self._simplified(node) if simpler is None else simpler
+        self._numbers[node] = self.add(node) if simpler is None else simpler
+        return self._numbers[node]
+
+    def select(self, test: int, yes: int, no: int) -> int:
+        return self.apply("select", self.nodes[yes].dtype, test, yes, no)
+
+    def convert(self, number: int, dtype: np.dtype) -> int:
+        return self.apply("convert_element_type", dtype, number)
+
+    def with_constant(self, op: str, number: int, value: Any, dtype: np.dtype | None = None) -> int:
+        """`op` of a node and a plain value. The result has the node's dtype unless one is given."""
+        own = self.nodes[number].dtype
+        return self.apply(op, dtype or own, number, self.constant(value, own))
+
+    def reduce(self, op: str, dtype: np.dtype, terms: Iterable[int]) -> int:
+        """`op` over the terms, of which there must be one. Bits of one word are counted at once."""
+        masks: dict[int, int] = collections.defaultdict(int)
+        others = []
+        for term in terms:
+            word, mask = self._as_bit(term) if op == "add" and dtype.itemsize >= 4 else (0, 0)
+            if mask and not masks[word] & mask:
+                masks[word] |= mask
+            else:
+                others.append(term)
+        for word, mask in masks.items():
+            count = self.apply("population_count", WORD, self.with_constant("and", word, mask))
+            is_one = mask.bit_count() == 1
+            count = (
+                self.apply("test", BOOL, word, detail=mask)
+                if is_one
+                else self.convert(count, INDEX)
+            )
+            others.append(self.convert(count, dtype))
+        return functools.reduce(functools.partial(self.apply, op, dtype), others)
+
+    def lookup(self, options: Sequence[int], index: int) -> int:
+        """`options[index]`, for an int32 index that is in range."""
+        if index in self.values:
+            return options[self.values[index]]
+        usual = collections.Counter(options).most_common(1)[0][0]
+        others = [at for at, option in enumerate(options) if option != usual]
+        dtype, is_constant = self.nodes[usual].dtype, all(o in self.values for o in options)
+        if (
+            is_constant
+            and dtype == BOOL
+            and len(others) > 1
+            and len({at // 32 for at in others}) <= _FEW
+        ):
+            return self.apply("xor", BOOL, self._is_among(index, others), usual)
+        if is_constant and len(others) > _FEW:
+            table = np.array([self.values[option] for option in options], dtype)
+            return self.add(Node("table", dtype, (index,), table.tobytes()))
+        for at in others:
+            usual = self.select(self.with_constant("eq", index, at, BOOL), options[at], usual)
+        return usual
+
+    def live(self, outputs: Iterable[int]) -> list[int]:
+        """The nodes that the outputs need, in order."""
+        needed = set(outputs)
+        for number in reversed(range(len(self.nodes))):
+            if number in needed:
+                needed.update(self.nodes[number].args)
+        return sorted(needed)
+
+    def run(self, numbers: Iterable[int], inputs: Sequence[Any]) -> dict[int, Any]:
+        """The values of these live nodes, as JAX scalars."""
+        done = dict(self.values)
+        for number in numbers:
+            node = self.nodes[number]
+            if node.op == "input":
+                done[number] = (
+                    inputs[node.detail[0]][node.detail[1]]
+                    if node.detail[1]
+                    else inputs[node.detail[0]]
+                )
+            elif node.op != "const":
+                done[number] = _run(node, *(done[arg] for arg in node.args))
+        return done
+
+    def _is_among(self, index: int, places: list[int]) -> int:
+        tests = []
+        for word in sorted({at // 32 for at in places}):
+            place = self.convert(self.with_constant("sub", index, 32 * word), WORD)
+            # XLA defines a shift by 32 or more as 0, which covers the other words.
+            bit = self.apply("shift_left", WORD, self.constant(1, WORD), place)
+            mask = sum(1 << at % 32 for at in places if at // 32 == word)
+            tests.append(self.apply("test", BOOL, bit, detail=mask))
+        return self.reduce("or", BOOL, tests)
+
+    def _as_bit(self, number: int) -> tuple[int, int]:
+        """The word and the mask, if the node is one bit of a word as a number. Otherwise 0, 0."""
+        node = self.nodes[number]
+        while node.op == "convert_element_type":
+            node = self.nodes[node.args[0]]
+        is_bit = node.op == "test" and node.detail.bit_count() == 1
+        return (node.args[0], node.detail) if is_bit else (0, 0)
+
+    def _folded(self, node: Node) -> int | None:
+        values = [self.values[arg] for arg in node.args]
+        is_exact_cast = node.op == "convert_element_type" and (
+            values[0].dtype.kind in "biu" or node.dtype.kind in "fb"
+        )
+        is_plain = all(value.dtype.kind in "biuf" for value in values)
+        with np.errstate(all="ignore"):
+            if is_exact_cast:
+                return self.constant(values[0], node.dtype)
+            if node.op in _FOLDS and is_plain:
+                return self.constant(_FOLDS[node.op](*values), node.dtype)
+            if node.op == "div" and node.dtype.kind == "f":
+                return self.constant(values[0] / values[1], node.dtype)
+            if (
+                node.op in ("shift_left", "shift_right_logical")
+                and 0 <= values[1] < 32
+                and node.dtype == WORD
+            ):
+                shift = operator.lshift if node.op == "shift_left" else operator.rshift
+                return self.constant(shift(*values), node.dtype)
+        return None
+
+    def _simplified(self, node: Node) -> int | None:
+        op, dtype, args = node.op, node.dtype, node.args
+        first, last = self.nodes[args[0]], self.values.get(args[-1])
+        if op == "select":
+            return self._simpler_select(*args)
+        if op == "convert_element_type":
+            if first.op == op and self.nodes[first.args[0]].dtype == BOOL:
+                return self.convert(first.args[0], dtype)
+            return args[0] if first.dtype == dtype else None
+        if op == "not" and first.op == "not":
+            return first.args[0]
+        if op in ("and", "or", "max", "min") and args[0] == args[1]:
+            return args[0]
+        if (
+            op == "or"
+            and first.op == self.nodes[args[1]].op == "test"
+            and first.args == self.nodes[args[1]].args
+        ):
+            return self.apply(
+                "test", BOOL, *first.args, detail=first.detail | self.nodes[args[1]].detail
+            )
+        return None if last is None or len(args) != 2 else self._simpler_with(node, last)
+
+    def _simpler_with(self, node: Node, value: Any) -> int | None:
+        """For an operation whose second argument is the constant `value`."""
+        op, (number, constant) = node.op, node.args
+        own = self.nodes[number]
+        if own.dtype == BOOL and op in ("eq", "ne", "xor"):
+            return number if bool(value) == (op == "eq") else self.apply("not", BOOL, number)
+        if own.dtype == BOOL and op in ("and", "or"):
+            return number if bool(value) == (op == "and") else constant
+        if value == 0 and (op in ("add", "sub", "or", "xor") or op.startswith("shift")):
+            return number
+        if value == 1 and op in ("mul", "div"):
+            return number
+        if value == 0 and (op == "and" or (op == "mul" and self._is_finite(own))):
+            return constant
+        if (
+            op == "ne"
+            and value == 0
+            and own.op == "and"
+            and own.dtype == WORD
+            and own.args[1] in self.values
+        ):
+            return self.apply("test", BOOL, own.args[0], detail=int(self.values[own.args[1]]))
+        return None
+
+    def _simpler_select(self, test: int, yes: int, no: int) -> int | None:
+        if test in self.values or yes == no:
+            return yes if self.values.get(test) else no
+        if self.nodes[test].op == "not":
+            return self.select(self.nodes[test].args[0], no, yes)
+        if self.nodes[yes].dtype != BOOL:
+            return None
+        # Logic on masks is the cheaper, and folds further.
+        negated = self.apply("not", BOOL, test)
+        if yes in self.values:
+            return (
+                self.apply("or", BOOL, test, no)
+                if self.values[yes]
+                else self.apply("and", BOOL, negated, no)
+            )
+        if no in self.values:
+            return (
+                self.apply("or", BOOL, negated, yes)
+                if self.values[no]
+                else self.apply("and", BOOL, test, yes)
+            )
+        return None
+
+    def _is_finite(self, node: Node) -> bool:
+        """0 times anything else may be NaN."""
+        is_widened = node.op == "convert_element_type" and node.dtype.itemsize >= 4
+        return (self.nodes[node.args[0]] if is_widened else node).dtype.kind in "biu"
+
+
+def _run(node: Node, *args: Any) -> Any:
+    if node.op == "test":
+        return lax.ne(lax.bitwise_and(args[0], np.uint32(node.detail)), np.uint32(0))
+    if node.op == "table":
+        table = jnp.asarray(np.frombuffer(node.detail, node.dtype))
+        return table.at[args[0].astype(WORD)].get(mode="promise_in_bounds")
+    if node.op in ("convert_element_type", "bitcast_convert_type"):
+        return getattr(lax, node.op)(*args, node.dtype)
+    function = _FUNCTIONS.get(node.op) or getattr(lax, node.op)
+    return function(*args) if node.detail is None else function(*args, node.detail)
