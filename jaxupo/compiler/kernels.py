@@ -2,7 +2,7 @@
 
 By default XLA launches a kernel for each fused expression. A search has about a hundred, of some
 tens of nanoseconds each, so launching them costs more than running them, and each is compiled
-apart. Other platforms get the same function without the request.
+apart.
 """
 
 import contextvars
@@ -50,7 +50,7 @@ PLAIN_TYPES = (np.bool_, np.int32, np.uint32, np.int64, np.uint64)
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, as one kernel on a CPU if its operations allow that. It is traced once."""
+    """`function`, as one CPU kernel if its operations allow that. It is traced once."""
     inner = jax.jit(function)
     # XLA aborts on a kernel that leaves a parameter unused. A call within it uses them all,
     # provided that a barrier keeps XLA from replacing one with its constant value.
@@ -63,9 +63,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return kernel(*jax.tree.map(lax.optimization_barrier, arguments))
 
     def call(*arguments: Any) -> Any:
-        if not (_stays_on_one_cpu() and fits_one_kernel(inner.trace(*arguments).jaxpr.jaxpr)):
-            return inner(*arguments)
-        return lax.platform_dependent(*arguments, cpu=whole, default=inner)
+        fits = _stays_on_one_cpu() and fits_one_kernel(inner.trace(*arguments).jaxpr.jaxpr)
+        return (whole if fits else inner)(*arguments)
 
     return call
 

@@ -19,7 +19,7 @@ from jax import lax
 from jaxupo.compiler import meshes
 from jaxupo.compiler.checkifying import has_checks, without_checks
 from jaxupo.compiler.dense import dense_form
-from jaxupo.compiler.kernels import as_one_kernel
+from jaxupo.compiler.forms import by_platform
 from jaxupo.compiler.rewriting import rewritten, usual_promotion
 from jaxupo.problem.checks import is_traced
 
@@ -72,7 +72,7 @@ def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = N
             with usual_promotion():
                 return run(inputs, jax.tree.map(with_lanes, shared, axes, is_leaf=_is_function))
 
-        return as_one_kernel(in_lanes)
+        return by_platform(in_lanes)
 
     def run_all(leaves: list[Any], by_lane: Sequence[bool], inputs: Tree) -> Tree:
         lanes = len(jax.tree.leaves(inputs)[0])

@@ -1,6 +1,8 @@
 """Operations on arrays whose last axis is the lane, written as XLA compiles them best."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,10 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler import loops
+from jaxupo.compiler.forms import is_accelerated
 from jaxupo.compiler.lanes import Tree
 
+WIDE = 32  # with more rows than this, going through all of them is dear
 _ROWS_PER_PASS = 4  # a pass reads and writes every total, however many rows it adds
 
 
@@ -41,16 +45,26 @@ def take(array: jax.Array, index: jax.Array) -> jax.Array:
 def put(array: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
     """`array` with `values` at `index` (int32[L]), for indices known to be in range."""
 
+    if is_accelerated():
+        return array.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
     def one_lane(lane: jax.Array, array: jax.Array) -> jax.Array:
         return set_row(array, get_row(index, lane), get_row(values, lane))
 
-    return lax.platform_dependent(
-        # A scatter is this same loop on a CPU, but XLA cannot put it inside a larger kernel.
-        cpu=lambda: loops.repeat(len(index), one_lane, array),
-        default=lambda: array.at[index].set(
-            values, mode="promise_in_bounds", wrap_negative_indices=False
-        ),
-    )
+    # A scatter is this same loop on a CPU, but XLA cannot put it inside a larger kernel.
+    return loops.repeat(len(index), one_lane, array)
+
+
+def put_in_columns(rows: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
+    """`rows` ([R, L]) with `values` at each lane's own row `index`, which is in range."""
+    if len(rows) <= WIDE or is_accelerated():
+        return jnp.where(lax.broadcasted_iota(jnp.int32, rows.shape, 0) == index, values, rows)
+
+    def one_lane(lane: jax.Array, rows: jax.Array) -> jax.Array:
+        place = _unsigned(get_row(index, lane)), _unsigned(lane)
+        return lax.dynamic_update_slice(rows, get_row(values, lane)[None, None], place)
+
+    return loops.repeat(len(index), one_lane, rows)
 
 
 def _unsigned(index: jax.Array) -> jax.Array:
@@ -58,19 +72,38 @@ def _unsigned(index: jax.Array) -> jax.Array:
     return lax.convert_element_type(index, np.uint32)
 
 
+def fold(combine: Callable[[Any, Any], jax.Array], rows: jax.Array, axis: int = 0) -> jax.Array:
+    """A reduction written out, which is in order and runs across lanes whatever its length."""
+    return functools.reduce(combine, jnp.unstack(rows, axis=axis))
+
+
+def in_groups(rows: jax.Array, filler: Any) -> jax.Array:
+    """[R, ...] as [ceil(R / 32), 32, ...]."""
+    padding = [(0, -len(rows) % WIDE)] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding, constant_values=filler).reshape(-1, WIDE, *rows.shape[1:])
+
+
 def highest(rows: jax.Array) -> jax.Array:
     """`rows.max(axis=0)`: of each lane's column, or of all lanes if `rows` is [L]."""
-    # On a CPU, XLA splits a plain reduction in two or hands it to a library. Either is slow at
-    # these sizes, and a library call cannot be part of a kernel. It leaves a pair's whole.
     is_float = jnp.issubdtype(rows.dtype, jnp.floating)
     lowest = np.array(-np.inf if is_float else np.iinfo(rows.dtype).min, rows.dtype)
+    if is_accelerated():
+        return rows.max(axis=0)
+    if rows.ndim > 1 and len(rows) > WIDE:
+        return fold(lax.max, fold(lax.max, in_groups(rows, lowest), axis=1))
+    # On a CPU, XLA splits a plain reduction in two or hands it to a library. Either is slow at
+    # these sizes, and a library call cannot be part of a kernel. It leaves a pair's whole.
     pair = lax.reduce((rows, rows), (lowest, lowest), lambda a, b: tuple(map(lax.max, a, b)), (0,))
     return lax.max(*pair)
 
 
 def any_lane(flags: jax.Array) -> jax.Array:
     """Whether any of bool[L] holds: the one condition on which all lanes loop."""
-    return highest(flags.astype(jnp.int32)) > 0
+    return flags.any() if is_accelerated() else highest(flags.astype(jnp.int32)) > 0
+
+
+def all_lanes(flags: jax.Array) -> jax.Array:
+    return ~any_lane(~flags)
 
 
 def get_row(rows: jax.Array, index: jax.Array) -> jax.Array:
@@ -78,8 +111,19 @@ def get_row(rows: jax.Array, index: jax.Array) -> jax.Array:
     return lax.dynamic_index_in_dim(rows, _unsigned(index), keepdims=False)
 
 
+def get_rows(rows: jax.Array, first: jax.Array, count: int) -> jax.Array:
+    return lax.dynamic_slice_in_dim(rows, _unsigned(first), count)
+
+
 def set_row(rows: jax.Array, index: jax.Array, row: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(rows, row, _unsigned(index), 0)
+
+
+def add_to_row(rows: Any, index: jax.Array, values: jax.Array) -> Any:
+    """`values` added to an array's row `index`, or in a tuple of rows to each lane's own."""
+    if isinstance(rows, tuple):
+        return tuple(row + jnp.where(index == at, values, 0) for at, row in enumerate(rows))
+    return set_row(rows, index, get_row(rows, index) + values)
 
 
 def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
@@ -104,4 +148,8 @@ def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
         return total
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(row_term, rows, np.int32(0)))
+    if is_accelerated():
+        return loops.fold_rows(
+            lambda total, row: jax.tree.map(lax.add, total, term(row)), zeros, rows
+        )
     return loops.repeat(-(-count // block), add_block, zeros)

@@ -71,3 +71,8 @@ def entries_or_array(compute: Callable[[], jax.Array]) -> list[jax.Array] | jax.
         return jax.numpy.asarray(jax.core.eval_jaxpr(jaxpr, traced.consts)[0])
     unstacked = jaxpr.replace(eqns=jaxpr.eqns[:-1], outvars=last.invars)
     return jax.core.eval_jaxpr(unstacked, traced.consts)
+
+
+def equation_count(jaxpr: core.Jaxpr) -> int:
+    inner = (called for each in jaxpr.eqns for called in core.jaxprs_in_params(each.params))
+    return len(jaxpr.eqns) + sum(map(equation_count, inner))

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.compiler.forms import is_accelerated
 from jaxupo.compiler.lanes import over_lanes
+from jaxupo.compiler.lanewise import WIDE, get_row
 from jaxupo.decision import intervals
 from jaxupo.decision.distances import distances
 from jaxupo.decision.intervals import Interval
@@ -26,7 +28,15 @@ def aupo_groups(statistics: RootStatistics, settings: Settings) -> jax.Array:
         parted = _above_anywhere(_compared_intervals(statistics, settings).values())
     else:
         parted = _too_distant(statistics, settings).any(axis=2)
-    return _both_visited(statistics) & ~(parted | parted.swapaxes(0, 1))
+    if len(parted) <= WIDE or is_accelerated():
+        return _both_visited(statistics) & ~(parted | parted.swapaxes(0, 1))
+
+    def one_row(action: jax.Array) -> jax.Array:  # XLA does not vectorise the whole transpose
+        is_parted = get_row(parted, action) | jax.lax.dynamic_index_in_dim(parted, action, 1, False)
+        return get_row(visited, action) & visited & ~is_parted
+
+    visited = statistics.visits > 0
+    return jax.lax.map(one_row, jnp.arange(len(parted)))
 
 
 def random_groups(stream: Stream, statistics: RootStatistics, probability: jax.Array) -> jax.Array:
@@ -79,7 +89,9 @@ def _above_anywhere(compared: Iterable[Interval]) -> jax.Array:
         )
         return functools.reduce(operator.or_, tests)
 
-    return jax.lax.map(one_row, lows)
+    return (jax.vmap(one_row) if is_accelerated() else functools.partial(jax.lax.map, one_row))(
+        lows
+    )
 
 
 def _compared_intervals(statistics: RootStatistics, settings: Settings) -> dict[str, Interval]:

@@ -59,9 +59,10 @@ def _kurtosis(statistics: RootStatistics) -> jax.Array:
     spread = jnp.sqrt(statistics.variance * (count - 1) / count)
     spread = jnp.where(spread > 0, spread, jnp.inf)
     # Standardised first, since a fourth power soon leaves float32's range.
-    return (
-        sum_by_action(samples, len(count), lambda x: ((x - statistics.mean) / spread) ** 4) / count
+    fourth = sum_by_action(
+        samples, lambda x, mean, std: ((x - mean) / std) ** 4, statistics.mean, spread
     )
+    return fourth / count
 
 
 def _count(statistics: RootStatistics) -> jax.Array:

@@ -57,8 +57,9 @@ def _soft_maximum(samples: Samples, statistics: RootStatistics) -> jax.Array:
     temperature = jnp.sqrt(squares / jnp.maximum(total, 1)) / OPTIMISM
     divisor = jnp.where(temperature > 0, temperature, 1)
 
-    def weight(values: jax.Array) -> jax.Array:
-        return jnp.exp(jnp.minimum((values[-1:] - mean) / divisor, _LARGEST_EXPONENT))
+    def weight(values: jax.Array, mean: jax.Array, divisor: jax.Array) -> jax.Array:
+        return jnp.exp(jnp.minimum((values - mean) / divisor, _LARGEST_EXPONENT))
 
-    weights = sum_by_action(samples, len(mean), weight)
+    later = samples._replace(values=samples.values[:, -1:])
+    weights = sum_by_action(later, weight, mean, jnp.broadcast_to(divisor, mean.shape))
     return (mean + temperature * jnp.log(weights / jnp.maximum(count, 1)))[:, 0]

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxupo.compiler import loops
+from jaxupo.compiler.forms import is_accelerated
 from jaxupo.compiler.lanes import over_lanes
-from jaxupo.compiler.lanewise import ordered_sum
+from jaxupo.compiler.lanewise import WIDE, lane_index, ordered_sum
 from jaxupo.compiler.meshes import on_any_mesh
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
@@ -74,21 +76,40 @@ def moments(samples: Samples, num_actions: int) -> RootStatistics:
     visits, last = _visits_and_last(samples.actions, num_actions)
     zero = jnp.take_along_axis(samples.values, last, axis=0, mode="promise_in_bounds")
     zero = jnp.where(visits > 0, zero, 0)
-    total, squares = sum_by_action(samples, num_actions, lambda x: (x - zero, (x - zero) ** 2))
+    total, squares = sum_by_action(samples, lambda x, zero: (x - zero, (x - zero) ** 2), zero)
     return _from_sums(visits, zero, total, squares)
 
 
 def _visits_and_last(actions: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Array]:
     """How often each action occurs in int32[N, L], and where last. Each is int32[A, 1, L]."""
+    numbers = lax.broadcasted_iota(jnp.int32, actions.shape, 0)
+    zeros = jnp.zeros((num_actions, 1, actions.shape[-1]), jnp.int32)
+    if _scatters(num_actions):
+        places = _places(actions, num_actions)
+        found = zeros.ravel().at[places].add(1), zeros.ravel().at[places].max(numbers)
+        return found[0].reshape(zeros.shape), found[1].reshape(zeros.shape)
     each = np.arange(num_actions, dtype=np.int32)[:, None, None]
+    if is_accelerated():
+        is_own = each == actions
+        return is_own.sum(1, jnp.int32, keepdims=True), (is_own * numbers).max(1, keepdims=True)
 
     def note(seen: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> Any:
         (visits, last), (index, action) = seen, row
         is_own = (each == action).astype(jnp.int32)
         return (visits + is_own, jnp.maximum(last, is_own * index)), None
 
-    zeros = jnp.zeros((num_actions, 1, actions.shape[-1]), jnp.int32)
-    return loops.scan(note, (zeros, zeros), (jnp.arange(len(actions), dtype=jnp.int32), actions))[0]
+    return loops.scan(note, (zeros, zeros), (numbers[:, 0], actions))[0]
+
+
+def _scatters(num_actions: int) -> bool:
+    """Whether samples go to their own action alone. Only a CPU's scatter adds them in order."""
+    return num_actions > WIDE and not is_accelerated()
+
+
+def _places(actions: jax.Array, num_actions: int) -> jax.Array:
+    """int32[N, L] as indices into [A * L]. Those of unused rows lie past its end."""
+    actions = jnp.where(actions < 0, num_actions, jnp.minimum(actions, num_actions))
+    return actions * actions.shape[-1] + lane_index(actions[0])
 
 
 def _from_sums(
@@ -119,14 +140,24 @@ def _pooled(parts: RootStatistics, _: None) -> RootStatistics:
     return _from_sums(visits.sum(axis=0, dtype=jnp.int32), zero, *ordered_sum(sums, parts))
 
 
-def sum_by_action(samples: Samples, num_actions: int, term: Callable[[jax.Array], Any]) -> Any:
-    """Each action's sum of `term(values)`: [A, D + 1, L] for each float[D + 1, L] that it gives."""
+def sum_by_action(samples: Samples, term: Callable[..., Any], *arrays: jax.Array) -> Any:
+    """Each action's sums [A, C, L] of `term(values, *its rows of the arrays)`, each [A, C, L]."""
+    num_actions, _, lanes = arrays[0].shape
+    if _scatters(num_actions):
+        places = _places(samples.actions, num_actions)
+        by_lane = (x.swapaxes(1, 2).reshape(num_actions * lanes, -1) for x in arrays)
+        own = (rows.at[places].get(mode="clip") for rows in by_lane)
+
+        def total(x: jax.Array) -> jax.Array:
+            sums = jnp.zeros((num_actions * lanes, x.shape[-1]), x.dtype).at[places].add(x)
+            return sums.reshape(num_actions, lanes, -1).swapaxes(1, 2)
+
+        return jax.tree.map(total, term(samples.values.swapaxes(1, 2), *own))
     actions = np.arange(num_actions, dtype=np.int32)[:, None, None]
 
     def own_term(sample: Samples) -> Any:
-        return jax.tree.map(
-            lambda x: jnp.where(actions == sample.actions, x, 0), term(sample.values)
-        )
+        terms = term(sample.values, *arrays)
+        return jax.tree.map(lambda x: jnp.where(actions == sample.actions, x, 0), terms)
 
     return ordered_sum(own_term, samples)
 

@@ -47,7 +47,7 @@ def model_fits_one_kernel(
     def call_each(key: jax.Array, params: Any) -> None:
         model, state = trace_model(domain, as_state(domain.reset(key)), policy, leaf_value, params)
         stream, number = Stream.from_key(key), jnp.int32(0)
-        calls = [(model.step, stream, state, number), (model.legal, state)]
+        calls: list[tuple[Any, ...]] = [(model.step, stream, state, number), (model.legal, state)]
         calls += [(model.policy, stream, state), (model.leaf_value, state, number)]
         for function, *arguments in calls:
             if function is not None:

@@ -178,7 +178,8 @@ class Evaluator:
     def _chunk_for(self, settings: Settings, params: Any) -> int:
         if self._chunk_size is not None:
             return min(self._chunk_size, self._share)
-        episode_bytes = settings.trees * memory.lane_bytes(search_shape(self._domain, settings))
+        shape = search_shape(self._domain, settings)
+        episode_bytes = settings.trees * memory.lane_bytes(shape, shape.suits_lists)
         is_one_kernel = chunks.model_fits_one_kernel(self._domain, *self._guides, params)
         largest = chunks.largest_chunk(
             self._devices[0], episode_bytes, settings.trees, is_one_kernel

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.compiler.kernels import as_one_kernel
+from jaxupo.compiler.forms import by_platform
 from jaxupo.compiler.keys import threefry_key
 from jaxupo.compiler.lanes import map_lanes
 from jaxupo.compiler.lanewise import select, set_row, take
@@ -61,8 +61,8 @@ def play_rounds(
     domain: Domain, plan: Plan, chunk_size: int, block: Block, times: jax.Array, params: Any
 ) -> tuple[Block, Record]:
     """Play the rounds from `times[0]` up to `times[1]`, as many as a record holds at most."""
-    step = as_one_kernel(jax.vmap(functools.partial(_step, domain), in_axes=(0, 0, None)))
-    can_act = as_one_kernel(jax.vmap(lambda state: checked_legal_actions(domain, state).any()))
+    step = by_platform(jax.vmap(functools.partial(_step, domain), in_axes=(0, 0, None)))
+    can_act = by_platform(jax.vmap(lambda state: checked_legal_actions(domain, state).any()))
 
     def play_round(time: jax.Array, carry: tuple[Block, Record]) -> tuple[Block, Record]:
         block, record = carry

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler.lanewise import fold, in_groups
 from jaxupo.problem.hashing import GOLDEN, below
 
 _WORD = 32
@@ -28,15 +29,19 @@ def locate(action: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def pack(flags: jax.Array) -> jax.Array:
     """bool[A, ...] to uint32[W, ...]."""
-    padding = [(0, -len(flags) % _WORD if len(flags) > _WORD else 0)] + [(0, 0)] * (flags.ndim - 1)
-    flags = jnp.pad(flags, padding).reshape(-1, min(len(flags), _WORD), *flags.shape[1:])
-    bits = flags.astype(jnp.uint32) << lax.broadcasted_iota(jnp.uint32, flags.shape, 1)
-    return bits.sum(axis=1, dtype=jnp.uint32)
+    if len(flags) > _WORD:
+        return functools.reduce(lax.bitwise_or, _bits(jnp.unstack(in_groups(flags, False), axis=1)))
+    bits = flags.astype(jnp.uint32) << lax.broadcasted_iota(jnp.uint32, flags.shape, 0)
+    return bits.sum(axis=0, dtype=jnp.uint32, keepdims=True)
+
+
+def _bits(flags: Sequence[jax.Array]) -> list[jax.Array]:
+    return [jnp.where(flag, bit(action), np.uint32(0)) for action, flag in enumerate(flags)]
 
 
 def pack_each(flags: Sequence[jax.Array]) -> jax.Array:
     """A list of A bool[...] to uint32[W, ...]."""
-    bits = [jnp.where(flag, bit(action), np.uint32(0)) for action, flag in enumerate(flags)]
+    bits = _bits(flags)
     starts = range(0, len(bits), _WORD)
     return jnp.stack([functools.reduce(lax.bitwise_or, bits[at : at + _WORD]) for at in starts])
 
@@ -50,31 +55,39 @@ def unpack(words: jax.Array, num_actions: int) -> jax.Array:
 
 def is_empty(words: jax.Array) -> jax.Array:
     """bool[L]"""
-    return (words == 0).all(axis=0)
+    return fold(lax.bitwise_or, words) == 0
+
+
+def size(words: jax.Array) -> jax.Array:
+    """int32[L]"""
+    return fold(lax.add, lax.population_count(words).astype(jnp.int32))
+
+
+def only(action: jax.Array, num_actions: int) -> jax.Array:
+    """The set of each lane's one action."""
+    starts = _WORD * np.arange(word_count(num_actions), dtype=np.int32)[:, None]
+    # XLA defines a shift by 32 or more as 0, which covers the words that do not hold it.
+    return np.uint32(1) << (action[None] - starts).astype(jnp.uint32)
 
 
 def without(words: jax.Array | None, others: jax.Array, num_actions: int) -> jax.Array:
     """The members of `words` that are not in `others`. None stands for all actions."""
     if words is None:
         sizes = np.minimum(num_actions - _WORD * np.arange(len(others)), _WORD)
-        words = jnp.asarray([[(1 << int(size)) - 1] for size in sizes], jnp.uint32)
+        words = jnp.asarray([[(1 << int(bits)) - 1] for bits in sizes], jnp.uint32)
     return words & ~others
 
 
 def draw(bits: jax.Array, words: jax.Array, num_actions: int) -> jax.Array:
     """A uniformly random member as int32[L], from random uint32[L]. An empty set gives 0."""
-    counts = lax.population_count(words).astype(jnp.int32)
-    rank = below(bits, counts.sum(axis=0, dtype=jnp.int32))
-    if len(words) == 1:
-        action = _nth_bit(words[0], rank, num_actions)
-    else:
-        ends = jnp.cumsum(counts, axis=0, dtype=jnp.int32)
-        passed = ends <= rank[None]
-        holds_it = ~passed & (ends - counts <= rank[None])
-        word = jnp.where(holds_it, words, 0).sum(axis=0, dtype=jnp.uint32)
-        rank -= jnp.where(passed, counts, 0).sum(axis=0, dtype=jnp.int32)
-        action = _WORD * passed.sum(axis=0, dtype=jnp.int32) + _nth_bit(word, rank, _WORD)
-    return jnp.where(is_empty(words), 0, action)
+    count = size(words)
+    rank, first, (word, *others) = below(bits, count), jnp.zeros_like(count), jnp.unstack(words)
+    for other in others:  # once the rank lies within `word`, nothing moves
+        members = lax.population_count(word).astype(jnp.int32)
+        moves = rank >= members
+        rank, first = jnp.where(moves, rank - members, rank), jnp.where(moves, first + _WORD, first)
+        word = jnp.where(moves, other, word)
+    return jnp.where(count == 0, 0, first + _nth_bit(word, rank, min(num_actions, _WORD)))
 
 
 def draw_alike(bits: jax.Array, words: jax.Array, num_actions: int) -> jax.Array:
@@ -83,9 +96,7 @@ def draw_alike(bits: jax.Array, words: jax.Array, num_actions: int) -> jax.Array
     It draws among all actions, and draws again among the members only if it missed them.
     """
     first = below(bits, num_actions)
-    starts = _WORD * np.arange(len(words), dtype=np.int32)[:, None]
-    # XLA defines a shift by 32 or more as 0, which covers the words that do not hold it.
-    missed = is_empty((words >> (first[None] - starts).astype(jnp.uint32)) & 1)
+    missed = is_empty(words & only(first, num_actions))
     scattered = bits * np.uint32(GOLDEN)  # uniform again, whichever action the bits first gave
     return jnp.where(missed, draw(scattered, words, num_actions), first)
 

@@ -6,25 +6,25 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import get_row
+from jaxupo.compiler.lanewise import get_rows
 from jaxupo.search import tree
-from jaxupo.search.descent import Path, Walk
+from jaxupo.search.descent import Path, Walk, levels_at_once
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees
 
 
 class _Climb(NamedTuple):
-    """A backup under way.
+    """A backup under way, which takes B levels in a pass.
 
     Attributes:
-        depth: int32 scalar, the level to update next.
-        step: The path's row at that depth. It is sliced a pass early, because XLA does not
+        depth: int32 scalar, the first of the levels to update next.
+        steps: The path's rows there. They are sliced a pass early, because XLA does not
             vectorise a kernel that reads a dynamic slice more than once.
-        value: float[L], the return from below that depth.
+        value: float[L], the return from below them.
     """
 
     depth: jax.Array
-    step: Path
+    steps: Path
     trees: Trees
     value: jax.Array
 
@@ -35,17 +35,25 @@ def back_up(task: Task, trees: Trees, walk: Walk, value: jax.Array) -> tuple[Tre
     first_return = walk.path.rewards[0] + discount * value
     shift = jnp.where(trees.spread.edges == 0, first_return, trees.spread.shift)
     trees = trees._replace(spread=trees.spread._replace(shift=shift))
+    levels = levels_at_once(len(walk.path.edges))
 
-    def step_at(depth: jax.Array) -> Path:
-        return jax.tree.map(lambda rows: get_row(rows, depth), walk.path)
+    def steps_at(depth: jax.Array) -> Path:
+        return jax.tree.map(lambda rows: get_rows(rows, depth, levels), walk.path)
 
-    def one_level(climb: _Climb) -> _Climb:
-        depth, (edge, reward, before), trees, value = climb
-        on_path = depth < walk.length
-        value = jnp.where(on_path, reward + discount * value, value)
-        trees = tree.record_return(trees, edge, before, value, on_path)
-        return _Climb(depth - 1, step_at(depth - 1), trees, value)
+    def one_pass(climb: _Climb) -> _Climb:
+        depth, (edges, rewards, before), trees, value = climb
+        returns = []
+        for level in reversed(range(levels)):
+            value = jnp.where(depth + level < walk.length, rewards[level] + discount * value, value)
+            returns.append(value)
+        on_path = depth + jnp.arange(levels, dtype=jnp.int32)[:, None] < walk.length
+        trees = tree.record_returns(trees, edges, before, jnp.stack(returns[::-1]), on_path)
+        return _Climb(depth - levels, steps_at(jnp.maximum(depth - levels, 0)), trees, value)
 
-    climb = _Climb(walk.depth - 1, step_at(walk.depth - 1), trees, value)
-    climb = loops.while_loop(lambda climb: climb.depth >= 0, one_level, climb)
+    if levels == len(walk.path.edges):
+        climb = one_pass(_Climb(jnp.int32(0), walk.path, trees, value))
+    else:
+        depth = walk.depth - 1 if levels == 1 else (walk.depth - 1) // levels * levels
+        climb = _Climb(depth, steps_at(jnp.maximum(depth, 0)), trees, value)
+        climb = loops.while_loop(lambda climb: climb.depth >= 0, one_pass, climb)
     return climb.trees, climb.value

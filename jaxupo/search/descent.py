@@ -1,12 +1,15 @@
 """Walking down the tree until each lane meets a successor it has not seen, or the end."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import any_lane, lane_index, select, set_row, take
+from jaxupo.compiler.forms import is_accelerated
+from jaxupo.compiler.lanewise import all_lanes, any_lane, lane_index, select, set_row, take
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets, selection, table, tree
@@ -19,7 +22,7 @@ class Path(NamedTuple):
     """The steps taken inside the tree, by depth. Rows past a lane's length are stale.
 
     Attributes:
-        edges: int32[H, L], from `tree.edge_index`.
+        edges: int32[H, L], indices into `Trees.edges`.
         rewards: float[H, L]
         before: float[H, L, 2], the edge's visits and Q. With these at hand the backup only writes
             to the tree, and XLA never copies it to keep a read ahead of a write.
@@ -39,6 +42,7 @@ class Walk(NamedTuple):
         state: The last state that each lane reached.
         length: int32[L], the steps it took to get there.
         ended: bool[L], whether that state is terminal.
+        origin: int32[L], the node and the action that led there, as node * A + action.
         link: int32[L], where that state belongs in the table.
     """
 
@@ -47,23 +51,37 @@ class Walk(NamedTuple):
     state: State
     length: jax.Array
     ended: jax.Array
+    origin: jax.Array
     link: jax.Array
     path: Path
 
 
 NOWHERE = -1
+_MOST_LEVELS_AT_ONCE = 64
+
+
+def levels_at_once(depth: int) -> int:
+    """How many levels of a path the backup takes in one pass."""
+    return min(depth, _MOST_LEVELS_AT_ONCE) if is_accelerated() else 1
 
 
 def empty_path(task: Task) -> Path:
     shape = task.shape
-    rows = max(min(shape.lookahead, shape.iterations), shape.depth), len(task.limit)
+    depth = max(min(shape.lookahead, shape.iterations), shape.depth)
+    rows = depth + -depth % levels_at_once(depth), len(task.limit)
     return Path(
         jnp.zeros(rows, jnp.int32), jnp.zeros(rows, task.dtype), jnp.zeros((*rows, 2), task.dtype)
     )
 
 
 def descend(
-    task: Task, trees: Trees, nodes: Table, dice: Dice, first_action: jax.Array, path: Path
+    task: Task,
+    trees: Trees,
+    nodes: Table,
+    dice: Dice,
+    first_action: jax.Array,
+    path: Path,
+    new_node: jax.Array,
 ) -> Walk:
     """Take `first_action` (int32[L]) at the root, then follow UCB. `path` is only storage."""
     zeros = jnp.zeros_like(task.limit)
@@ -73,55 +91,71 @@ def descend(
         state=task.query.state,
         length=zeros,
         ended=zeros > 0,
+        origin=zeros,
         link=zeros,
         path=path,
     )
 
-    def one_level(walk: Walk) -> Walk:
-        action = loops.cond(
-            walk.depth == 0, lambda: first_action, lambda: _choose(task, trees, dice, walk)
+    def one_level(walk: Walk, is_first: Any) -> Walk:
+        action, edge = loops.cond(
+            is_first,
+            lambda: (first_action, tree.root_edge(first_action)),
+            lambda: _choose(task, trees, dice, walk, new_node),
         )
-        return _advance(task, trees, nodes, dice, walk, action)
+        return _advance(task, trees, nodes, dice, walk, action, edge)
 
-    return loops.while_loop(lambda walk: any_lane(walk.node != NOWHERE), one_level, start)
+    return loops.loop_with_first(
+        lambda walk: any_lane(walk.node != NOWHERE), one_level, start, lambda walk: walk.depth == 0
+    )
 
 
-def _choose(task: Task, trees: Trees, dice: Dice, walk: Walk) -> jax.Array:
-    """An untried action if there is one, and otherwise the best by UCB, as int32[L]."""
+def _choose(
+    task: Task, trees: Trees, dice: Dice, walk: Walk, new_node: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """An untried action if there is one, and otherwise the best by UCB, with its edge."""
     num_actions, node = task.shape.num_actions, jnp.maximum(walk.node, 0)
     legal = task.model.legal and task.model.legal(walk.state)
     untried = action_sets.without(legal, tree.read_tried(trees, node, num_actions), num_actions)
-
-    def best(node: jax.Array) -> jax.Array:
-        row = tree.read_row(trees, node, num_actions)
-        score = selection.ucb(task, trees.spread, walk.depth, selection.total_visits(row))
-        return selection.best_actions(row, score, legal)
-
+    needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
     if task.shape.transpositions:
         # An untried action can then lead on into the tree, and only a path's last is marked.
-        candidates = best(node)
-    else:
+        needs_row = walk.node != NOWHERE
+    bits, new = dice.choice.bits(walk.depth), jnp.broadcast_to(new_node, node.shape)
+
+    def any_untried() -> tuple[jax.Array, jax.Array | None]:
+        return action_sets.draw(bits, untried, num_actions), trees.lists and new
+
+    def best() -> tuple[jax.Array, jax.Array | None]:
         # Reading the rows is the dearest part of a level, so the other lanes read a cached one.
-        needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
-        candidates = loops.cond(
-            any_lane(needs_row),
-            lambda: jnp.where(needs_row, best(jnp.where(needs_row, node, tree.ROOT)), untried),
-            lambda: untried,
-        )
-    return action_sets.draw(dice.choice.bits(walk.depth), candidates, num_actions)
+        row, numbers = tree.read_row(trees, jnp.where(needs_row, node, tree.ROOT), num_actions)
+        scores = selection.ucb_scores(task, trees.spread, walk.depth, row)
+        candidates = jnp.where(needs_row, selection.best_actions(scores, legal)[0], untried)
+        action = action_sets.draw(bits, candidates, num_actions)
+        if numbers is None:
+            return action, None
+        number = take(numbers.ravel(), action * len(node) + lane_index(node))
+        return action, jnp.where(needs_row, number, new)
+
+    action, number = loops.unless(lambda: all_lanes(~needs_row), any_untried, best)
+    return action, tree.inner_edge(node, action, number, num_actions)
 
 
 def _advance(
-    task: Task, trees: Trees, nodes: Table, dice: Dice, walk: Walk, action: jax.Array
+    task: Task,
+    trees: Trees,
+    nodes: Table,
+    dice: Dice,
+    walk: Walk,
+    action: jax.Array,
+    edge: jax.Array,
 ) -> Walk:
-    num_actions, walking = task.shape.num_actions, walk.node != NOWHERE
-    node, depth = jnp.maximum(walk.node, 0), walk.depth + 1
+    walking, depth = walk.node != NOWHERE, walk.depth + 1
+    origin = jnp.where(walking, walk.node * task.shape.num_actions + action, walk.origin)
     state, reward, done = task.model.step(dice.world.offset(walk.depth), walk.state, action)
     state = select(walking, state, walk.state)
     ended = walk.ended if done is None else walk.ended | (walking & done)
-    edge = tree.edge_index(node, action, num_actions)
     goes_on = walking & ~ended & (depth < task.limit)
-    child, link = table.find(nodes, _identify(task, node, action, depth, state), goes_on)
+    child, link = table.find(nodes, _identify(task, origin, depth, state), goes_on)
     step = Path(edge, reward, take(trees.edges, edge))
     return Walk(
         depth=depth,
@@ -129,18 +163,21 @@ def _advance(
         state=state,
         length=jnp.where(walking, depth, walk.length),
         ended=ended,
+        origin=origin,
         link=jnp.where(walking, link, walk.link),
         path=jax.tree.map(lambda rows, row: set_row(rows, walk.depth, row), walk.path, step),
     )
 
 
-def _identify(
-    task: Task, node: jax.Array, action: jax.Array, depth: jax.Array, state: State
-) -> Stream:
-    """The fingerprint of the `state` at `depth` that `action` led to from `node`."""
-    if task.shape.transpositions:
-        return task.model.fingerprint(jnp.broadcast_to(depth, node.shape), state)
-    return task.model.fingerprint(node * task.shape.num_actions + action, state)
+def _identify(task: Task, origin: jax.Array, depth: jax.Array, state: State) -> Stream:
+    """The fingerprint of the `state` at `depth` that `origin` led to."""
+    place = jnp.broadcast_to(depth, origin.shape) if task.shape.transpositions else origin
+    return task.model.fingerprint(place, state)
+
+
+def origin_parts(origin: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Array]:
+    """The node and the action."""
+    return lax.div(origin, np.int32(num_actions)), lax.rem(origin, np.int32(num_actions))
 
 
 def expand(
@@ -148,18 +185,17 @@ def expand(
 ) -> tuple[Trees, Table, jax.Array]:
     """Add the state where each lane stopped as the scalar index `new_node`, if play goes on there.
 
-    Also returns the edge that leads to it as int32[L], or NOWHERE if no node was added.
+    Also returns its origin as int32[L], or NOWHERE if no node was added.
     """
     num_actions = task.shape.num_actions
     last = jnp.maximum(walk.length - 1, 0) * len(walk.length) + lane_index(walk.length)
-    edge = take(walk.path.edges.reshape(-1), last)
-    node, action = tree.edge_parts(edge, num_actions)
-    was_untried = take(walk.path.before.reshape(-1), 2 * last) == 0
-    trees = tree.mark_tried(trees, node, jnp.where(was_untried, action, -1), num_actions)
+    node, action = origin_parts(walk.origin, num_actions)
+    was_untried = (take(walk.path.before.reshape(-1), 2 * last) == 0) & (walk.length > 0)
+    trees = tree.mark_tried(trees, node, jnp.where(was_untried, action, -1), new_node, num_actions)
 
     goes_on = ~walk.ended & (walk.length < task.limit)
     if task.model.legal is not None:
         goes_on &= ~action_sets.is_empty(task.model.legal(walk.state))
-    fingerprint = _identify(task, node, action, walk.length, walk.state)
+    fingerprint = _identify(task, walk.origin, walk.length, walk.state)
     nodes = table.insert(nodes, new_node, fingerprint, walk.link, goes_on)
-    return trees, nodes, jnp.where(goes_on, edge, NOWHERE)
+    return trees, nodes, jnp.where(goes_on, walk.origin, NOWHERE)

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxupo.compiler.lanewise import highest
-from jaxupo.search import action_sets, tree
-from jaxupo.search.descent import Walk
+from jaxupo.compiler import loops
+from jaxupo.compiler.lanewise import WIDE, all_lanes, highest, put_in_columns
+from jaxupo.search import action_sets, selection, tree
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees
 
@@ -16,100 +15,111 @@ FINALISTS = 3
 _PATIENCE = 0.25  # the share of the budget for which equal actions may yet turn out to differ
 
 
-class Round(NamedTuple):
-    """The round under way, in which each action that is left gets one visit. Each is [L].
+class HalvingRoot(NamedTuple):
+    """The round under way, in which each action that is left gets one visit.
+
+    Places go in order of Q, so the worst actions drop out. Actions that have met the same luck and
+    earned exactly the same are probably one action twice. They count as a group: its other members
+    queue behind every distinct action, or they would crowd the real rivals out. Later they are
+    dropped, since a copy's trajectories tell nothing new.
 
     Attributes:
-        number: int32, from 0. It is also the visits of the actions whose turn is yet to come.
-        places: int32, the visits that remain in this round.
-        lowest: float, the lowest Q among the actions that have had their turn.
+        q: float[A or more, L]
+        waiting, played: The action sets whose turn is yet to come, and has come.
+        number: int32[L], of the round, from 0.
+        places: int32[L], the visits that remain in it.
+        lowest: float[L], the lowest Q with which an action has had its turn.
+        floor: float[L], the lowest Q at the start of the round. Below `lowest`, it shows that a
+            distinct action is waiting.
     """
 
+    q: jax.Array
+    waiting: jax.Array
+    played: jax.Array
     number: jax.Array
     places: jax.Array
     lowest: jax.Array
-
-
-class HalvingRoot(NamedTuple):
-    """The rule, as `root.Root` describes it.
-
-    Attributes:
-        row: A copy of the roots' float[A, L, 2]. Not all that is read there leads to the backup,
-            and XLA would copy the whole tree to keep such a read ahead of the write.
-    """
-
-    round: Round
-    row: jax.Array
+    floor: jax.Array
 
     @classmethod
     def start(cls, task: Task) -> "HalvingRoot":
-        zeros = jnp.zeros_like(task.limit)
-        row = jnp.zeros((task.shape.num_actions, len(zeros), 2), task.dtype)
-        return cls(Round(zeros - 1, zeros, zeros.astype(task.dtype)), row)
+        zeros, legal = jnp.zeros_like(task.limit), task.root_actions
+        reals = zeros.astype(task.dtype)
+        return cls(
+            task.root_rows(0, 0), jnp.zeros_like(legal), legal, zeros - 1, zeros, reals, reals
+        )
 
     def choose(
         self, task: Task, trees: Trees, iteration: jax.Array, bits: jax.Array
     ) -> tuple[jax.Array, "HalvingRoot"]:
-        action, current = _next_action(task, self.row, self.round, iteration, bits)
-        return action, self._replace(round=current)
+        now, count = self._renewed(task, iteration), task.shape.num_actions
+        if count > WIDE:
+            is_first = (now.number == 0) | (task.limit == 0)
+            unscored = now.waiting, jnp.zeros_like(now.floor)
+            candidates, best = loops.unless(
+                lambda: all_lanes(is_first), lambda: unscored, now._best
+            )
+        else:
+            candidates, best = now._best()
+        action = action_sets.draw(bits, candidates, count)
+        lowest, turn = jnp.minimum(now.lowest, best), action_sets.only(action, count) & now.waiting
+        has_rival = (now.lowest < jnp.inf) & (best < now.lowest)
+        is_late = iteration >= _PATIENCE * task.shape.iterations
+        drops_copies = ~(now.floor < lowest) & has_rival & is_late
+        places = jnp.where(drops_copies, 0, now.places - 1)
+        return action, now._replace(
+            waiting=now.waiting ^ turn, played=now.played | turn, places=places, lowest=lowest
+        )
 
-    def learn(self, trees: Trees, action: jax.Array, walk: Walk, value: jax.Array) -> "HalvingRoot":
-        return self._replace(row=tree.read_root(trees, len(self.row)))
+    def learn(
+        self, task: Task, action: jax.Array, before: jax.Array, value: jax.Array
+    ) -> "HalvingRoot":
+        return self._replace(q=put_in_columns(self.q, action, tree.updated(before, value)[1]))
 
     def mark(self) -> jax.Array:
-        return self.round.number
+        return self.number
 
     def remarks(self, marks: jax.Array) -> tuple[jax.Array, ...]:
         """bool[N, L]: which iterations were in a round that was finished.
 
         The first round always counts, as there may be no other.
         """
-        return ((marks < self.round.number) | (self.round.places <= 0) | (marks == 0),)
+        return ((marks < self.number) | (self.places <= 0) | (marks == 0),)
 
+    def _best(self) -> tuple[jax.Array, jax.Array]:
+        """The best of the waiting actions that are distinct or, if none is, of all."""
+        is_copy = (self.floor < self.lowest) & ~(self.q < self.lowest)
+        return selection.best_actions(jnp.where(is_copy, -jnp.inf, self.q), self.waiting)
 
-def _next_action(
-    task: Task, row: jax.Array, current: Round, iteration: jax.Array, bits: jax.Array
-) -> tuple[jax.Array, Round]:
-    """The best action that is still waiting, as int32[L], given the roots' float[A, L, 2].
+    def _renewed(self, task: Task, iteration: jax.Array) -> "HalvingRoot":
+        """With a new round in the lanes where one is over."""
+        is_over = self.places <= 0
 
-    Places go in order of Q, so the worst actions drop out. Actions that have met the same luck and
-    earned exactly the same are probably one action twice. They count as a group: its other members
-    queue behind every distinct action, or they would crowd the real rivals out. Later they are
-    dropped, since a copy's trajectories tell nothing new.
-    """
-    current = _renewed(task, current, iteration)
-    visits, q = row[:, :, 0], row[:, :, 1]
-    waiting = visits == current.number.astype(visits.dtype)
-    if task.root_legal is not None:
-        waiting &= action_sets.unpack(task.root_legal, len(row))
-    distinct = waiting & (q < current.lowest)
-    eligible = jnp.where(distinct.any(axis=0), distinct, waiting)
-    best = highest(jnp.where(eligible, q, -jnp.inf))
-    action = action_sets.draw(bits, action_sets.pack(eligible & ~(q < best)), len(row))
-    lowest = jnp.minimum(current.lowest, best)
-    only_copies_left = ~(waiting & (q < lowest)).any(axis=0)
-    has_rival = (current.lowest < jnp.inf) & (best < current.lowest)
-    drops_copies = only_copies_left & has_rival & (iteration >= _PATIENCE * task.shape.iterations)
-    places = jnp.minimum(current.places, waiting.sum(axis=0, dtype=jnp.int32)) - 1
-    return action, Round(current.number, jnp.where(drops_copies, 0, places), lowest)
+        def measured() -> tuple[jax.Array, jax.Array]:
+            counts = action_sets.unpack(self.played, len(self.q)) & ~jnp.isnan(self.q)
+            floor = -highest(jnp.where(counts, -self.q, -jnp.inf))
+            places = jnp.minimum(_field_size(task, iteration), action_sets.size(self.played))
+            return jnp.where(is_over, floor, self.floor), jnp.where(is_over, places, self.places)
 
-
-def _renewed(task: Task, current: Round, iteration: jax.Array) -> Round:
-    is_over = current.places <= 0
-    return Round(
-        number=current.number + is_over.astype(jnp.int32),
-        places=jnp.where(is_over, _field_size(task, iteration), current.places),
-        lowest=jnp.where(is_over, jnp.inf, current.lowest),
-    )
+        floor, places = loops.unless(
+            lambda: all_lanes(~is_over | (task.limit == 0)),
+            lambda: (self.floor, self.places),
+            measured,
+        )
+        return HalvingRoot(
+            q=self.q,
+            waiting=jnp.where(is_over, self.played, self.waiting),
+            played=jnp.where(is_over, 0, self.played),
+            number=self.number + is_over.astype(jnp.int32),
+            places=places,
+            lowest=jnp.where(is_over, jnp.inf, self.lowest),
+            floor=floor,
+        )
 
 
 def _field_size(task: Task, iteration: jax.Array) -> jax.Array:
     """Sequential halving, made smooth: from all legal actions to the finalists, geometrically."""
-    legal = jnp.float32(task.shape.num_actions)
-    if task.root_legal is not None:
-        legal = jnp.maximum(lax.population_count(task.root_legal).sum(axis=0), 1).astype(
-            legal.dtype
-        )
+    legal = jnp.maximum(action_sets.size(task.root_actions), 1).astype(jnp.float32)
     spent = iteration.astype(jnp.float32) / task.shape.iterations
     shrinkage = jnp.minimum(FINALISTS / legal, 1)
     return jnp.round(legal * jnp.exp(spent * jnp.log(shrinkage))).astype(jnp.int32)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.search import tree
-from jaxupo.search.descent import NOWHERE
+from jaxupo.search.descent import NOWHERE, origin_parts
 
 
 class Tree(NamedTuple):
@@ -65,10 +65,10 @@ def _quoted(text: str) -> str:
     return escaped.replace("\n", "\\n")
 
 
-def as_tree(trees: tree.Trees, edges: jax.Array, num_actions: int) -> Tree:
-    """The lanes' trees, given the edge into each node after the root (int32[N, L])."""
-    edges = jnp.pad(edges, [(1, 0), (0, 0)], constant_values=NOWHERE)
-    parts = tree.edge_parts(edges, num_actions)
-    parent, action = (jnp.where(edges < 0, NOWHERE, x) for x in parts)
+def as_tree(trees: tree.Trees, origins: jax.Array, num_actions: int) -> Tree:
+    """The lanes' trees, given the origin of each node after the root (int32[N, L])."""
+    origins = jnp.pad(origins, [(1, 0), (0, 0)], constant_values=NOWHERE)
+    parts = origin_parts(origins, num_actions)
+    parent, action = (jnp.where(origins < 0, NOWHERE, x) for x in parts)
     rows = tree.all_edges(trees, num_actions)
     return Tree(parent, action, rows[..., 0].astype(jnp.int32), rows[..., 1])

@@ -1,12 +1,13 @@
 """Playing on from the leaves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import get_row, highest, select, set_row
+from jaxupo.compiler.forms import is_accelerated
+from jaxupo.compiler.lanewise import add_to_row, any_lane, highest, select
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import below
 from jaxupo.search import action_sets
@@ -20,7 +21,7 @@ class Rollout(NamedTuple):
     """Rollouts under way. A lane joins when `depth` reaches its leaf, and plays until `stop`.
 
     Attributes:
-        depth: int32 scalar.
+        depth: int32. On a CPU it is one scalar. On an accelerator each lane starts at its leaf.
         stop: int32[L]
         rewards: float[D + 1, L], the reward at each depth below D, then the discounted sum of all
             later ones. So one addition a step both records a reward and counts it.
@@ -30,7 +31,7 @@ class Rollout(NamedTuple):
     depth: jax.Array
     state: State
     stop: jax.Array
-    rewards: jax.Array
+    rewards: Any
     weight: jax.Array
 
 
@@ -40,8 +41,9 @@ def roll_out(task: Task, dice: Dice, walk: Walk) -> tuple[jax.Array, jax.Array]:
     if task.shape.rollout_length != 0:
         rollout = _play(task, dice, walk.length, rollout)
     in_tree = jnp.arange(depth)[:, None] < walk.length[None]
-    rewards = jnp.where(in_tree, walk.path.rewards[:depth], rollout.rewards[:depth])
-    return _total(task, walk.length, rollout.rewards) + _value_beyond(task, rollout), rewards
+    beyond = jnp.asarray(rollout.rewards)
+    rewards = jnp.where(in_tree, walk.path.rewards[:depth], beyond[:depth])
+    return _total(task, walk.length, beyond) + _value_beyond(task, rollout), rewards
 
 
 def _start(task: Task, walk: Walk) -> Rollout:
@@ -49,18 +51,24 @@ def _start(task: Task, walk: Walk) -> Rollout:
     if task.shape.rollout_length is not None:
         stop = jnp.minimum(stop, walk.length + task.shape.rollout_length)
     stop = jnp.where(walk.ended, _ENDED, stop)
-    first = -highest(-jnp.where(walk.length < stop, walk.length, task.shape.lookahead))
     rewards = jnp.zeros((task.shape.depth + 1, len(stop)), task.dtype)
-    return Rollout(first, walk.state, stop, rewards, jnp.ones(stop.shape, task.dtype))
+    weight = jnp.ones(stop.shape, task.dtype)
+    if is_accelerated():  # with every array of one shape, many steps fuse into one kernel
+        return Rollout(walk.length, walk.state, stop, tuple(rewards), weight)
+    first = -highest(-jnp.where(walk.length < stop, walk.length, task.shape.lookahead))
+    return Rollout(first, walk.state, stop, rewards, weight)
 
 
 def _play(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rollout:
-    last = highest(rollout.stop)
-    return loops.while_loop(
-        lambda now: now.depth < (highest(now.stop) if task.can_end else last),
-        lambda now: _one_step(task, dice, start, now),
-        rollout,
-    )
+    last, most = highest(rollout.stop), task.shape.lookahead - 1
+
+    def goes_on(now: Rollout) -> jax.Array:
+        if now.depth.ndim:
+            return any_lane(now.depth < now.stop)
+        return now.depth < (highest(now.stop) if task.can_end else last)
+
+    most = min(most, task.shape.rollout_length or most)
+    return loops.bounded_loop(goes_on, lambda now: _one_step(task, dice, start, now), rollout, most)
 
 
 def _one_step(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rollout:
@@ -79,7 +87,7 @@ def _one_step(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rol
         depth=depth + 1,
         state=select(playing, successor, state),
         stop=stop if done is None else jnp.where(playing & done, _ENDED, stop),
-        rewards=set_row(rewards, row, get_row(rewards, row) + jnp.where(playing, reward, 0)),
+        rewards=add_to_row(rewards, row, jnp.where(playing, reward, 0)),
         weight=weight,
     )
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanewise import highest
+from jaxupo.compiler import loops
+from jaxupo.compiler.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.decision import quantiles
 from jaxupo.search import action_sets, selection, tree
-from jaxupo.search.descent import Walk
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees
 
@@ -24,8 +24,8 @@ class Root(Protocol):
     ) -> tuple[jax.Array, Self]:
         """The action int32[L], with ties broken by random uint32[L]."""
 
-    def learn(self, trees: Trees, action: jax.Array, walk: Walk, value: jax.Array) -> Self:
-        """The rule once a walk that began with `action` has returned `value` (float[L])."""
+    def learn(self, task: Task, action: jax.Array, before: jax.Array, value: jax.Array) -> Self:
+        """The rule once `action`, whose visits and Q were float[L, 2], has returned float[L]."""
 
     def mark(self) -> Any:
         """What to log of each iteration, for `remarks`."""
@@ -37,38 +37,59 @@ class Root(Protocol):
 class UcbRoot(NamedTuple):
     """The paper's root: UCB or, if it is uniform, a least-visited action.
 
+    It keeps each action's score as `base + weight * slope`, so a choice needs no square root.
+
     Attributes:
+        base, slope: float[A or more, L]
+        untried: With many actions, their set: as long as it lasts, no score is needed.
         squares: For elimination, float[A, L]: each action's squared deviations of the return.
     """
 
+    base: jax.Array
+    slope: jax.Array
+    untried: jax.Array | None
     squares: jax.Array | None
 
     @classmethod
     def start(cls, task: Task) -> "UcbRoot":
-        shape = task.shape.num_actions, len(task.limit)
-        return cls(None if task.settings.elimination is None else jnp.zeros(shape, task.dtype))
+        base, count = task.root_rows(jnp.inf, -jnp.inf), task.shape.num_actions
+        squares = None if task.settings.elimination is None else jnp.zeros_like(base[:count])
+        return cls(base, jnp.zeros_like(base), task.root_actions if count > WIDE else None, squares)
 
     def choose(
         self, task: Task, trees: Trees, iteration: jax.Array, bits: jax.Array
     ) -> tuple[jax.Array, "UcbRoot"]:
-        row = tree.read_root(trees, task.shape.num_actions)
-        ucb = selection.ucb(task, trees.spread, 0, iteration.astype(task.dtype))
+        count, untried = task.shape.num_actions, self.untried
 
-        def score(visits: jax.Array, q: jax.Array) -> jax.Array:
-            return jnp.where(task.settings.root, -visits, ucb(visits, q))
+        def best() -> jax.Array:
+            weight = selection.ucb_weight(task, trees.spread, 0, iteration.astype(task.dtype))
+            scores = self.base + jnp.where(task.settings.root, 0, weight) * self.slope
+            if self.squares is None:  # an illegal action scores −∞, but a NaN lets it through
+                return selection.best_actions(scores, None)[0] & task.root_actions
+            dropped = _eliminated(task, tree.read_root(trees, count), self.squares)
+            return selection.best_actions(scores, task.root_actions & ~dropped)[0]
 
-        allowed = task.root_legal
-        if self.squares is not None:
-            allowed = action_sets.without(allowed, _eliminated(task, row, self.squares), len(row))
-        return action_sets.draw(bits, selection.best_actions(row, score, allowed), len(row)), self
+        if untried is None:
+            return action_sets.draw(bits, best(), count), self
+        has_untried = ~action_sets.is_empty(untried) | (task.limit == 0)
+        candidates = loops.unless(lambda: all_lanes(has_untried), lambda: untried, best)
+        return action_sets.draw(bits, candidates, count), self
 
-    def learn(self, trees: Trees, action: jax.Array, walk: Walk, value: jax.Array) -> "UcbRoot":
-        if self.squares is None:
-            return self
-        visits, q = walk.path.before[0].T
-        taken = jnp.arange(len(self.squares))[:, None] == action
-        square = jnp.where(taken, (value - q) ** 2 * visits / (visits + 1), 0)  # Welford
-        return UcbRoot(self.squares + square)
+    def learn(
+        self, task: Task, action: jax.Array, before: jax.Array, value: jax.Array
+    ) -> "UcbRoot":
+        (visits, q), untried, squares = tree.updated(before, value), self.untried, self.squares
+        if untried is not None:
+            untried &= ~action_sets.only(action, task.shape.num_actions)
+        if squares is not None:
+            taken = jnp.arange(len(squares))[:, None] == action
+            squares += jnp.where(
+                taken, (value - before[:, 1]) ** 2 * (visits - 1) / visits, 0
+            )  # Welford
+        base = put_in_columns(self.base, action, jnp.where(task.settings.root, -visits, q))
+        return UcbRoot(
+            base, put_in_columns(self.slope, action, 1 / jnp.sqrt(visits)), untried, squares
+        )
 
     def mark(self) -> None:
         return None

@@ -1,5 +1,11 @@
-"""The hash table that finds a node by its fingerprint. Collisions are chained."""
+"""The hash table that finds a node by its fingerprint.
 
+On a CPU, collisions are chained. An accelerator would wait for the host at each link. There a node
+lies in the emptier of two bins of four, which are read at once. The chance that both are full is
+about 1e-11, and the node is then left out.
+"""
+
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -7,11 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.compiler import loops
+from jaxupo.compiler.forms import is_accelerated
 from jaxupo.compiler.lanewise import any_lane, lane_index, put, take
 from jaxupo.problem.hashing import Stream
 
 END = 0  # of a chain. Node 0 is the root, which is nobody's child.
 _BUCKETS_PER_NODE = 4  # all lanes wait for the longest chain, so keep chains rare
+_BIN = 4
 
 
 class Table(NamedTuple):
@@ -19,7 +27,7 @@ class Table(NamedTuple):
 
     Attributes:
         links: int32[(M + B) * L]. The first M rows give the node that follows each node in its
-            chain, and the other B the first node of each bucket.
+            chain, and the other B the first node of each bucket, or else the bins.
         low, high: uint32[M * L], each node's fingerprint.
     """
 
@@ -50,17 +58,41 @@ def find(table: Table, fingerprint: Stream, wanted: jax.Array) -> tuple[jax.Arra
 
     Both are int32[L]. Lanes that are not `wanted` get END.
     """
+    return (_find_in_bins if is_accelerated() else _find_in_chain)(table, fingerprint, wanted)
+
+
+def _differs(table: Table, node: jax.Array, fingerprint: Stream) -> jax.Array:
+    row = node * node.shape[-1] + lane_index(fingerprint.low)
+    return (take(table.low, row) ^ fingerprint.low) | (
+        take(table.high, row) ^ fingerprint.high
+    ) != 0
+
+
+def _find_in_bins(
+    table: Table, fingerprint: Stream, wanted: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    lanes, lane = len(wanted), lane_index(wanted)
+    nodes = len(table.low) // lanes
+    found, free = jnp.full_like(lane, END), lane
+    bins = [nodes + (word & bucket_count(nodes) - _BIN).astype(jnp.int32) for word in fingerprint]
+    for place, first in itertools.product(reversed(range(_BIN)), bins):
+        link = (first + place) * lanes + lane
+        node = take(table.links, link)
+        found = jnp.where((node == END) | _differs(table, node, fingerprint), found, node)
+        free = jnp.where(node == END, link, free)
+    return jnp.where(wanted, found, END), free
+
+
+def _find_in_chain(
+    table: Table, fingerprint: Stream, wanted: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     lanes, lane = len(wanted), lane_index(wanted)
     nodes = len(table.low) // lanes
 
     def follow(found: _Found) -> _Found:
         link = jnp.where(found.is_other, found.node * lanes + lane, found.link)
         node = take(table.links, link)
-        row = node * lanes + lane
-        differs = (take(table.low, row) ^ fingerprint.low) | (
-            take(table.high, row) ^ fingerprint.high
-        )
-        return _Found(node, link, (node != END) & (differs != 0))
+        return _Found(node, link, (node != END) & _differs(table, node, fingerprint))
 
     # A bucket's row in `links` is read like a node's, so the chain starts there.
     bucket = nodes + (fingerprint.low & (bucket_count(nodes) - 1)).astype(jnp.int32)

@@ -4,12 +4,17 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.compiler.lanewise import WIDE
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
+from jaxupo.search import action_sets
 from jaxupo.search.model import Model
 from jaxupo.settings import Settings
+
+_MOST_IN_A_ROW = 64  # actions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +29,11 @@ class Shape:
     transpositions: bool
     pairing: bool  # whether the k-th visit of every root action gets the same luck
     return_tree: bool
+
+    @property
+    def suits_lists(self) -> bool:
+        """Whether a CPU keeps a node's edges in a list. With transpositions, too many are new."""
+        return self.num_actions > _MOST_IN_A_ROW and not (self.transpositions or self.return_tree)
 
 
 class Query(NamedTuple):
@@ -61,6 +71,19 @@ class Task(NamedTuple):
     root_legal: jax.Array | None
     dtype: np.dtype
     can_end: bool
+
+    @property
+    def root_actions(self) -> jax.Array:
+        """The root's legal action set, uint32[W, L]."""
+        words = action_sets.word_count(self.shape.num_actions)
+        nothing = jnp.zeros((words, len(self.limit)), jnp.uint32)
+        return action_sets.without(self.root_legal, nothing, self.shape.num_actions)
+
+    def root_rows(self, value: float, filler: float) -> jax.Array:
+        """float[A or more, L] with `value` for the legal actions. Many rows fill whole words."""
+        count = self.shape.num_actions
+        is_legal = action_sets.unpack(self.root_actions, count + -count % WIDE * (count > WIDE))
+        return jnp.where(is_legal, value, filler).astype(self.dtype)
 
 
 class Dice(NamedTuple):

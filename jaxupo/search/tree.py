@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.lanewise import lane_index, put, take
+from jaxupo.compiler import loops
+from jaxupo.compiler.lanewise import any_lane, lane_index, put, put_in_columns, take
 from jaxupo.search import action_sets
 
 ROOT = 0
@@ -35,43 +36,68 @@ class Spread(NamedTuple):
     def replace(
         self, old: jax.Array, new: jax.Array, is_first: jax.Array, where: jax.Array
     ) -> "Spread":
-        """The moments once one Q has gone from `old` to `new`, in the lanes `where`."""
+        """The moments once Q values have gone from `old` to `new`, `where`. Each is [B, L]."""
         old = jnp.where(where & ~is_first, old - self.shift, 0)
         new = jnp.where(where, new - self.shift, 0)
-        return Spread(
-            shift=self.shift,
-            edges=self.edges + (where & is_first).astype(new.dtype),
-            total=self.total + (new - old),
-            squares=self.squares + (new - old) * (new + old),
+        changes = (where & is_first).astype(new.dtype), new - old, (new - old) * (new + old)
+        # The last row first, as when they come one at a time.
+        sums = (
+            sum(jnp.unstack(rows)[::-1], own) for rows, own in zip(changes, self[1:], strict=True)
         )
+        return Spread(self.shift, *sums)
+
+
+class Lists(NamedTuple):
+    """With many actions, the edges below the root. Each is int32[M * L].
+
+    An iteration tries at most one new edge, so the edge takes the number of the iteration's node.
+
+    Attributes:
+        first: For each node, its latest edge, or 0.
+        following, actions: For each edge, the one before it at its node, and its action.
+    """
+
+    first: jax.Array
+    following: jax.Array
+    actions: jax.Array
 
 
 class Trees(NamedTuple):
     """One tree for each lane. Iteration i may add node i + 1.
 
     Attributes:
-        edges: float[(M + 1) * L * A, 2], visits and Q. A node's actions lie side by side, so that
-            its row is one short read. The roots are stored by action, as all lanes read them at
-            once. The spare node at the end takes the writes of lanes that have none to make.
+        edges: float[E * L, 2], visits and Q. The roots come first, by action. Then a node's actions
+            lie side by side, so that its row is one short read, or else come the edges of `lists`.
+            The last L take the writes of lanes that have none to make.
         tried: uint32[M * L * W], each node's set of visited actions. It is a shortcut: one word
             shows that a node has untried actions, and then its row need not be read.
         spread: For the Global Std exploration factor.
+        lists: In place of full rows, which would mostly stay empty and be dear even to clear.
     """
 
     edges: jax.Array
     tried: jax.Array
     spread: Spread
+    lists: Lists | None
 
     @property
     def lanes(self) -> int:
         return len(self.spread.edges)
 
 
-def empty_trees(lanes: int, nodes: int, num_actions: int, dtype: np.dtype) -> Trees:
+def edge_count(nodes: int, num_actions: int, has_lists: bool) -> int:
+    """E"""
+    return num_actions + nodes + 1 if has_lists else (nodes + 1) * num_actions
+
+
+def empty_trees(
+    lanes: int, nodes: int, num_actions: int, dtype: np.dtype, has_lists: bool
+) -> Trees:
     return Trees(
-        edges=jnp.zeros(((nodes + 1) * lanes * num_actions, 2), dtype),
+        edges=jnp.zeros((edge_count(nodes, num_actions, has_lists) * lanes, 2), dtype),
         tried=jnp.zeros(nodes * lanes * action_sets.word_count(num_actions), jnp.uint32),
         spread=Spread(*[jnp.zeros(lanes, dtype)] * 4),
+        lists=Lists(*[jnp.zeros(nodes * lanes, jnp.int32)] * 3) if has_lists else None,
     )
 
 
@@ -79,16 +105,18 @@ def _row_index(node: jax.Array) -> jax.Array:
     return node * len(node) + lane_index(node)
 
 
-def edge_index(node: jax.Array, action: jax.Array, num_actions: int) -> jax.Array:
+def root_edge(action: jax.Array) -> jax.Array:
     """Where each lane's edge lies in `Trees.edges`, as int32[L]."""
-    return jnp.where(node == ROOT, _row_index(action), _row_index(node) * num_actions + action)
+    return _row_index(action)
 
 
-def edge_parts(edge: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Array]:
-    """The node and the action of each `edge_index` in int32[..., L]."""
-    lanes, actions = np.int32(edge.shape[-1]), np.int32(num_actions)
-    node = lax.div(edge, lanes * actions)
-    return node, jnp.where(node == ROOT, lax.div(edge, lanes), lax.rem(edge, actions))
+def inner_edge(
+    node: jax.Array, action: jax.Array, number: jax.Array | None, num_actions: int
+) -> jax.Array:
+    """As `root_edge`, below the root. With lists it goes by the edge's `number`."""
+    if number is None:
+        return _row_index(node) * num_actions + action
+    return _row_index(num_actions + number)
 
 
 def read_root(trees: Trees, num_actions: int) -> jax.Array:
@@ -96,9 +124,23 @@ def read_root(trees: Trees, num_actions: int) -> jax.Array:
     return trees.edges[: num_actions * trees.lanes].reshape(num_actions, trees.lanes, 2)
 
 
-def read_row(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
-    """The visits and Q of `node` (int32[L], below the root), float[A, L, 2]."""
-    return take(trees.edges.reshape(-1, num_actions, 2), _row_index(node)).swapaxes(0, 1)
+def read_row(trees: Trees, node: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Array | None]:
+    """The visits and Q of `node` (int32[L], below the root) as float[A, L, 2].
+
+    With lists, also the edges' numbers as int32[A, L].
+    """
+    lists = trees.lists
+    if lists is None:
+        return take(trees.edges.reshape(-1, num_actions, 2), _row_index(node)).swapaxes(0, 1), None
+
+    def note(now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        number, numbers = now
+        action = jnp.where(number > 0, take(lists.actions, _row_index(number)), num_actions)
+        return take(lists.following, _row_index(number)), put_in_columns(numbers, action, number)
+
+    start = take(lists.first, _row_index(node)), jnp.zeros((num_actions + 1, len(node)), jnp.int32)
+    numbers = loops.while_loop(lambda now: any_lane(now[0] > 0), note, start)[1][:-1]
+    return take(trees.edges, (num_actions + numbers) * len(node) + lane_index(node)), numbers
 
 
 def read_tried(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
@@ -107,24 +149,43 @@ def read_tried(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
     return take(trees.tried, _row_index(node)[None] * words + jnp.arange(words)[:, None])
 
 
-def mark_tried(trees: Trees, node: jax.Array, action: jax.Array, num_actions: int) -> Trees:
-    """Add to each node's set an action that is not yet in it, or none where `action` is −1."""
+def mark_tried(
+    trees: Trees, node: jax.Array, action: jax.Array, number: jax.Array, num_actions: int
+) -> Trees:
+    """Give each node an action that is new to it, or none where `action` is −1.
+
+    Args:
+        number: A scalar, that of the new edges if there are lists.
+    """
     word, bit = action_sets.locate(jnp.maximum(action, 0))
     at = _row_index(node) * action_sets.word_count(num_actions) + word
-    bit = jnp.where(action < 0, 0, bit)
-    return trees._replace(tried=put(trees.tried, at, take(trees.tried, at) | bit))
+    bit, lists = jnp.where(action < 0, 0, bit), trees.lists
+    if lists is not None:
+        before, start = take(lists.first, _row_index(node)), (number * len(node),)
+        following = lax.dynamic_update_slice(lists.following, before, start)
+        # Read back, so that XLA need not copy `first` to keep the read ahead of the write.
+        before = lax.dynamic_slice(following, start, before.shape)
+        first = jnp.where((action < 0) | (node == ROOT), before, number)
+        actions = lax.dynamic_update_slice(lists.actions, action, start)
+        lists = Lists(put(lists.first, _row_index(node), first), following, actions)
+    return trees._replace(tried=put(trees.tried, at, take(trees.tried, at) | bit), lists=lists)
 
 
-def record_return(
-    trees: Trees, edge: jax.Array, before: jax.Array, value: jax.Array, where: jax.Array
+def updated(before: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The visits and Q of an edge that had `before` (float[..., 2]), after one more return."""
+    visits, q = before[..., 0] + 1, before[..., 1]
+    return visits, q + (value - q) / visits
+
+
+def record_returns(
+    trees: Trees, edges: jax.Array, before: jax.Array, values: jax.Array, where: jax.Array
 ) -> Trees:
-    """Add the return `value` to an edge whose visits and Q were `before` (float[L, 2])."""
-    visits, q = before[:, 0], before[:, 1]
-    new_q = q + (value - q) / (visits + 1)
-    edge = jnp.where(where, edge, len(trees.edges) - trees.lanes + lane_index(edge))
+    """Add returns to B edges in each lane, whose visits and Q were `before` (float[B, L, 2])."""
+    visits, q = updated(before, values)
+    edges = jnp.where(where, edges, len(trees.edges) - trees.lanes + lane_index(edges[0]))
     return trees._replace(
-        edges=put(trees.edges, edge, jnp.stack([visits + 1, new_q], axis=-1)),
-        spread=trees.spread.replace(q, new_q, visits == 0, where),
+        edges=put(trees.edges, edges.ravel(), jnp.stack([visits, q], axis=-1).reshape(-1, 2)),
+        spread=trees.spread.replace(before[..., 1], q, before[..., 0] == 0, where),
     )
 
 

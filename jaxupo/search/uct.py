@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler import loops
+from jaxupo.compiler.forms import is_accelerated
 from jaxupo.compiler.lanewise import take
 from jaxupo.search import action_sets, table, tree
 from jaxupo.search.backup import back_up
@@ -51,9 +52,10 @@ def search(
     """Run N iterations in each lane."""
     task = _task(shape, settings, model, query)
     lanes, nodes = len(task.limit), shape.iterations + 1
-    check_fits(shape, lanes, task.dtype.itemsize)
+    has_lists = shape.suits_lists and not is_accelerated()
+    check_fits(shape, lanes, task.dtype.itemsize, has_lists)
     memory = _Memory(
-        tree.empty_trees(lanes, nodes, shape.num_actions, task.dtype),
+        tree.empty_trees(lanes, nodes, shape.num_actions, task.dtype, has_lists),
         table.empty_table(lanes, nodes),
         empty_path(task),
         root.start(task),
@@ -63,9 +65,9 @@ def search(
         memory,
         jnp.arange(shape.iterations, dtype=jnp.int32),
     )
-    seen, edges, marks = log
+    seen, origins, marks = log
     seen = seen._replace(remarks=memory.root.remarks(marks))
-    return seen, as_tree(memory.trees, edges, shape.num_actions) if shape.return_tree else None
+    return seen, as_tree(memory.trees, origins, shape.num_actions) if shape.return_tree else None
 
 
 def _iterate(
@@ -77,8 +79,8 @@ def _iterate(
         task, trees, iteration, task.query.stream.fold(_TIES).bits(iteration)
     )
     dice = _dice(task, trees, action, iteration)
-    walk = descend(task, trees, nodes, dice, action, path)
-    trees, nodes, edge = expand(task, trees, nodes, walk, iteration + 1)
+    walk = descend(task, trees, nodes, dice, action, path, iteration + 1)
+    trees, nodes, origin = expand(task, trees, nodes, walk, iteration + 1)
     value, rewards = roll_out(task, dice, walk)
     trees, value = back_up(task, trees, walk, value)
 
@@ -86,16 +88,15 @@ def _iterate(
         actions=jnp.where(task.limit > 0, action, NOWHERE),
         values=jnp.concatenate([rewards, value[None]]),
     )
-    memory = _Memory(trees, nodes, walk.path, root.learn(trees, action, walk, value))
-    return memory, (seen, edge, root.mark())
+    memory = _Memory(trees, nodes, walk.path, root.learn(task, action, walk.path.before[0], value))
+    return memory, (seen, origin, root.mark())
 
 
 def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array) -> Dice:
     """Fresh for each iteration or, with pairing, for each k, as the k-th visit of a root action."""
     index = iteration
     if task.shape.pairing:
-        edge = tree.edge_index(jnp.full_like(action, tree.ROOT), action, task.shape.num_actions)
-        index = take(trees.edges, edge)[:, 0].astype(jnp.int32)
+        index = take(trees.edges, tree.root_edge(action))[:, 0].astype(jnp.int32)
     stream = task.query.stream
     return Dice(world=stream.fold(2 * index), choice=stream.fold(2 * index + 1))
 
