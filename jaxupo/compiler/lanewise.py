@@ -90,7 +90,7 @@ def highest(rows: jax.Array) -> jax.Array:
     if is_accelerated():
         return rows.max(axis=0)
     if rows.ndim > 1 and len(rows) > WIDE:
-        return fold(lax.max, fold(lax.max, in_groups(rows, lowest), axis=1))
+        return highest(fold(lax.max, in_groups(rows, lowest), axis=1))
     # On a CPU, XLA splits a plain reduction in two or hands it to a library. Either is slow at
     # these sizes, and a library call cannot be part of a kernel. It leaves a pair's whole.
     pair = lax.reduce((rows, rows), (lowest, lowest), lambda a, b: tuple(map(lax.max, a, b)), (0,))

@@ -13,8 +13,8 @@ from jaxupo.compiler.rewriting import equation_count
 
 Carry = TypeVar("Carry")
 
-_MOST_UNROLLED = 20  # passes
-_MOST_UNROLLED_EQUATIONS = 9000  # more would take long to compile, and spill registers
+_MOST_UNROLLED = 16  # passes
+_MOST_UNROLLED_EQUATIONS = 7500  # more would take long to compile, and spill registers
 _MOST_FIXED_PASSES = 128  # beyond this, stopping early is worth the waits
 
 
@@ -49,16 +49,17 @@ def bounded_loop(
     body, start = jax.jit(body), varying(start)
     size = equation_count(jax.make_jaxpr(body)(start).jaxpr)
     widest = min(max(_MOST_UNROLLED_EQUATIONS // size, 1), _MOST_UNROLLED)
-    blocks = max(-(-most // widest), 1)
+    blocks = max(-(-(most - 1) // widest), 1)
 
     def block(carry: Carry) -> Carry:
-        for _ in range(-(-most // blocks)):
+        for _ in range(-(-(most - 1) // blocks)):
             carry = body(carry)
         return carry
 
     if most > _MOST_FIXED_PASSES:
         return while_loop(goes_on, block, start)
-    return repeat(blocks, lambda _, carry: block(carry), start)
+    # A pass before the loop also makes its buffers, which would each take a launch.
+    return repeat(blocks, lambda _, carry: block(carry), body(start))
 
 
 def scan(

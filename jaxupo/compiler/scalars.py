@@ -10,8 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler.kernels import computed_once
+
 BOOL, WORD, INDEX = np.dtype(bool), np.dtype(np.uint32), np.dtype(np.int32)
-_FEW = 4  # selects or words that cost less than a gather
+_FEW = 4  # selects that cost less than a gather
+_FEW_WORDS = 16  # likewise, tests of a word
+_MOST_JOINED = 256  # conditions that are kept as a set
 _MOST_BUILT = 60_000  # nodes, dead ones too
 
 _FOLDS: dict[str, Callable[..., Any]] = {
@@ -57,6 +61,8 @@ class Program:
         self.nodes: list[Node] = []
         self.values: dict[int, Any] = {}  # of the constants
         self._numbers: dict[Node, int] = {}
+        self._parts: dict[tuple[str, int], frozenset[int]] = {}  # of each "and" and "or"
+        self._joined: dict[tuple[str, frozenset[int]], int] = {}
 
     def add(self, node: Node) -> int:
         if node not in self._numbers:
@@ -80,7 +86,9 @@ class Program:
             return self._numbers[node]
         simpler = self._folded(node) if all(arg in self.values for arg in args) else None
         simpler = self._simplified(node) if simpler is None else simpler
-        self._numbers[node] = self.add(node) if simpler is None else simpler
+        if simpler is None:
+            simpler = self._join(node) if op in ("and", "or") else self.add(node)
+        self._numbers[node] = simpler
         return self._numbers[node]
 
     def select(self, test: int, yes: int, no: int) -> int:
@@ -96,6 +104,9 @@ class Program:
 
     def reduce(self, op: str, dtype: np.dtype, terms: Iterable[int]) -> int:
         """`op` over the terms, of which there must be one. Bits of one word are counted at once."""
+        terms = list(terms)
+        if op == "or" and dtype == WORD and (packed := self._word_by_conditions(terms)) is not None:
+            return packed
         masks: dict[int, int] = collections.defaultdict(int)
         others = []
         for term in terms:
@@ -126,7 +137,7 @@ class Program:
             is_constant
             and dtype == BOOL
             and len(others) > 1
-            and len({at // 32 for at in others}) <= _FEW
+            and len({at // 32 for at in others}) <= _FEW_WORDS
         ):
             return self.apply("xor", BOOL, self._is_among(index, others), usual)
         if is_constant and len(others) > _FEW:
@@ -159,6 +170,16 @@ class Program:
                 done[number] = _run(node, *(done[arg] for arg in node.args))
         return done
 
+    def _join(self, node: Node) -> int:
+        """The same parts in another order are one node. Quantifiers give many such."""
+        parts = frozenset().union(*(self._parts.get((node.op, arg), [arg]) for arg in node.args))
+        if len(parts) > _MOST_JOINED:
+            return self.add(node)
+        if (node.op, parts) not in self._joined:
+            self._joined[node.op, parts] = number = self.add(node)
+            self._parts[node.op, number] = parts
+        return self._joined[node.op, parts]
+
     def _is_among(self, index: int, places: list[int]) -> int:
         tests = []
         for word in sorted({at // 32 for at in places}):
@@ -168,6 +189,48 @@ class Program:
             mask = sum(1 << at % 32 for at in places if at // 32 == word)
             tests.append(self.apply("test", BOOL, bit, detail=mask))
         return self.reduce("or", BOOL, tests)
+
+    def _word_by_conditions(self, terms: list[int]) -> int | None:
+        """The union of single bits, if fewer conditions than bits decide it, as in a legal mask."""
+        needing: dict[int, int] = collections.defaultdict(int)  # for each condition, those bits
+        whole, joints = 0, set()
+        for term in terms:
+            node = self.nodes[term]
+            if term in self.values:
+                bit, waiting = int(self.values[term]), []
+            elif (
+                node.op == "select"
+                and self.values.get(node.args[2]) == 0
+                and node.args[1] in self.values
+            ):
+                bit, waiting = int(self.values[node.args[1]]), [node.args[0]]
+            elif (
+                node.op == "select"
+                and self.values.get(node.args[1]) == 0
+                and node.args[2] in self.values
+            ):
+                bit, waiting = (
+                    int(self.values[node.args[2]]),
+                    [self.apply("not", BOOL, node.args[0])],
+                )
+            else:
+                return None
+            if whole & bit:
+                return None
+            whole |= bit
+            while waiting:
+                if self.nodes[part := waiting.pop()].op == "and":
+                    joints.add(part)
+                    waiting += self.nodes[part].args
+                else:
+                    needing[part] |= bit
+        if len(needing) >= len(terms) + len(joints) // 2:
+            return None
+        word = everything = self.constant(whole, WORD)
+        for condition, bits in needing.items():
+            allowed = self.select(condition, everything, self.constant(whole & ~bits, WORD))
+            word = self.apply("and", WORD, word, allowed)
+        return word
 
     def _as_bit(self, number: int) -> tuple[int, int]:
         """The word and the mask, if the node is one bit of a word as a number. Otherwise 0, 0."""
@@ -244,7 +307,23 @@ class Program:
             and own.args[1] in self.values
         ):
             return self.apply("test", BOOL, own.args[0], detail=int(self.values[own.args[1]]))
-        return None
+        return self._below_on_bits(own, value) if op == "lt" and own.op == "mul" else None
+
+    def _below_on_bits(self, scaled: Node, limit: Any) -> int | None:
+        """`hashing.unit_interval(bits) < limit` without the float, and folded if it is certain."""
+        shifted = self.nodes[scaled.args[0]]
+        for dtype in (np.float32, INDEX):
+            if (shifted.op, shifted.dtype) != ("convert_element_type", dtype):
+                return None
+            shifted = self.nodes[shifted.args[0]]
+        if (shifted.op, shifted.dtype) != ("shift_right_logical", WORD) or np.isnan(limit):
+            return None
+        if [self.values.get(node.args[1]) for node in (scaled, shifted)] != [2.0**-24, 8]:
+            return None
+        steps = np.ceil(np.clip(limit, 0, 1) * 2**24)
+        if steps in (0, 2**24):
+            return self.constant(steps > 0, BOOL)
+        return self.with_constant("lt", shifted.args[0], int(steps) << 8, BOOL)
 
     def _simpler_select(self, test: int, yes: int, no: int) -> int | None:
         if test in self.values or yes == no:
@@ -280,7 +359,7 @@ def _run(node: Node, *args: Any) -> Any:
         return lax.ne(lax.bitwise_and(args[0], np.uint32(node.detail)), np.uint32(0))
     if node.op == "table":
         table = jnp.asarray(np.frombuffer(node.detail, node.dtype))
-        return table.at[args[0].astype(WORD)].get(mode="promise_in_bounds")
+        return table.at[computed_once(args[0]).astype(WORD)].get(mode="promise_in_bounds")
     if node.op in ("convert_element_type", "bitcast_convert_type"):
         return getattr(lax, node.op)(*args, node.dtype)
     function = _FUNCTIONS.get(node.op) or getattr(lax, node.op)

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler import loops
+from jaxupo.compiler.forms import is_accelerated
 from jaxupo.compiler.lanes import over_lanes
-from jaxupo.compiler.lanewise import highest, ordered_sum
+from jaxupo.compiler.lanewise import WIDE, highest, ordered_sum
 from jaxupo.compiler.meshes import on_any_mesh
 from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
@@ -166,7 +168,12 @@ def best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
     # One pass. Given a maximum and then a comparison, XLA may compute the values twice and round
     # them differently, which leaves no value equal to the maximum.
     nothing = (np.array(-np.inf, values.dtype), np.uint32(0), np.int32(0))
-    return lax.reduce((values, lots, index), nothing, better, (0,))[2]
+    if len(values) <= WIDE or is_accelerated():
+        return lax.reduce((values, lots, index), nothing, better, (0,))[2]
+    start = tuple(
+        jnp.full(values.shape[1:], each) for each in nothing
+    )  # a long one is not vectorised
+    return loops.scan(lambda a, b: (better(a, b), None), start, (values, lots, index))[0][2]
 
 
 def _checked(statistics: RootStatistics) -> RootStatistics:

@@ -127,9 +127,9 @@ def _choose(
 
     def best() -> tuple[jax.Array, jax.Array | None]:
         # Reading the rows is the dearest part of a level, so the other lanes read a cached one.
-        row, numbers = tree.read_row(trees, jnp.where(needs_row, node, tree.ROOT), num_actions)
-        scores = selection.ucb_scores(task, trees.spread, walk.depth, row)
-        candidates = jnp.where(needs_row, selection.best_actions(scores, legal)[0], untried)
+        read = jnp.where(needs_row, node, tree.ROOT)
+        candidates, numbers = selection.best_by_ucb(task, trees, read, walk.depth, legal)
+        candidates = jnp.where(needs_row, candidates, untried)
         action = action_sets.draw(bits, candidates, num_actions)
         if numbers is None:
             return action, None

@@ -79,12 +79,10 @@ def trace_model(
         policy=policy and _hoist_random(act, stream, state),
         leaf_value=leaf_value and hoist(value, state, integer),
     )
-    return _on_packed_states(model, state, domain.state_identity is None) or (model, state)
+    return _on_packed_states(domain, model, state) or (model, state)
 
 
-def _on_packed_states(
-    model: Model, like: State, is_own_identity: bool
-) -> tuple[Model, State] | None:
+def _on_packed_states(domain: Domain, model: Model, like: State) -> tuple[Model, State] | None:
     """The model as scalar code, if its state is small and its step can be unrolled."""
     if not packing.is_worth_packing(like):
         return None
@@ -94,6 +92,9 @@ def _on_packed_states(
     def step(stream: Stream, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
         successor, reward, done = model.step(stream, packing.unpack(like, state), action)
         return packing.pack(successor), reward, done
+
+    def legal(state: State) -> jax.Array:
+        return packing.as_words([checked_legal_actions(domain, state)])
 
     def adapted(function: Any, *examples: Any) -> Any:
         def call(*given: Any) -> Any:
@@ -107,9 +108,9 @@ def _on_packed_states(
         return None
     return Model(
         step=hoist(scalar_step, stream, packed, integer),
-        legal=adapted(model.legal, packed),
+        legal=adapted(model.legal and legal, packed),
         fingerprint=hoist(fingerprint, integer, packed)
-        if is_own_identity
+        if domain.state_identity is None
         else adapted(model.fingerprint, integer, packed),
         policy=adapted(model.policy, stream, packed),
         leaf_value=adapted(model.leaf_value, packed, integer),

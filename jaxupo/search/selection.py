@@ -1,14 +1,15 @@
 """Which actions of a node score best."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanewise import WIDE, fold, get_row, highest, in_groups
-from jaxupo.search import action_sets
+from jaxupo.compiler.lanewise import WIDE, get_row, highest, in_groups, put_in_columns
+from jaxupo.search import action_sets, tree
 from jaxupo.search.task import Task
-from jaxupo.search.tree import Spread
+from jaxupo.search.tree import ListedEdge, Spread, Trees
 
 
 def ucb_weight(
@@ -23,13 +24,41 @@ def ucb_weight(
     return jnp.minimum(jnp.minimum(exploration, largest) * scale, largest)
 
 
-def ucb_scores(task: Task, spread: Spread, depth: jax.Array, row: jax.Array) -> jax.Array:
-    """float[A, L] from a node's visits and Q, float[A, L, 2]. Untried actions score infinity."""
-    visits, q = row[:, :, 0], row[:, :, 1]
-    counts = visits.astype(jnp.int32)  # a sum of floats would go to a library
-    counts = fold(jnp.add, in_groups(counts, 0), axis=1) if len(row) > WIDE else counts
-    weight = ucb_weight(task, spread, depth, counts.sum(axis=0, dtype=jnp.int32).astype(row.dtype))
-    return jnp.where(visits == 0, jnp.inf, q + weight / jnp.sqrt(visits))
+def best_by_ucb(
+    task: Task, trees: Trees, node: jax.Array, depth: jax.Array, legal: jax.Array | None
+) -> tuple[jax.Array, jax.Array | None]:
+    """The best action set at each node below the root. With lists, also edge numbers [A, L]."""
+    if trees.lists is not None:
+        return _best_in_list(task, trees, node, depth)
+    visits, q = jnp.unstack(tree.read_row(trees, node, task.shape.num_actions), axis=2)
+    total = visits.astype(jnp.int32).sum(axis=0, dtype=jnp.int32)  # floats would go to a library
+    weight = ucb_weight(task, trees.spread, depth, total.astype(task.dtype))
+    scores = jnp.where(visits == 0, jnp.inf, q + weight / jnp.sqrt(visits))
+    return best_actions(scores, legal)[0], None
+
+
+def _best_in_list(
+    task: Task, trees: Trees, node: jax.Array, depth: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For nodes with no untried action. It costs as many steps as they have legal actions."""
+    count, zeros = task.shape.num_actions, jnp.zeros(node.shape, task.dtype)
+
+    def tally(now: Any, edge: ListedEdge) -> Any:
+        return now[0] + edge.visits, put_in_columns(now[1], edge.action, edge.number)
+
+    numbers = jnp.zeros((count + 1, len(node)), jnp.int32)
+    total, numbers = tree.fold_edges(trees, node, count, tally, (zeros, numbers))
+    weight = ucb_weight(task, trees.spread, depth, total)
+
+    def compare(now: Any, edge: ListedEdge) -> Any:
+        (top, best), score = now, edge.q + weight / jnp.sqrt(edge.visits)
+        counts = (edge.number > 0) & ~(score < top)
+        best = jnp.where(counts & (score > top), 0, best)
+        own = jnp.where(counts, action_sets.only(edge.action, count), 0)
+        return jnp.where(counts, score, top), best | own
+
+    nothing = zeros - jnp.inf, jnp.zeros_like(task.root_actions)
+    return tree.fold_edges(trees, node, count, compare, nothing)[1], numbers
 
 
 def best_actions(scores: jax.Array, allowed: jax.Array | None) -> tuple[jax.Array, jax.Array]:
@@ -56,5 +85,5 @@ def _best_of_many(scores: jax.Array, allowed: jax.Array | None) -> tuple[jax.Arr
             jnp.where(allowed & action_sets.bit(at) != 0, plane, -jnp.inf)
             for at, plane in enumerate(planes)
         ]
-    top = fold(jnp.maximum, functools.reduce(jnp.maximum, planes))
+    top = highest(functools.reduce(jnp.maximum, planes))
     return action_sets.pack_each([~(plane < top) for plane in planes])[0] & allowed, top

@@ -14,8 +14,6 @@ from jaxupo.search import action_sets
 from jaxupo.search.model import Model
 from jaxupo.settings import Settings
 
-_MOST_IN_A_ROW = 64  # actions
-
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
@@ -33,7 +31,7 @@ class Shape:
     @property
     def suits_lists(self) -> bool:
         """Whether a CPU keeps a node's edges in a list. With transpositions, too many are new."""
-        return self.num_actions > _MOST_IN_A_ROW and not (self.transpositions or self.return_tree)
+        return self.num_actions > WIDE and not (self.transpositions or self.return_tree)
 
 
 class Query(NamedTuple):

@@ -4,7 +4,8 @@ The arrays are flat and every access is one gather or scatter on them. XLA updat
 place, whereas a reshape inside the loop can make it copy the whole tree.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import any_lane, lane_index, put, put_in_columns, take
+from jaxupo.compiler.lanewise import any_lane, lane_index, put, take
 from jaxupo.search import action_sets
 
 ROOT = 0
@@ -124,23 +125,40 @@ def read_root(trees: Trees, num_actions: int) -> jax.Array:
     return trees.edges[: num_actions * trees.lanes].reshape(num_actions, trees.lanes, 2)
 
 
-def read_row(trees: Trees, node: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Array | None]:
-    """The visits and Q of `node` (int32[L], below the root) as float[A, L, 2].
+def read_row(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
+    """The visits and Q of `node` (int32[L], below the root), float[A, L, 2]. Not with lists."""
+    return take(trees.edges.reshape(-1, num_actions, 2), _row_index(node)).swapaxes(0, 1)
 
-    With lists, also the edges' numbers as int32[A, L].
-    """
+
+class ListedEdge(NamedTuple):
+    """Each is [L]. Past the end of a lane's list the number and visits are 0, and the action A."""
+
+    number: jax.Array
+    action: jax.Array
+    visits: jax.Array
+    q: jax.Array
+
+
+def fold_edges(
+    trees: Trees,
+    node: jax.Array,
+    num_actions: int,
+    add: Callable[[Any, ListedEdge], Any],
+    start: Any,
+) -> Any:
+    """`add(total, edge)` for each edge in the list of `node`."""
     lists = trees.lists
-    if lists is None:
-        return take(trees.edges.reshape(-1, num_actions, 2), _row_index(node)).swapaxes(0, 1), None
+    assert lists is not None
 
-    def note(now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        number, numbers = now
+    def one_edge(now: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        number, total = now
         action = jnp.where(number > 0, take(lists.actions, _row_index(number)), num_actions)
-        return take(lists.following, _row_index(number)), put_in_columns(numbers, action, number)
+        visits, q = take(trees.edges, _row_index(num_actions + number)).T
+        total = add(total, ListedEdge(number, action, visits, q))
+        return take(lists.following, _row_index(number)), total
 
-    start = take(lists.first, _row_index(node)), jnp.zeros((num_actions + 1, len(node)), jnp.int32)
-    numbers = loops.while_loop(lambda now: any_lane(now[0] > 0), note, start)[1][:-1]
-    return take(trees.edges, (num_actions + numbers) * len(node) + lane_index(node)), numbers
+    first = take(lists.first, _row_index(node))
+    return loops.while_loop(lambda now: any_lane(now[0] > 0), one_edge, (first, start))[1]
 
 
 def read_tried(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
