@@ -7,7 +7,8 @@ from jaxupo.adapters.pgx import from_pgx
 from jaxupo.decision.rules import Decision, aupo, greedy, random_abs
 from jaxupo.decision.statistics import RootStatistics, root_statistics
 from jaxupo.errors import JaxupoError
-from jaxupo.evaluation.episodes import Evaluation, evaluate
+from jaxupo.evaluation.episodes import evaluate
+from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.experiments.report.writing import report
 from jaxupo.experiments.sweep.running import sweep
 from jaxupo.explanation.explaining import Explanation, explain

@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxupo
 from jaxupo.cli.process import prepare_process
-from jaxupo.evaluation.episodes import half_width_99
+from jaxupo.evaluation.outcome import half_width_99
 
 Returns = dict[str, list[float]]  # one domain's, by planner
 

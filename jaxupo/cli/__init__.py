@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from jaxupo.cli.check import check
 from jaxupo.cli.domains import domains
 from jaxupo.cli.explain import explain
 from jaxupo.cli.process import prepare_process
@@ -46,7 +47,7 @@ def _describe(error: Exception) -> str:
 
 @click.group(
     cls=_Group,
-    commands=[run, explain, sweep, report, domains],
+    commands=[run, explain, sweep, report, domains, check],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(VERSION, prog_name="jaxupo")

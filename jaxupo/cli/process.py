@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 
+from jaxupo.compiler import devices
+
 
 def prepare_process() -> None:
     """Use every core, keep compiled programs, and find modules in the current folder."""
@@ -21,6 +23,13 @@ def prepare_process() -> None:
     sys.path.append(str(Path.cwd()))  # last, so that a stray file cannot hide a library
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     gc.freeze()  # or tracing would have the collector go through all of JAX several times
+
+
+def device_in_use() -> str:
+    """The devices, for people. It warns of a GPU that lies idle."""
+    if advice := devices.unseen_gpu_advice():
+        warnings.warn(advice, stacklevel=1)
+    return devices.describe(jax.local_devices())
 
 
 def usable_cores() -> int:

@@ -10,7 +10,9 @@ import click
 
 from jaxupo.agents import make_settings, options_read
 from jaxupo.cli.arguments import domain_options, planner_options
-from jaxupo.evaluation.episodes import DEFAULT_EPISODES, Evaluation, evaluate
+from jaxupo.cli.process import device_in_use
+from jaxupo.evaluation.episodes import DEFAULT_EPISODES, evaluate
+from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.problem.registry import canonical_name, make
 
 _FIGURES = (
@@ -46,20 +48,28 @@ def run(
     gymnax:NAME, pgx:NAME or jumanji:NAME.
     """
     settings = options_read(make_settings(**options))
+    device = device_in_use()
     with contextlib.redirect_stdout(sys.stderr):  # a domain's own prints must not spoil the JSON
         domain = make(name, **parameters)
         result = evaluate(domain, episodes=episodes, seed=seed, chunk_size=chunk_size, **settings)
     if not as_json:
-        click.echo(_summary(canonical_name(name), settings, result))
+        click.echo(_summary(canonical_name(name), settings, result, device))
         return
     problem = {"parameters": parameters, "horizon": domain.horizon, "discount": domain.discount}
     figures = {figure: getattr(result, figure) for figure in _FIGURES}
     figures = {figure: None if math.isnan(value) else value for figure, value in figures.items()}
-    report = {"domain": canonical_name(name), **problem, **settings, "seed": seed, **figures}
+    report = {
+        "domain": canonical_name(name),
+        **problem,
+        **settings,
+        "seed": seed,
+        **figures,
+        "device": device,
+    }
     click.echo(json.dumps(report, default=str))
 
 
-def _summary(name: str, settings: dict[str, Any], result: Evaluation) -> str:
+def _summary(name: str, settings: dict[str, Any], result: Evaluation, device: str) -> str:
     budget = f", {settings['iterations']:,} iterations" if "iterations" in settings else ""
     if settings.get("trees", 1) > 1:
         budget += f" in each of {settings['trees']} trees"
@@ -71,5 +81,5 @@ def _summary(name: str, settings: dict[str, Any], result: Evaluation) -> str:
         f"{name}: {settings['agent']}{budget}\n"
         f"mean return {result.mean_return:.5g} {interval}\n"
         f"{result.decisions:,} decisions in {result.run_seconds:.2f} s, "
-        f"after {result.compile_seconds:.2f} s of compiling"
+        f"after {result.compile_seconds:.2f} s of compiling, on {device}"
     )

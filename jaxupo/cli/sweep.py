@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 import jax
 
+from jaxupo.cli.process import device_in_use
 from jaxupo.experiments.sweep import running
 from jaxupo.experiments.sweep.costs import Estimate, duration_text
 
@@ -21,6 +22,7 @@ def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) ->
     [[agents]] tables, and each list is an axis of the grid. Run the command again to resume, or
     after adding settings or episodes: it plays only what DIR lacks.
     """
+    device = "the cluster" if scheduler else device_in_use()
     done = running.sweep(file, out, scheduler=scheduler, dry_run=dry_run)
     click.echo(f"{_counted(done.cells, 'cell')}, {_counted(done.episodes, 'episode')}")
     new = f"{_counted(done.new_episodes, 'episode')} in {_counted(done.new_cells, 'cell')}"
@@ -29,7 +31,9 @@ def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) ->
     elif dry_run:
         click.echo(f"To play: {new}\n{_costs(done.estimate, scheduler)}")
     else:
-        click.echo(f"Played {new}. For the tables and figures, run: jaxupo report {out}")
+        click.echo(
+            f"Played {new} on {device}. For the tables and figures, run: jaxupo report {out}"
+        )
 
 
 def _counted(count: int, noun: str) -> str:

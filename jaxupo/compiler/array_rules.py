@@ -140,7 +140,7 @@ def _window(program: Program, x: np.ndarray, starts: Sequence[int], sizes: Seque
         _clamped(program, *each)
         for each in zip(starts, np.subtract(x.shape, sizes).tolist(), strict=True)
     ]
-    known = [program.values.get(start) for start in starts]
+    known: list[Any] = [program.values.get(start) for start in starts]
     if None not in known:
         return x[tuple(slice(at, at + size) for at, size in zip(known, sizes, strict=True))]
     windows = np.lib.stride_tricks.sliding_window_view(x, sizes)

@@ -1,15 +1,65 @@
 """Fitting the compiler to the hardware."""
 
 import functools
+import os
+import shutil
+import subprocess
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 
+from jaxupo.compiler import forms
 
-def compiler_options(devices: Sequence[Any]) -> dict[str, Any]:
+ONE_GRAPH_VARIABLE = "JAXUPO_ONE_GRAPH"
+# XLA then makes a whole search one CUDA graph, with no waits. Nobody has run that.
+_ONE_GRAPH = {"xla_gpu_enable_command_buffer": "FUSION,CONDITIONAL,WHILE,DYNAMIC_SLICE_FUSION"}
+_UNKNOWN_BYTES = 4e9  # for a device that does not tell
+
+
+def is_accelerator(device: Any) -> bool:
+    """Or a CPU that is made to run the accelerator's form."""
+    return device.platform != "cpu" or forms.is_forced()
+
+
+def memory_bytes(device: Any) -> float:
+    return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_BYTES)
+
+
+def describe(devices: Sequence[Any]) -> str:
+    """Such as "2 x cpu"."""
+    return f"{len(devices)} x {devices[0].device_kind}"
+
+
+def unseen_gpu_advice() -> str | None:
+    """What to tell someone who has an NVIDIA GPU that JAX does not use, unless they chose so."""
+    if jax.default_backend() != "cpu" or os.environ.get("JAX_PLATFORMS") or not _has_nvidia_gpu():
+        return None
+    return (
+        "This machine has an NVIDIA GPU, but JAX cannot see it, so jaxupo uses the CPU. In a clone "
+        'of jaxupo, run: pip install ".[cuda]". To use the CPU quietly, set JAX_PLATFORMS=cpu.'
+    )
+
+
+def _has_nvidia_gpu() -> bool:
+    if Path("/dev/nvidia0").exists():
+        return True
+    if (tool := shutil.which("nvidia-smi")) is None:
+        return False
+    try:
+        done = subprocess.run([tool, "-L"], capture_output=True, timeout=10)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return done.returncode == 0 and bool(done.stdout.strip())
+
+
+def compiler_options(devices: Sequence[Any], one_graph: bool | None = None) -> dict[str, Any]:
     """Options for the programs that jaxupo compiles itself. Nothing global is changed."""
-    return _cpu_options() if devices[0].platform == "cpu" else {}
+    if devices[0].platform == "cpu":
+        return _cpu_options()
+    one_graph = bool(os.environ.get(ONE_GRAPH_VARIABLE)) if one_graph is None else one_graph
+    return _ONE_GRAPH if one_graph and devices[0].platform == "gpu" else {}
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxupo.compiler.kernels import as_one_kernel
+from jaxupo.compiler.kernels import as_one_kernel, expected_platform
 
 FORCING_VARIABLE = "JAXUPO_ACCELERATOR_FORM"  # runs that form on a CPU too
 
@@ -54,7 +54,7 @@ def by_platform(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         if is_forced():
             return elsewhere(*arguments)
-        expected, other = (on_cpu, elsewhere)[:: 1 if jax.default_backend() == "cpu" else -1]
+        expected, other = (on_cpu, elsewhere)[:: 1 if expected_platform() == "cpu" else -1]
         traced, shapes = jax.make_jaxpr(expected, return_shape=True)(*arguments)
         forms = (_replaying(traced, shapes), _traced_when_lowered(other, traced, shapes))
         cpu, default = forms[:: 1 if expected is on_cpu else -1]

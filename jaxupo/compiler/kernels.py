@@ -97,14 +97,20 @@ def computed_once(scalar: jax.Array) -> jax.Array:
     return lax.broadcast(scalar, (2,)).max()  # XLA does not repeat a reduction
 
 
+def expected_platform() -> str:
+    """Where what is being traced will most likely run."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def _stays_on_one_cpu() -> bool:
     """Whether XLA will leave the work whole. A kernel cannot hold transfers between devices."""
-    if jax.default_backend() != "cpu":
+    if expected_platform() != "cpu":
         return False
     # The partitioner that came before Shardy aborts on such a kernel, even under `shard_map`.
     has_shardy = getattr(jax.config, "jax_use_shardy_partitioner", True)
     is_mapped = jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return jax.device_count() == 1 or (has_shardy and is_mapped)
+    return jax.device_count("cpu") == 1 or (has_shardy and is_mapped)
 
 
 def _is_all_plain(jaxpr: core.Jaxpr) -> bool:

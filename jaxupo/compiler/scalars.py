@@ -124,7 +124,12 @@ class Program:
                 else self.convert(count, INDEX)
             )
             others.append(self.convert(count, dtype))
-        return functools.reduce(functools.partial(self.apply, op, dtype), others)
+        combine = functools.partial(self.apply, op, dtype)
+        while dtype == BOOL and len(others) > _FEW:  # LLVM is slow on long chains of logic
+            others = [
+                functools.reduce(combine, others[at : at + 2]) for at in range(0, len(others), 2)
+            ]
+        return functools.reduce(combine, others)
 
     def lookup(self, options: Sequence[int], index: int) -> int:
         """`options[index]`, for an int32 index that is in range."""

@@ -7,29 +7,35 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxupo.compiler import devices
 from jaxupo.compiler.kernels import fits_one_kernel
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import as_state
 from jaxupo.search import memory
 from jaxupo.search.model import LeafValue, RolloutPolicy, trace_model
+from jaxupo.search.task import Shape
 
 _ONE_KERNEL_LANES = 64  # few enough to stay in the cache, and to wait little for the deepest
 _MANY_KERNEL_LANES = 256  # enough to hide each kernel's launch
 _CPU_BYTES = 128e6
-_ACCELERATOR_LANES = 16_384
+_STATES_HELD = 8  # by one search, in its loops and what they leave behind
 _ACCELERATOR_SHARE = 0.25  # of the device's memory
 _VECTOR = 16  # chunks are whole SIMD vectors where they can be
 
 
-def largest_chunk(device: Any, episode_bytes: int, trees: int, is_one_kernel: bool) -> int:
-    """The most episodes that `device` should search at once, if each takes `episode_bytes`."""
-    if device.platform == "cpu":
-        lanes, budget = _ONE_KERNEL_LANES if is_one_kernel else _MANY_KERNEL_LANES, _CPU_BYTES
-    else:
-        capacity = (device.memory_stats() or {}).get("bytes_limit", 4e9)
-        lanes, budget = _ACCELERATOR_LANES, _ACCELERATOR_SHARE * capacity
-    fitting = min(lanes // trees, int(min(budget, memory.limit_bytes()) // episode_bytes))
+def largest_chunk(
+    device: Any, shape: Shape, trees: int, state_bytes: int, is_one_kernel: bool
+) -> int:
+    """The most episodes that `device` should search at once."""
+    has_lists = shape.suits_lists and not devices.is_accelerator(device)
+    episode_bytes = trees * (memory.lane_bytes(shape, has_lists) + _STATES_HELD * state_bytes)
+    if devices.is_accelerator(device):
+        budget = min(_ACCELERATOR_SHARE * devices.memory_bytes(device), memory.limit_bytes())
+        fitting = min(memory.most_lanes(shape, has_lists) // trees, int(budget // episode_bytes))
+        return max(fitting - fitting % _VECTOR * (fitting > _VECTOR), 1)
+    lanes = _ONE_KERNEL_LANES if is_one_kernel else _MANY_KERNEL_LANES
+    fitting = min(lanes // trees, int(min(_CPU_BYTES, memory.limit_bytes()) // episode_bytes))
     return 1 << max(fitting, 1).bit_length() - 1
 
 
@@ -37,6 +43,11 @@ def even_chunk(episodes: int, largest: int) -> int:
     """At most `largest`, and no larger than equal chunks need to be."""
     even = math.ceil(episodes / math.ceil(episodes / largest))
     return even if even < _VECTOR else _VECTOR * math.ceil(even / _VECTOR)
+
+
+def state_bytes(domain: Domain) -> int:
+    state = jax.eval_shape(lambda: as_state(domain.reset(jax.random.key(0, impl="threefry2x32"))))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
 
 
 def model_fits_one_kernel(

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxupo.compiler.devices import compiler_options
 from jaxupo.evaluation.rounds import Block, Record
 
 _SPLIT, _SHARED = PartitionSpec("episodes"), PartitionSpec()
@@ -25,11 +24,9 @@ class Program:
     span: int
     on_every_device: NamedSharding
 
-    def play(
-        self, seed: int, numbers: np.ndarray, horizon: int, shared: Any
-    ) -> Iterator[tuple[range, Record]]:
+    def play(self, entries: Any, horizon: int, shared: Any) -> Iterator[tuple[range, Record]]:
         """Each call's steps and record. The next call is queued first, so no device waits."""
-        block = self.start(np.array(divmod(seed, 2**32), np.uint32), numbers)
+        block = self.start(*entries)
         waiting: list[tuple[range, Record]] = []
         for first in range(0, horizon, self.span):
             steps = range(first, min(first + self.span, horizon))
@@ -43,14 +40,13 @@ def compile_program(
     devices: Sequence[Any],
     start: Callable[..., Block],
     play_rounds: Callable[..., tuple[Block, Record]],
-    episodes_per_device: int,
+    entries: Any,
     shared: Any,
+    options: dict[str, Any],
 ) -> Program:
-    """Compile `start(seed, numbers)` and `play_rounds(block, times, shared)`."""
-    mesh, options = Mesh(np.array(devices), ("episodes",)), compiler_options(devices)
-    size = episodes_per_device * len(devices)
-    inputs = np.zeros(2, np.uint32), np.zeros(size, np.int32)
-    starting = _lower(mesh, start, (_SHARED, _SPLIT), *inputs)
+    """Compile `start(*entries)`, by episode, and `play_rounds(block, times, shared)`."""
+    mesh, size = Mesh(np.array(devices), ("episodes",)), len(entries[0])
+    starting = _lower(mesh, start, (_SPLIT,) * len(entries), *entries)
     with ThreadPoolExecutor(1) as beside:  # XLA compiles the one while Python traces the other
         started = beside.submit(starting.compile, options)
         rest = np.zeros(2, np.int32), shared

@@ -16,12 +16,15 @@ from jaxupo.planning import Plan
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import as_state, checked_legal_actions, checked_step
+from jaxupo.settings import Settings
 
 # A call searches up to this many chunks: that many in one round, or fewer in several. Each call
 # maps its trees' memory afresh, which would take a tenth of the time if it served one chunk.
 CHUNKS_PER_CALL = 32
 _MOST_ROUNDS = 8  # in a call, so that progress shows and an interruption is soon heard
 _RESET, _WORLD, _PLANNER = range(3)  # an episode's independent streams
+
+PlanFor = Callable[[Settings | None], Plan]
 
 
 class Block(NamedTuple):
@@ -30,11 +33,13 @@ class Block(NamedTuple):
     Attributes:
         stream: The episode's randomness, which depends only on the seed and its number.
         running: bool[E], false once `step` has said `done`, or a round found no legal action.
+        settings: The episode's own traced options, or None if all share theirs.
     """
 
     stream: Stream
     state: State
     running: jax.Array
+    settings: Settings | None
 
 
 class Record(NamedTuple):
@@ -51,14 +56,15 @@ class Record(NamedTuple):
     rewards: jax.Array
 
 
-def start(domain: Domain, seed: jax.Array, episode: jax.Array) -> Block:
+def start(domain: Domain, seed: jax.Array, episode: jax.Array, settings: Settings | None) -> Block:
     """One episode's entry in a block. `seed` is uint32[2]; a negative `episode` is padding."""
     stream = Stream(seed[0], seed[1]).stirred().fold(episode)
-    return Block(stream, as_state(domain.reset(threefry_key(stream.fold(_RESET)))), episode >= 0)
+    state = as_state(domain.reset(threefry_key(stream.fold(_RESET))))
+    return Block(stream, state, episode >= 0, settings)
 
 
 def play_rounds(
-    domain: Domain, plan: Plan, chunk_size: int, block: Block, times: jax.Array, params: Any
+    domain: Domain, plan_for: PlanFor, chunk_size: int, block: Block, times: jax.Array, params: Any
 ) -> tuple[Block, Record]:
     """Play the rounds from `times[0]` up to `times[1]`, as many as a record holds at most."""
     step = by_platform(jax.vmap(functools.partial(_step, domain), in_axes=(0, 0, None)))
@@ -67,7 +73,7 @@ def play_rounds(
     def play_round(time: jax.Array, carry: tuple[Block, Record]) -> tuple[Block, Record]:
         block, record = carry
         block = block._replace(running=block.running & can_act(block.state))
-        decide = functools.partial(_decide, domain, plan, time, params)
+        decide = functools.partial(_decide, domain, plan_for, time, params)
         actions, finite = _in_chunks(decide, block, chunk_size)
         after, rewards = step(block, actions, time)
         number, row = time - times[0], Record(block.running, finite, rewards)
@@ -100,12 +106,12 @@ def _in_chunks(
 
 
 def _decide(
-    domain: Domain, plan: Plan, time: jax.Array, params: Any, episode: Block
+    domain: Domain, plan_for: PlanFor, time: jax.Array, params: Any, episode: Block
 ) -> tuple[jax.Array, jax.Array]:
     """The action, and whether the search was finite."""
     key = threefry_key(episode.stream.fold(_PLANNER).fold(time))
     steps_left = jnp.where(episode.running, domain.horizon - time, 0)
-    decision = plan(key, episode.state, steps_left, params)
+    decision = plan_for(episode.settings)(key, episode.state, steps_left, params)
     return decision.action, decision.finite
 
 
@@ -113,8 +119,10 @@ def _step(
     domain: Domain, episode: Block, action: jax.Array, time: jax.Array
 ) -> tuple[Block, jax.Array]:
     """The episode after its real step, and the reward."""
-    stream, state, running = episode
+    stream, state, running = episode[:3]
     key = threefry_key(stream.fold(_WORLD).fold(time))
     successor, reward, done = checked_step(domain, key, state, action)
-    after = Block(stream, select(running, successor, state), running & ~jnp.asarray(done))
+    after = episode._replace(
+        state=select(running, successor, state), running=running & ~jnp.asarray(done)
+    )
     return after, jnp.where(running, reward, 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxupo.agents import make_settings
 from jaxupo.errors import JaxupoError
-from jaxupo.evaluation.episodes import MAX_SEED
+from jaxupo.evaluation.evaluator import MAX_SEED
 from jaxupo.explanation import figure
 from jaxupo.explanation.evidence import Evidence, gather
 from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN, letters

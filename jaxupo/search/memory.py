@@ -2,6 +2,9 @@
 
 import os
 
+import jax
+
+from jaxupo.compiler.devices import memory_bytes
 from jaxupo.errors import JaxupoError
 from jaxupo.search import action_sets, table, tree
 from jaxupo.search.task import Shape
@@ -28,7 +31,10 @@ def lane_bytes(shape: Shape, has_lists: bool, float_bytes: int = 4) -> int:
 
 
 def limit_bytes() -> float:
-    text = os.environ.get(LIMIT_VARIABLE) or str(DEFAULT_LIMIT_GB)
+    text = os.environ.get(LIMIT_VARIABLE)
+    if not text:
+        device = jax.local_devices()[0]
+        return max(DEFAULT_LIMIT_GB * 1e9, 0 if device.platform == "cpu" else memory_bytes(device))
     try:
         if float(text) > 0:
             return float(text) * 1e9
@@ -37,12 +43,21 @@ def limit_bytes() -> float:
     raise JaxupoError(f"{LIMIT_VARIABLE} must be a positive number of gigabytes, not {text!r}.")
 
 
+def most_lanes(shape: Shape, has_lists: bool) -> int:
+    """With more, an array would have more entries than an index can reach."""
+    nodes = shape.iterations + 1
+    rows = tree.edge_count(nodes, shape.num_actions, has_lists), nodes + table.bucket_count(nodes)
+    return _MAX_INDEX // max(*rows, nodes * action_sets.word_count(shape.num_actions))
+
+
 def check_fits(
     shape: Shape, lanes: int, float_bytes: int = 4, has_lists: bool | None = None
 ) -> None:
     """Unless `has_lists` is known, the smaller form is checked. The search checks its own."""
     has_lists = shape.suits_lists if has_lists is None else has_lists
-    needed, limit = lanes * lane_bytes(shape, has_lists, float_bytes), limit_bytes()
+    needed, limit = lanes * lane_bytes(shape, has_lists, float_bytes), DEFAULT_LIMIT_GB * 1e9
+    if needed > limit or os.environ.get(LIMIT_VARIABLE):  # asking the device would start it
+        limit = limit_bytes()
     size = (
         f"{lanes:,} tree(s) of {shape.iterations:,} iterations over {shape.num_actions:,} actions"
     )
@@ -54,8 +69,6 @@ def check_fits(
         )
     if shape.iterations > MAX_ITERATIONS:
         raise JaxupoError(f"One tree takes at most {MAX_ITERATIONS:,} iterations. Use more trees.")
-    nodes = shape.iterations + 1
-    rows = tree.edge_count(nodes, shape.num_actions, has_lists), nodes + table.bucket_count(nodes)
-    widest = max(*rows, nodes * action_sets.word_count(shape.num_actions))
-    if max(lanes * widest, nodes * shape.num_actions) > _MAX_INDEX:
+    origins = (shape.iterations + 1) * shape.num_actions
+    if lanes > most_lanes(shape, has_lists) or origins > _MAX_INDEX:
         raise JaxupoError(f"{size} pass 2**31 entries in one array. Use a smaller batch.")

@@ -12,7 +12,8 @@ import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.compiler.devices import compiler_options
 from jaxupo.compiler.lanes import over_lanes
-from jaxupo.evaluation.episodes import Evaluator
+from jaxupo.evaluation.evaluator import Evaluator
+from jaxupo.evaluation.evaluator import Job as Episodes
 from jaxupo.problem.hashing import Stream, below
 from jaxupo.problem.validation import as_state
 from jaxupo.search import action_sets
@@ -58,8 +59,10 @@ def episode_count(episodes: int, horizon: int) -> int:
 def one_round(evaluator: Evaluator, settings: Settings, episodes: int, horizon: int) -> Job:
     """One decision in each episode, from the first state with half the horizon to go."""
     program = evaluator.compile(settings)
-    numbers = np.arange(program.size, dtype=np.int32)
-    block = program.start(np.zeros(2, np.uint32), np.where(numbers < episodes, numbers, -1))
+    jobs = [Episodes(settings, range(episodes), 0)]
+    block = program.start(
+        *evaluator.entries(jobs, range(min(episodes, program.size)), program.size)[0]
+    )
     shared = settings.as_arrays(), None
     times = horizon // 2 + np.arange(2, dtype=np.int32)
     job = functools.partial(program.play_rounds, block, times, shared)

@@ -55,7 +55,7 @@ def test_the_key_is_no_part_of_the_state():
     domain = from_jumanji(env)
     one, other = (domain.make_state(*env.reset(jax.random.PRNGKey(seed))) for seed in (0, 1))
     chex.assert_trees_all_equal(one, other)
-    assert domain.state_identity(one) == []
+    assert jax.tree.leaves(domain.state_identity(one)) == []
 
 
 @pytest.mark.parametrize("name", ["action_mask", "legal_action_mask", "legal_moves", "mask"])

@@ -31,7 +31,7 @@ def test_a_step_is_the_games_own(game):
 def test_the_key_decides_the_new_tile(game, successors):
     state = game.reset(KEY)
     states, _, _ = successors(game, state, jnp.argmax(game.legal_actions(state)), 32)
-    identities = np.column_stack(jax.vmap(game.state_identity)(states))
+    identities = np.column_stack(jax.tree.leaves(jax.vmap(game.state_identity)(states)))
     boards = np.reshape(states.observation, (32, -1))
     assert len(np.unique(identities, axis=0)) == len(np.unique(boards, axis=0)) > 8
 

@@ -4,6 +4,12 @@ import pytest
 
 import jaxupo
 from jaxupo import JaxupoError
+from jaxupo.compiler import packing
+from jaxupo.compiler.keys import cheap_key
+from jaxupo.problem.hashing import Stream
+from jaxupo.problem.validation import checked_legal_actions
+from jaxupo.search.model import trace_model
+from tests.compiling import quick_jit
 
 pytest.importorskip("pyRDDLGym")
 
@@ -78,6 +84,26 @@ def test_random_returns_agree_with_the_simulator(name):
     theirs = Reference.of(name).random_returns(domain.action_names, episodes=50)
     error = np.sqrt(ours.var() / len(ours) + theirs.var() / len(theirs))
     assert abs(ours.mean() - theirs.mean()) < 3 * error
+
+
+@pytest.mark.parametrize("name", ["Tamarisk_MDP_ippc2014", "RedFinnedBlueEye_ippc2018"])
+def test_the_searchs_scalar_model_is_the_domain(name):
+    domain = jaxupo.make(f"rddl:{name}")
+
+    def one_step(state, key):
+        model, packed = trace_model(domain, state, None, None, None)
+        legal, stream = checked_legal_actions(domain, state), Stream.from_key(key)
+        action = jax.random.categorical(key, np.log(1e-30) * ~legal)
+        ours, theirs = (
+            model.step(stream, packed, action),
+            domain.step(cheap_key(stream), state, action),
+        )
+        masks = model.legal and (model.legal(packed), packing.as_words([legal]))
+        return theirs[0], ((ours[:2], (packing.pack(theirs[0]), theirs[1])), masks)
+
+    play = quick_jit(lambda keys: jax.lax.scan(one_step, domain.reset(KEY), keys)[1])
+    for pair in filter(None, play(jax.random.split(KEY, 40))):
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), *pair)
 
 
 def test_planning_beats_random_play_and_keeps_to_the_mask(greenhouse):

@@ -5,10 +5,8 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import pytest
 
-from jaxupo.adapters._shared import packed, settled
+from jaxupo.adapters._shared import settled
 
 EXTRAS = ("pyRDDLGym", "pyRDDLGym_jax", "rddlrepository", "ply", "gymnax", "pgx", "jumanji", "mctx")
 
@@ -42,15 +40,6 @@ for name in sys.argv[1:]:
     output = subprocess.check_output([sys.executable, "-c", program, *names], text=True)
     extras = ["rddl", "rddl", "gymnax", "pgx", "jumanji"]
     assert output.splitlines() == [f'pip install ".[{extra}]"' for extra in extras]
-
-
-@pytest.mark.parametrize("size", [1, 31, 32, 33, 70])
-def test_packing_tells_every_flag_apart(size):
-    states = {"flags": np.eye(size + 1, size, dtype=bool), "count": np.zeros(size + 1, np.int32)}
-    counts, words = jax.vmap(packed)(states)
-    assert words.shape == (size + 1, -(-size // 32))
-    assert len(np.unique(words, axis=0)) == size + 1
-    np.testing.assert_array_equal(counts, states["count"])
 
 
 def test_a_state_starts_in_the_dtype_that_step_gives_it():

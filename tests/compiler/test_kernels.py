@@ -9,7 +9,6 @@ import pytest
 from jax import lax
 
 import jaxupo
-from jaxupo.compiler import lanewise
 from tests.compiling import quick_jit
 
 LANES = 16
@@ -87,15 +86,6 @@ def test_a_state_may_hold_no_array():
         num_actions=3, horizon=1, reset=lambda key: (), step=lambda key, s, a: (s, 2.0 * a, False)
     )
     assert quick_jit(batch(domain, agent="mcts"))(KEYS).tolist() == [[0, 2, 4]] * LANES
-
-
-def test_the_accelerators_write_equals_the_cpus(monkeypatch):
-    array, index, values = np.zeros((9, 2), np.float32), np.int32([7, 0, 3]), TABLE[:3, :2] + 1
-    expected = array.copy()
-    expected[index] = values
-    np.testing.assert_array_equal(lanewise.put(jnp.asarray(array), index, values), expected)
-    monkeypatch.setattr(lax, "platform_dependent", lambda cpu, default: default())
-    np.testing.assert_array_equal(lanewise.put(jnp.asarray(array), index, values), expected)
 
 
 SHARDED = """

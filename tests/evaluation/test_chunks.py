@@ -6,27 +6,46 @@ import jax.numpy as jnp
 import pytest
 
 import jaxupo
+from jaxupo.agents import make_settings
 from jaxupo.evaluation import chunks
+from jaxupo.planning import search_shape
+from jaxupo.search import memory
 
 CPU = SimpleNamespace(platform="cpu")
 GPU = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
 
 
+SHAPE = search_shape(jaxupo.make("sysadmin"), make_settings())
+
+
+def with_state(episode_bytes):
+    """The size of a state that brings an episode to this size."""
+    return int(episode_bytes - memory.lane_bytes(SHAPE, False)) // 8
+
+
 @pytest.mark.parametrize(
     ("device", "episode_bytes", "trees", "is_one_kernel", "expected"),
     [
-        (CPU, 1e4, 1, True, 64),
-        (CPU, 1e4, 1, False, 256),
-        (CPU, 1e4, 16, True, 4),
-        (CPU, 1e4, 100, True, 1),
+        (CPU, 1e5, 1, True, 64),
+        (CPU, 1e5, 1, False, 256),
+        (CPU, 1e5, 16, True, 4),
+        (CPU, 1e5, 100, True, 1),
         (CPU, 5e6, 1, True, 16),  # 25 fit into 128 MB
         (CPU, 1e9, 1, True, 1),
-        (GPU, 1e4, 1, True, 16_384),
-        (GPU, 1e6, 1, True, 2048),  # 4,000 fit into a quarter of its memory
+        (GPU, 4e4, 1, False, 100_000),  # in a quarter of its memory
+        (GPU, 1e6, 10, False, 400),
+        (GPU, 1e10, 1, False, 1),
     ],
 )
 def test_the_largest_chunk(device, episode_bytes, trees, is_one_kernel, expected):
-    assert chunks.largest_chunk(device, episode_bytes, trees, is_one_kernel) == expected
+    size = with_state(episode_bytes)
+    assert chunks.largest_chunk(device, SHAPE, trees, size, is_one_kernel) == expected
+
+
+def test_a_huge_device_stays_within_what_an_index_can_reach(monkeypatch):
+    monkeypatch.setenv("JAXUPO_MEMORY_LIMIT_GB", "1e6")
+    huge = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1e15})
+    assert 2**30 < chunks.largest_chunk(huge, SHAPE, 1, 4, False) * 102 * 11 < 2**31
 
 
 @pytest.mark.parametrize(("episodes", "expected"), [(5, 5), (64, 64), (65, 48), (1000, 64)])

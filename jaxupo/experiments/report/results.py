@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxupo.errors import JaxupoError
-from jaxupo.evaluation.episodes import half_width_99
+from jaxupo.evaluation.outcome import half_width_99
 from jaxupo.experiments.sweep.cells import Cell, wanted_episodes
 from jaxupo.experiments.sweep.store import Part, Provenance, Store
 

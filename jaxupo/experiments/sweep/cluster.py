@@ -14,7 +14,7 @@ from typing import Any
 from jaxupo.compiler.configuration import current_settings, using_settings
 from jaxupo.errors import JaxupoError, import_extra
 from jaxupo.experiments.sweep.player import Outcome, Player
-from jaxupo.experiments.sweep.tasks import Task
+from jaxupo.experiments.sweep.tasks import Program, Task, batches
 from jaxupo.version import VERSION
 
 _SPARE_TASKS = 8  # submitted beyond two a thread, for workers that join later
@@ -44,16 +44,18 @@ def play_all(
     client: Any, tasks: Iterable[Task], say: Callable[[str], None]
 ) -> Iterator[tuple[Task, Outcome]]:
     """Each task with its outcome, as they finish. Dask plays a lost worker's tasks again."""
-    waiting, watch = enumerate(tasks), _Watch(client, say)
-    running: dict[Any, Task] = {}
+    rooms: dict[Program, int] = {}  # as the workers report them. Until then tasks go alone.
+    waiting = enumerate(batches(tasks, lambda task: rooms.get(task.program, 0)))
+    watch = _Watch(client, say)
+    running: dict[Any, list[Task]] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     watch.look()
     while True:
         # Few tasks are out at a time, so the workers move through the programs together.
         room = _SPARE_TASKS + 2 * sum(client.nthreads().values()) - len(running)
-        for rank, task in itertools.islice(waiting, max(room, 0)):
-            future = client.submit(_sealed(task), pure=False, priority=-rank)
-            running[future] = task
+        for rank, batch in itertools.islice(waiting, max(room, 0)):
+            future = client.submit(_sealed(batch), pure=False, priority=-rank)
+            running[future] = batch
             future.add_done_callback(finished.put)
         if not running:
             return
@@ -62,8 +64,9 @@ def play_all(
         except queue.Empty:
             watch.look()
             continue
-        task = running.pop(future)
-        yield task, _outcome(future, task)
+        batch = running.pop(future)
+        outcomes, rooms[batch[0].program] = _result(future, batch[0])
+        yield from zip(batch, outcomes, strict=True)
         future.release()
 
 
@@ -89,11 +92,11 @@ class _Watch:
         self._said = trouble
 
 
-def _sealed(task: Task) -> Callable[[], Outcome]:
+def _sealed(batch: list[Task]) -> Callable[[], Any]:
     """A job that only a worker opens. The scheduler unpickles its jobs, and may lack jaxupo."""
-    data, version = pickle.dumps(functools.partial(_play, task, current_settings())), VERSION
+    data, version = pickle.dumps(functools.partial(_play, batch, current_settings())), VERSION
 
-    def jaxupo_episodes() -> Any:  # not Outcome: annotations are pickled too
+    def jaxupo_episodes() -> Any:  # annotations are pickled too, so none may name jaxupo
         own = importlib.import_module("jaxupo").__version__
         if own != version:
             raise ImportError(f"it has jaxupo {own}, and the sweep has {version}", name="jaxupo")
@@ -102,12 +105,12 @@ def _sealed(task: Task) -> Callable[[], Outcome]:
     return jaxupo_episodes
 
 
-def _play(task: Task, jax_settings: str) -> Outcome:
+def _play(batch: list[Task], jax_settings: str) -> tuple[list[Outcome], int]:
     with _ONE_AT_A_TIME, using_settings(jax_settings):
-        return _PLAYER.play(task)
+        return _PLAYER.play(batch), _PLAYER.room(batch[0])
 
 
-def _outcome(future: Any, task: Task) -> Outcome:
+def _result(future: Any, task: Task) -> tuple[list[Outcome], int]:
     distributed = import_extra("distributed", "cluster")
     try:
         return future.result()

@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxupo.agents import make_settings
 from jaxupo.compiler.configuration import current_settings
-from jaxupo.evaluation.episodes import Evaluation, Evaluator
+from jaxupo.compiler.devices import is_accelerator
+from jaxupo.evaluation.evaluator import Evaluator, Job
+from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.experiments.sweep.axes import blaming
 from jaxupo.experiments.sweep.cells import Problem
 from jaxupo.experiments.sweep.store import Provenance
@@ -34,12 +36,28 @@ class Player:
         self._domains: dict[tuple[Problem, str], Domain] = {}
         self._evaluators: dict[Program, Evaluator] = {}
 
-    def play(self, task: Task, on_progress: Callable[[float], Any] = lambda _: None) -> Outcome:
+    def room(self, task: Task) -> int:
+        """How many episodes to play together. A CPU gains nothing from more than one task's."""
+        if not is_accelerator(jax.local_devices()[0]):
+            return 0
         with blaming(task.cell):
-            domain, settings = self._domain(task), make_settings(**task.cell.agent.options)
-            evaluator = self._evaluator(domain, task.program)
-            result = evaluator.play(settings, task.episodes, task.cell.seed, None, on_progress)
-        return Outcome(result.returns, _provenance(domain, result))
+            return (
+                self._evaluator(self._domain(task), task.program).compile(_job(task).settings).size
+            )
+
+    def play(
+        self, batch: list[Task], on_progress: Callable[[float], Any] = lambda _: None
+    ) -> list[Outcome]:
+        """Tasks that share a program."""
+        first, others = batch[0], f" or the {len(batch) - 1} tasks after it" * (len(batch) > 1)
+        with blaming(f"{first.cell}{others}"):
+            domain = self._domain(first)
+            evaluator, jobs = self._evaluator(domain, first.program), list(map(_job, batch))
+            groups = [jobs] if is_accelerator(jax.local_devices()[0]) else [[job] for job in jobs]
+            results = [
+                r for group in groups for r in evaluator.play_together(group, None, on_progress)
+            ]
+        return [Outcome(result.returns, _provenance(domain, result)) for result in results]
 
     def close(self) -> None:
         self._evaluators.clear()
@@ -54,13 +72,21 @@ class Player:
         return self._domains[key]
 
     def _evaluator(self, domain: Domain, program: Program) -> Evaluator:
+        mixed = is_accelerator(jax.local_devices()[0])
         evaluator = self._evaluators.pop(program, None) or Evaluator(
-            domain, program.width, chunk_size=program.chunk_size
+            domain,
+            program.total if mixed else program.width,
+            chunk_size=program.chunk_size,
+            mixed=mixed,
         )
         while len(self._evaluators) >= self._keep:
             del self._evaluators[next(iter(self._evaluators))]
         self._evaluators[program] = evaluator
         return evaluator
+
+
+def _job(task: Task) -> Job:
+    return Job(make_settings(**task.cell.agent.options), task.episodes, task.cell.seed)
 
 
 def _provenance(domain: Domain, result: Evaluation) -> Provenance:

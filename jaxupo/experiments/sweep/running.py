@@ -19,7 +19,7 @@ from jaxupo.experiments.sweep.grid import read_grid
 from jaxupo.experiments.sweep.player import Outcome, Player
 from jaxupo.experiments.sweep.progress import Progress
 from jaxupo.experiments.sweep.store import Part, Store
-from jaxupo.experiments.sweep.tasks import Task, remaining_tasks
+from jaxupo.experiments.sweep.tasks import Task, batches, remaining_tasks
 from jaxupo.version import VERSION
 
 
@@ -115,8 +115,10 @@ def _play(
                 save(task, outcome)
         else:
             player = stack.enter_context(contextlib.closing(Player()))
-            for task in unplayed:
-                save(task, player.play(task, functools.partial(progress.played, task)))
+            for batch in batches(unplayed, player.room):
+                outcomes = player.play(batch, functools.partial(progress.played, batch[0]))
+                for task, outcome in zip(batch, outcomes, strict=True):
+                    save(task, outcome)
 
 
 def _unplayed(tasks: list[Task], store: Store, progress: Progress) -> Iterator[Task]:

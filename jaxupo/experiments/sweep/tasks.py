@@ -1,7 +1,7 @@
 """The work that is left, in an order that compiles each program once."""
 
 import functools
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import NamedTuple
 
 from jaxupo.experiments.sweep.cells import Agent, Cell, Problem
@@ -17,11 +17,13 @@ class Program(NamedTuple):
     Attributes:
         agent: That of its first cell. The others differ only in values that are traced.
         width: The most episodes that it plays in one task.
+        total: Those of all its tasks, which an accelerator plays together.
     """
 
     problem: Problem
     agent: Agent
     width: int
+    total: int
     chunk_size: int | None
 
 
@@ -48,10 +50,27 @@ def remaining_tasks(
             group += [(cell, piece) for piece in pieces]
     tasks = []
     for (problem, _), group in groups.items():
-        width = max(len(piece) for _, piece in group)
-        program = Program(problem, group[0][0].agent, width, grid.chunk_size)
+        sizes = [len(piece) for _, piece in group]
+        program = Program(problem, group[0][0].agent, max(sizes), sum(sizes), grid.chunk_size)
         tasks += [Task(cell, piece, program, grid.models[problem]) for cell, piece in group]
     return tasks
+
+
+def batches(tasks: Iterable[Task], room: Callable[[Task], int]) -> Iterator[list[Task]]:
+    """Runs of tasks that share a program, each within the `room` for episodes that it has."""
+    batch: list[Task] = []
+    free = 0
+    for task in tasks:
+        if batch and (task.program != batch[0].program or len(task.episodes) > free):
+            yield batch
+            batch = []
+        free = (free if batch else room(task)) - len(task.episodes)
+        batch.append(task)
+        if free <= 0:  # at once, since the next task is looked at only when its turn has come
+            yield batch
+            batch = []
+    if batch:
+        yield batch
 
 
 def gaps(count: int, spans: Iterable[range]) -> Iterator[range]:

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import jaxupo
 from jaxupo.cli import cli
-from jaxupo.evaluation.episodes import Evaluator
+from jaxupo.evaluation.evaluator import Evaluator
 from jaxupo.experiments.sweep.grid import read_grid
 from jaxupo.experiments.sweep.tasks import gaps
 from tests.experiments.sweep.support import RANDOM_WALK, WALK, records, returns_by, write_sweep

@@ -1,0 +1,205 @@
+"""Playing many episodes, in chunks, over all local devices."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxupo.compiler.devices import compiler_options, is_accelerator
+from jaxupo.compiler.kernels import with_fallback
+from jaxupo.errors import non_finite_reward
+from jaxupo.evaluation import chunks, rounds
+from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.evaluation.program import Program, compile_program
+from jaxupo.planning import make_plan, search_shape
+from jaxupo.problem import checks
+from jaxupo.problem.domain import Domain
+from jaxupo.search import memory
+from jaxupo.search.model import LeafValue, RolloutPolicy
+from jaxupo.settings import Settings
+
+MAX_EPISODES = 100_000_000
+MAX_SEED = 2**64 - 1
+
+Progress = Callable[[float], Any]  # is told of each fraction of an episode that is played
+
+
+class Job(NamedTuple):
+    """The episodes with these numbers."""
+
+    settings: Settings
+    episodes: range
+    seed: int
+
+
+class Evaluator:
+    """Plays one domain under many settings, compiling once for each shape of its arrays.
+
+    Programs are sized for `episodes` at a time, and any other number is played with the same ones.
+
+    Args:
+        mixed: Whether each episode has its own traced options, so that jobs can play together.
+        one_graph: Whether a GPU runs a search as one CUDA graph. By default the environment says.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        episodes: int,
+        *,
+        chunk_size: int | None = None,
+        devices: Sequence[Any] | None = None,
+        rollout_policy: RolloutPolicy | None = None,
+        leaf_value: LeafValue | None = None,
+        mixed: bool = False,
+        one_graph: bool | None = None,
+    ) -> None:
+        search_shape(domain, Settings())  # refuses what is not a domain
+        if chunk_size is not None:
+            chunk_size = checks.whole_number("chunk_size", chunk_size, 1, MAX_EPISODES)
+        self._domain, self._chunk_size, self._mixed = domain, chunk_size, mixed
+        self._devices = list(devices or jax.local_devices())
+        self._options = compiler_options(self._devices, one_graph)
+        self._share = math.ceil(episodes / len(self._devices))  # of each device
+        self._guides = (rollout_policy, leaf_value)
+        self._programs: dict[Any, Program] = {}
+        self._compile_seconds = 0.0
+
+    def compile(self, settings: Settings, params: Any = None) -> Program:
+        """The program for these settings, compiled now if it is new."""
+        leaves, structure = jax.tree.flatten(params)
+        key = (settings.program_key(), structure, *map(jax.typeof, leaves))
+        if key not in self._programs:
+            began = time.perf_counter()
+            with jax.default_device(self._devices[0]):
+                self._programs[key] = with_fallback(lambda: self._build(settings, params))
+            self._compile_seconds += time.perf_counter() - began
+        return self._programs[key]
+
+    def play(
+        self,
+        settings: Settings,
+        episodes: range,
+        seed: int,
+        params: Any = None,
+        on_progress: Progress = lambda episodes: None,
+    ) -> Evaluation:
+        return self.play_together([Job(settings, episodes, seed)], params, on_progress)[0]
+
+    def play_together(
+        self, jobs: Sequence[Job], params: Any, on_progress: Progress
+    ) -> list[Evaluation]:
+        """Jobs that share a program, as one batch. Each is charged the time of its decisions."""
+        assert self._mixed or len(jobs) == 1
+        for job in jobs:
+            checks.whole_number("seed", job.seed, 0, MAX_SEED)
+        program, began = self.compile(jobs[0].settings, params), time.perf_counter()
+        shared = jax.device_put((jobs[0].settings.as_arrays(), params), program.on_every_device)
+        ends = np.cumsum([len(job.episodes) for job in jobs])
+        blocks = [
+            self._play_block(
+                program, jobs, range(ends[-1])[at : at + program.size], shared, on_progress
+            )
+            for at in range(0, ends[-1], program.size)
+        ]
+        returns, lengths = map(np.concatenate, zip(*blocks, strict=True))
+        seconds, results = time.perf_counter() - began, []
+        for own in map(slice, [0, *ends], ends):
+            share = lengths[own].sum() / lengths.sum() if lengths.any() else 1 / len(jobs)
+            results.append(
+                Evaluation(
+                    returns[own], lengths[own], self._compile_seconds, float(seconds * share)
+                )
+            )
+            self._compile_seconds = 0.0
+        return results
+
+    def entries(self, jobs: Sequence[Job], places: range, size: int) -> tuple[Any, np.ndarray]:
+        """The arguments of `Program.start` for these places in the jobs, and the seat of each."""
+        # Dealt to the devices like cards, so that a part-filled block still loads them evenly.
+        seats = np.arange(size).reshape(len(self._devices), -1).T.ravel()[: len(places)]
+        ends, at = (
+            np.cumsum([len(job.episodes) for job in jobs]),
+            np.arange(places.start, places.stop),
+        )
+        owners, numbers = np.zeros(size, int), np.full(size, -1, np.int32)
+        owners[seats] = own = np.searchsorted(ends, at, side="right")
+        numbers[seats] = (np.array([job.episodes.stop for job in jobs]) - ends)[own] + at
+        seeds = np.array([divmod(job.seed, 2**32) for job in jobs], np.uint32)[owners]
+        options = [job.settings.as_arrays() if self._mixed else None for job in jobs]
+        return (seeds, numbers, jax.tree.map(lambda *each: np.stack(each)[owners], *options)), seats
+
+    def _chunk_for(self, settings: Settings, params: Any) -> int:
+        if self._chunk_size is not None:
+            return min(self._chunk_size, self._share)
+        domain, device = self._domain, self._devices[0]
+        is_one_kernel = not is_accelerator(device) and chunks.model_fits_one_kernel(
+            domain, *self._guides, params
+        )
+        largest = chunks.largest_chunk(
+            device,
+            search_shape(domain, settings),
+            settings.trees,
+            chunks.state_bytes(domain),
+            is_one_kernel,
+        )
+        return chunks.even_chunk(self._share, largest)
+
+    def _build(self, settings: Settings, params: Any) -> Program:
+        domain, chunk_size = self._domain, self._chunk_for(settings, params)
+        memory.check_fits(search_shape(domain, settings), chunk_size * settings.trees)
+
+        def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> Any:
+            def plan_for(own: Settings | None) -> Any:
+                return make_plan(domain, own or shared[0], *self._guides)
+
+            return rounds.play_rounds(domain, plan_for, chunk_size, block, times, shared[1])
+
+        # One chunk fills an accelerator's share of memory, and its calls are long already.
+        most = 1 if is_accelerator(self._devices[0]) else rounds.CHUNKS_PER_CALL
+        size = chunk_size * min(math.ceil(self._share / chunk_size), most) * len(self._devices)
+        entries, _ = self.entries([Job(settings, range(1), 0)], range(1), size)
+        start, shared = (
+            jax.vmap(functools.partial(rounds.start, domain)),
+            (settings.as_arrays(), params),
+        )
+        return compile_program(self._devices, start, play_rounds, entries, shared, self._options)
+
+    def _play_block(
+        self,
+        program: Program,
+        jobs: Sequence[Job],
+        places: range,
+        shared: Any,
+        on_progress: Progress,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        entries, seats = self.entries(jobs, places, program.size)
+        horizon, discount = self._domain.horizon, float(self._domain.discount)
+        returns, lengths = np.zeros(len(seats)), np.zeros(len(seats), np.int64)
+        for steps, record in program.play(entries, horizon, shared):
+            played, finite, rewards = (np.asarray(leaf)[seats, : len(steps)] for leaf in record)
+            _check_finite(self._domain, rewards, finite, entries[1][seats], steps)
+            lengths += played.sum(axis=1)
+            for step, reward in zip(steps, rewards.T, strict=True):
+                returns += discount**step * reward.astype(np.float64)
+            reached = steps.stop if played[:, -1].any() else horizon
+            on_progress(len(seats) * (reached - steps.start) / horizon)
+            if reached == horizon:
+                break
+        return returns, lengths
+
+
+def _check_finite(
+    domain: Domain, rewards: np.ndarray, finite: np.ndarray, episodes: np.ndarray, steps: range
+) -> None:
+    for place, good in (("the search", finite), ("the episode", np.isfinite(rewards))):
+        if not good.all():
+            step, episode = np.argwhere(~good.T)[0]
+            raise non_finite_reward(
+                f"{place} at step {steps[step] + 1} of episode {episodes[episode]}",
+                domain.nan_advice,
+            )
