@@ -1,10 +1,11 @@
-"""Instance 1 of every MDP of IPPC 2011, 2014 and 2018: does it plan, and is it simulated right?
+"""Every problem of rddlrepository that loads: does random play agree with pyRDDLGym's simulator?
 
     python -m scripts.rddl_survey results/rddl-survey
 
 Each problem's result is kept in the folder, so an interrupted survey goes on where it stopped.
 """
 
+import dataclasses
 import json
 import re
 from collections.abc import Sequence
@@ -22,8 +23,8 @@ from pyRDDLGym.core.simulator import RDDLSimulator
 import jaxupo
 from jaxupo.adapters.rddl import sources
 
-COMPETITIONS = ("ippc2011", "ippc2014", "ippc2018")
-HEADER = ("Problem", "Actions", "Random, pyRDDLGym", "Random, jaxupo", "z", "Planned")
+HEADER = ("Problem", "Actions", "Random, pyRDDLGym", "Random, jaxupo", "z")
+_LONGEST = 100  # steps that are played, since the simulator is slow
 _PARSER = RDDLParser()
 _PARSER.build(debug=False, write_tables=False, errorlog=NullLogger())
 
@@ -36,7 +37,7 @@ def read_model(files: Sequence[Path]) -> Any:
 
 
 class Reference:
-    """pyRDDLGym's NumPy simulator, driven by jaxupo's names for joint boolean actions."""
+    """pyRDDLGym's NumPy simulator, driven by jaxupo's names for joint actions."""
 
     def __init__(self, files: Sequence[Path], seed: int = 0) -> None:
         self.model = read_model(files)
@@ -46,7 +47,7 @@ class Reference:
 
     @classmethod
     def of(cls, problem: str) -> "Reference":
-        return cls(sources.find(problem, 1))
+        return cls(sources.find(problem, None))
 
     def state(self) -> dict[str, Any]:
         return {name: self.simulator.subs[name] for name in self.model.state_fluents}
@@ -67,39 +68,45 @@ class Reference:
         _, reward, done = self.simulator.step(self._fluents(action))
         return reward, done or not self.simulator.check_state_invariants(silent=True)
 
-    def random_returns(self, actions: Sequence[str], episodes: int) -> np.ndarray:
+    def random_returns(
+        self, actions: Sequence[str], episodes: int, steps: int | None = None
+    ) -> np.ndarray:
         """float[episodes], for a policy that is uniform over the actions that pyRDDLGym allows."""
         returns = np.zeros(episodes)
         for episode in range(episodes):
             self.simulator.reset()
-            for time in range(self.model.horizon):
-                reward, done = self.step(next(filter(self.allows, self.rng.permutation(actions))))
+            for time in range(self.model.horizon)[:steps]:
+                shuffled = (actions[at] for at in self.rng.permutation(len(actions)))
+                if (action := next(filter(self.allows, shuffled), None)) is None:
+                    break
+                reward, done = self.step(action)
                 returns[episode] += self.model.discount**time * reward
                 if done:
                     break
         return returns
 
     def _fluents(self, action: str) -> dict[str, Any]:
-        parts = [re.findall(r"[\w-]+", part) for part in action.split(" + ") if part != "noop"]
-        chosen = {self.model.ground_var(name, objects): True for name, *objects in parts}
+        chosen: dict[str, Any] = {}
+        for part in () if action == "noop" else action.split(" + "):
+            fluent, _, text = part.partition("=")
+            name, *objects = re.findall(r"[\w-]+", fluent)
+            value = text[1:] if text.startswith("@") else int(text) if text else part[0] != "~"
+            chosen[self.model.ground_var(name, objects)] = self.model.object_to_index.get(
+                value, value
+            )
         return self.simulator.prepare_actions_for_sim(chosen)
 
 
-def survey(problem: str, iterations: int, episodes: int) -> dict[str, Any]:
+def survey(problem: str, episodes: int) -> dict[str, Any]:
     try:
-        domain = jaxupo.make(f"rddl:{problem}", instance=1)
+        domain = jaxupo.make(f"rddl:{problem}")
     except jaxupo.JaxupoError as error:
         return {"refused": str(error)}
     assert domain.action_names is not None
-    planned = jaxupo.evaluate(domain, episodes=episodes, seed=0, iterations=iterations)
-    random = jaxupo.evaluate(domain, episodes=1000, seed=0, agent="random")
-    return {
-        "actions": domain.num_actions,
-        "reference": Reference.of(problem).random_returns(domain.action_names, 50).tolist(),
-        "random": np.asarray(random.returns).tolist(),
-        "planned": np.asarray(planned.returns).tolist(),
-        "seconds_a_decision": planned.run_seconds / planned.decisions,
-    }
+    domain = dataclasses.replace(domain, horizon=min(domain.horizon, _LONGEST))
+    theirs = Reference.of(problem).random_returns(domain.action_names, episodes, _LONGEST)
+    ours = jaxupo.evaluate(domain, episodes=4000, seed=0, agent="random").returns
+    return {"actions": domain.num_actions, "reference": theirs.tolist(), "random": ours.tolist()}
 
 
 def standard_error(returns: Sequence[float]) -> float:
@@ -111,30 +118,27 @@ def mean_text(returns: Sequence[float]) -> str:
 
 
 def table_row(problem: str, result: dict[str, Any]) -> str:
-    if "refused" in result:
-        return f"| {problem} | refused: {result['refused']} | | | | |"
     theirs, ours = result["reference"], result["random"]
     gap = np.mean(ours) - np.mean(theirs)
-    error = np.hypot(standard_error(ours), standard_error(theirs))
+    # Our many episodes give the spread, as the simulator's few may all miss a rare outcome.
+    error = np.std(ours) * np.sqrt(1 / len(ours) + 1 / len(theirs)) + 1e-5 * abs(np.mean(ours))
     z = f"{gap / error if gap else 0:z.1f}".replace("-", "−")
-    cells = result["actions"], mean_text(theirs), mean_text(ours), z, mean_text(result["planned"])
-    return f"| {problem} | {' | '.join(map(str, cells))} |"
+    return f"| {problem} | {result['actions']} | {mean_text(theirs)} | {mean_text(ours)} | {z} |"
 
 
 @click.command(help=__doc__)
 @click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
-@click.option("--iterations", default=100, show_default=True)
-@click.option("--episodes", default=8, show_default=True, help="Episodes with the planner.")
+@click.option("--episodes", default=50, show_default=True, help="In the simulator.")
 @click.option("--only", default="", help="Only problems whose name holds this text.")
-def main(folder: Path, iterations: int, episodes: int, only: str) -> None:
+def main(folder: Path, episodes: int, only: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     click.echo(f"| {' | '.join(HEADER)} |\n|---|{'--:|' * (len(HEADER) - 1)}")
-    for problem in sources.repository():
-        if problem.endswith(COMPETITIONS) and "POMDP" not in problem and only in problem:
-            path = folder / f"{problem}-{iterations}-{episodes}.json"
-            if not path.exists():
-                path.write_text(json.dumps(survey(problem, iterations, episodes)))
-            click.echo(table_row(problem, json.loads(path.read_text())))
+    for problem in (name for name in sources.repository() if only in name):
+        path = folder / f"{problem}-{episodes}.json"
+        if not path.exists():
+            path.write_text(json.dumps(survey(problem, episodes)))
+        if "refused" not in (result := json.loads(path.read_text())):
+            click.echo(table_row(problem, result))
 
 
 if __name__ == "__main__":

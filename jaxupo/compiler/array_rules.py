@@ -190,25 +190,56 @@ def _gather(
     return np.moveaxis(stacked, range(-len(offsets), 0), offsets)
 
 
-def _update(program: Program, result: Any, x: np.ndarray, update: np.ndarray, *starts: Any) -> Any:
-    lasts = np.subtract(x.shape, update.shape).tolist()
-    starts = tuple(
-        _clamped(program, int(start), last) for start, last in zip(starts, lasts, strict=True)
-    )
-    places = [
-        [program.values[s]] if s in program.values else range(last + 1)
-        for s, last in zip(starts, lasts, strict=True)
-    ]
-    if math.prod(map(len, places)) * update.size > 1 << 14:
+def _overlay(
+    program: Program,
+    x: np.ndarray,
+    window: np.ndarray,
+    starts: Sequence[int],
+    op: str | None,
+    clips: bool,
+) -> np.ndarray:
+    """`window` put into `x`, or combined by `op`. One that sticks out is moved in, or dropped."""
+    places, x = [], x.copy()
+    for start, last in zip(starts, np.subtract(x.shape, window.shape).tolist(), strict=True):
+        start = _clamped(program, start, last) if clips else start
+        reachable = range(min(last, np.iinfo(program.nodes[start].dtype).max) + 1)
+        tests = ((at, program.with_constant("eq", start, at, BOOL)) for at in reachable)
+        places.append([(at, test) for at, test in tests if program.values.get(test, True)])
+    if math.prod(map(len, places)) * window.size > 1 << 14:
         raise Unsuited
-    x = x.copy()
     for place in itertools.product(*places):
-        tests = (
-            program.with_constant("eq", *each, BOOL) for each in zip(starts, place, strict=True)
+        here = program.reduce("and", BOOL, [program.constant(True, BOOL), *(t for _, t in place)])
+        part = tuple(
+            slice(at, at + size) for (at, _), size in zip(place, window.shape, strict=True)
         )
-        here = program.reduce("and", BOOL, [program.constant(True, BOOL), *tests])
-        part = tuple(map(slice, place, np.add(place, update.shape)))
-        x[part] = each(program.select, np.array(here), update, x[part])
+        new = (
+            window
+            if op is None
+            else each(functools.partial(program.apply, op, _dtype(program, x)), x[part], window)
+        )
+        x[part] = each(program.select, np.array(here), new, x[part])
+    return x
+
+
+def _update(program: Program, result: Any, x: np.ndarray, update: np.ndarray, *starts: Any) -> Any:
+    return _overlay(program, x, update, list(map(int, starts)), None, clips=True)
+
+
+def _scatter(
+    op: str | None, program: Program, result: Any, x: Any, indices: Any, updates: Any, **params: Any
+) -> Any:
+    numbers, clips = params["dimension_numbers"], params["mode"] == lax.GatherScatterMode.CLIP
+    applies_function = op is None and params["update_jaxpr"] is not None
+    if applies_function or numbers.operand_batching_dims or (op == "add" and result.dtype == BOOL):
+        raise Unsuited
+    axes = numbers.update_window_dims
+    updates, zero = np.moveaxis(updates, axes, range(-len(axes), 0)), program.constant(0, INDEX)
+    for at in np.ndindex(indices.shape[:-1]):
+        given = dict(zip(numbers.scatter_dims_to_operand_dims, indices[at].tolist(), strict=True))
+        window = np.expand_dims(updates[at], numbers.inserted_window_dims)
+        x = _overlay(
+            program, x, window, [given.get(axis, zero) for axis in range(x.ndim)], op, clips
+        )
     return x
 
 
@@ -284,5 +315,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "gather": _gather,
     "iota": _iota,
     "pad": _pad,
+    "scatter": functools.partial(_scatter, None),
+    **{
+        f"scatter-{op}": functools.partial(_scatter, op)
+        for op in ("add", "sub", "mul", "min", "max")
+    },
     "select_n": _select,
 }

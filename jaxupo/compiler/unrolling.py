@@ -16,8 +16,6 @@ from jax.extend import core
 
 from jaxupo.compiler import keys
 from jaxupo.compiler.array_rules import RULES, each, elementwise
-from jaxupo.compiler.dense import dense_form
-from jaxupo.compiler.rewriting import rewritten
 from jaxupo.compiler.scalars import INDEX, WORD, Node, Program, Unsuited
 from jaxupo.problem.checks import is_traced
 
@@ -65,11 +63,7 @@ def _program(closed: core.ClosedJaxpr) -> tuple[Program, list[np.ndarray]]:
         else unroller.constant(value)
         for at, value in enumerate(given)
     ]
-    return unroller.program, unroller.evaluate(rewritten(closed.jaxpr, _scatter_form), inputs)
-
-
-def _scatter_form(equation: core.JaxprEqn) -> Callable[..., Any] | None:
-    return dense_form(equation) if equation.primitive.name.startswith("scatter") else None
+    return unroller.program, unroller.evaluate(closed.jaxpr, inputs)
 
 
 def _plain_dtype(value: Any) -> np.dtype:

@@ -14,18 +14,21 @@ import click
 import jax
 
 from jaxupo import JaxupoError
-from scripts.benchmark import command, latency, ordinary, summary, throughput, versus_mctx
+from scripts.benchmark import command, latency, models, summary, throughput, versus_mctx, wide
 from scripts.benchmark.authors import DOMAINS, Authors
 from scripts.benchmark.timing import Row
 
 PARTS = (
     "throughput",
     "growth",
-    "ordinary",
+    "rddl",
+    "arrays",
+    "actions",
     "mctx",
     "latency",
     "split",
     "compile",
+    "command",
     "cores",
     "memory",
 )
@@ -39,11 +42,16 @@ def _measurements(
     return {
         "throughput": {d: partial(throughput.measure, d, episodes, authors) for d in domains},
         "growth": {"sysadmin": partial(throughput.growth, episodes)},
-        "ordinary": {"sysadmin": partial(ordinary.measure, episodes, authors)},
+        "rddl": {name: partial(models.measure, name, episodes) for name in models.RDDL},
+        "arrays": {name: partial(models.measure, name, episodes) for name in models.ARRAYS},
+        "actions": {
+            f"{m}, {a}": partial(wide.measure, m, a) for m in wide.MODELS for a in wide.AGENTS
+        },
         "mctx": {"sysadmin": versus_mctx.measure},
         "latency": {d: partial(latency.measure, d) for d in domains},
         "split": {d: partial(latency.split_return, d, episodes // 2) for d in domains},
         "compile": {d: partial(command.compiling, d, cores) for d in domains if cores},
+        "command": {"sysadmin": partial(command.whole, authors, cores)} if cores else {},
         "cores": {
             str(count): partial(command.two_cores, count, cores)
             for count in command.CORE_EPISODES

@@ -45,6 +45,14 @@ class Authors:
     def seconds_per_decision(self, domain: str, horizon: int, iterations: int) -> float:
         """Over whole episodes. The first is dropped, as it includes loading their tables."""
         episodes = 1 + -(-_ITERATIONS_TIMED // (horizon * iterations))
+        output = self.play(domain, episodes, iterations)
+        header, _, *lines = (line.split(";") for line in output.splitlines())
+        column = header.index("Times Player 0")
+        milliseconds = [float(each) for line in lines for each in line[column].split()]
+        return sum(milliseconds) / len(milliseconds) / 1000
+
+    def play(self, domain: str, episodes: int, iterations: int) -> str:
+        """Their CSV."""
         model, *instance = _MODELS[domain].split()
         command = [str(self._binary), "-s", "42", "-n", str(episodes), "--csv"]
         command += ["-m", model, *(part for each in instance for part in ("--margs", each))]
@@ -56,7 +64,4 @@ class Authors:
                 f"The authors' program failed on {domain} ({done.stderr.strip()[-300:]}). It needs "
                 "all three tables in resources/Quantiles."
             )
-        header, _, *lines = (line.split(";") for line in done.stdout.splitlines())
-        column = header.index("Times Player 0")
-        milliseconds = [float(each) for line in lines for each in line[column].split()]
-        return sum(milliseconds) / len(milliseconds) / 1000
+        return done.stdout

@@ -8,7 +8,9 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-from scripts.benchmark.timing import Row
+from jaxupo.evaluation.episodes import DEFAULT_EPISODES
+from scripts.benchmark.authors import Authors
+from scripts.benchmark.timing import Row, timed
 
 CORE_EPISODES = (256, 2048)
 _TURNS = 5
@@ -21,6 +23,17 @@ def compiling(domain: str, cores: list[int]) -> Row:
     with tempfile.TemporaryDirectory() as cache:
         first, second = (_run(domain, cores[:2], cache)["compile_seconds"] for _ in range(2))
     return {"compile": first, "cached": second}
+
+
+def whole(authors: Authors | None, cores: list[int]) -> Row:
+    """Wall seconds of `jaxupo run sysadmin` on one core, and of the authors' like run."""
+    with tempfile.TemporaryDirectory() as cache:
+        row = {
+            name: timed(lambda: _run("sysadmin", cores[:1], cache))[0] for name in ("cold", "warm")
+        }
+    if authors is not None:
+        row["authors"] = timed(lambda: authors.play("sysadmin", DEFAULT_EPISODES, 100))[0]
+    return row
 
 
 def two_cores(episodes: int, cores: list[int]) -> Row:

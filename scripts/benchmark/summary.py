@@ -117,14 +117,43 @@ def _mctx(by_budget: Row) -> str:
 def _single_figures(results: Results) -> Iterable[str]:
     for row in results.get("growth", {}).values():
         yield f"An iteration at a budget of 10,000 costs {row['ratio']:.2f} times one at 1,000."
-    for row in results.get("ordinary", {}).values():
-        yield _table(["SysAdmin", "Decisions/s"], ([k, f"{1 / v:,.0f}"] for k, v in row.items()))
+    yield from _models(results.get("rddl", {}))
+    yield from _models(results.get("arrays", {}))
+    yield _table(
+        ["Model, agent", "ns with 10 actions", "with 1,000", "Ratio"],
+        (
+            [
+                name,
+                *(f"{1e9 * each:,.0f}" for each in row.values()),
+                _times(row["1000"] / row["10"]),
+            ]
+            for name, row in results.get("actions", {}).items()
+        ),
+    )
+    for row in results.get("command", {}).values():
+        yield _table(["Whole command", "Seconds"], ([k, f"{v:.1f}"] for k, v in row.items()))
     yield _table(
         ["Episodes", "One run on two cores", "Two separate runs"],
         ([k, *(f"{v:.2f}×" for v in row.values())] for k, row in results.get("cores", {}).items()),
     )
     for row in results.get("memory", {}).values():
         yield _table(["Episodes", "Peak GB"], ([k, f"{v / 1e9:.2f}"] for k, v in row.items()))
+
+
+def _models(rows: dict[str, Row]) -> Iterable[str]:
+    yield _table(
+        ["Model", "Actions", "Over built-in SysAdmin", "Loading and compiling, s"],
+        (
+            [k, str(v["actions"]), _times(v["over built-in"]), f"{v['ready']:.1f}"]
+            for k, v in rows.items()
+        ),
+    )
+    for instances in (("1", "5"), ("10",)):
+        ratios = [
+            v["over built-in"] for k, v in rows.items() if "_MDP" in k and k.split()[1] in instances
+        ]
+        if ratios:
+            yield f"Instance {' and '.join(instances)}: {geometric_mean(ratios):.2f}× on geometric mean."
 
 
 def _table(headings: list[str], lines: Iterable[Iterable[str]]) -> str:

@@ -7,6 +7,9 @@ from typing import Any
 
 import jax
 
+from jaxupo.evaluation.evaluator import Evaluator
+from jaxupo.settings import Settings
+
 Row = dict[str, Any]
 Job = Callable[[], Any]
 
@@ -28,6 +31,11 @@ def in_turns(jobs: dict[str, Job], seconds: float, at_least: int = 3) -> dict[st
 
 def median_ratio(numerators: Iterable[float], denominators: Iterable[float]) -> float:
     return statistics.median(a / b for a, b in zip(numerators, denominators, strict=True))
+
+
+def seconds_an_iteration(evaluator: Evaluator, settings: Settings, episodes: int) -> float:
+    result = evaluator.play(settings, range(episodes), seed=0)
+    return result.run_seconds / result.decisions / settings.iterations
 
 
 def compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Job:

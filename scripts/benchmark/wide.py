@@ -1,16 +1,35 @@
 """What an iteration costs with many actions."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
 import jaxupo
+from jaxupo.agents import make_settings
+from scripts.benchmark import throughput, timing
+from scripts.benchmark.timing import Row
 
-ACTION_COUNTS = (10, 1000)
-BUDGET = 2000
+AGENTS = ("aupo", "paired", "mcts")
+_FEW, _MANY = 10, 1000
+_BUDGET = 2000
 
 
-def walk(actions: int = 10) -> jaxupo.Domain:
-    """A noisy walk on a ring, whose step costs the same however many actions there are."""
+def sysadmin(actions: int) -> jaxupo.Domain:
+    """SysAdmin, where each action is one of the usual ones at a price of its own."""
+    domain = jaxupo.make("sysadmin")
+
+    def step(
+        key: jax.Array, state: jaxupo.BitSet, action: jax.Array
+    ) -> tuple[jaxupo.BitSet, jax.Array, bool]:
+        state, reward, done = domain.step(key, state, action % domain.num_actions)
+        return state, reward - action / actions, done
+
+    return dataclasses.replace(domain, num_actions=actions, step=step, action_names=None)
+
+
+def walk(actions: int) -> jaxupo.Domain:
+    """A noisy walk on a ring, whose step costs next to nothing."""
 
     def step(
         key: jax.Array, place: jax.Array, action: jax.Array
@@ -20,3 +39,17 @@ def walk(actions: int = 10) -> jaxupo.Domain:
         return place, (place * 37 & 1023) / 1024 + noise.uniform(1), False
 
     return jaxupo.Domain(num_actions=actions, horizon=20, reset=lambda key: jnp.int32(0), step=step)
+
+
+MODELS = {"sysadmin": sysadmin, "walk": walk}
+
+
+def measure(model: str, agent: str) -> Row:
+    """Seconds an iteration, in 64 whole episodes."""
+    settings = make_settings(agent, iterations=_BUDGET)
+    return {
+        str(actions): timing.seconds_an_iteration(
+            throughput.one_device(MODELS[model](actions), 64), settings, 64
+        )
+        for actions in (_FEW, _MANY)
+    }

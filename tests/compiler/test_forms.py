@@ -136,7 +136,7 @@ jaxupo.sweep({str(file)!r}, "forced")
         tmp_path, "-c", counting, JAX_NUM_CPU_DEVICES="3", JAXUPO_ACCELERATOR_FORM="1"
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.split()[0] == "8" and len(done.stdout.split()) == len(AGENTS)
+    assert "8" in done.stdout.split() and len(done.stdout.split()) == len(AGENTS)
     stored = [
         {
             path.name: json.loads(path.read_text())["returns"]

@@ -20,7 +20,7 @@ SHAPE = search_shape(jaxupo.make("sysadmin"), make_settings())
 
 def with_state(episode_bytes):
     """The size of a state that brings an episode to this size."""
-    return int(episode_bytes - memory.lane_bytes(SHAPE, False)) // 8
+    return (episode_bytes - memory.lane_bytes(SHAPE, False)) / 8
 
 
 @pytest.mark.parametrize(

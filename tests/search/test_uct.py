@@ -105,9 +105,11 @@ def test_draws_are_independent_across_depths_iterations_and_searches():
 )
 def test_the_planner_decides_by_the_plain_rule(options):
     decisions = search(TABLES._replace(spread=TABLES.spread + 2), **options)
-    for decision in (lane(decisions, index) for index in range(30)):
+    grouped = decisions.groups[:, 0, 1:].any(axis=1)
+    checked = [*range(30), *np.flatnonzero(grouped)[:10]]
+    for decision in (lane(decisions, index) for index in checked):
         samples = aupo.by_action(*decision.statistics.samples)
         assert np.all(aupo.groups(samples, 3, slack=-1e-4, **options) <= decision.groups)
         assert np.all(decision.groups <= aupo.groups(samples, 3, slack=1e-4, **options))
         assert decision.action in aupo.choices(samples, decision.groups)
-    assert 0 < decisions.groups[:30, 0, 1:].mean() < 1
+    assert 0 < decisions.groups[checked, 0, 1:].mean() < 1

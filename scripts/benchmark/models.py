@@ -1,0 +1,77 @@
+"""Other people's models, as time an iteration over the built-in SysAdmin's."""
+
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxupo
+from jaxupo.agents import make_settings
+from jaxupo.evaluation.evaluator import Evaluator
+from scripts.benchmark import throughput, timing
+from scripts.benchmark.timing import Row
+
+_NAMES_2011 = "CooperativeRecon GameOfLife Navigation SysAdmin"
+_NAMES_2014 = """AcademicAdvising CrossingTraffic Elevators SkillTeaching Tamarisk Traffic
+TriangleTireworld Wildfire"""
+_NAMES_2018 = """AcademicAdvising ChromaticDice CooperativeRecon EarthObservation Manufacturer
+PushYourLuck RedFinnedBlueEye WildlifePreserve"""
+COMPETITION = sorted(
+    [
+        *(f"{name}_MDP_ippc2011" for name in _NAMES_2011.split()),
+        *(f"{name}_MDP_ippc2014" for name in _NAMES_2014.split()),
+    ]
+)
+# Each is a name for `jaxupo.make`, and perhaps an instance after a space.
+RDDL = [f"rddl:{name} {instance}" for name in COMPETITION for instance in (1, 5, 10)]
+RDDL += [f"rddl:{name}_ippc2018 1" for name in _NAMES_2018.split()]
+ARRAYS = [
+    f"{__name__}:ordinary_sysadmin",
+    "gymnax:CartPole-v1",
+    "gymnax:Breakout-MinAtar",
+    "pgx:2048",
+    "jumanji:Game2048-v1",
+]
+_MACHINES, _HORIZON = 10, 20
+_SETTINGS = make_settings("paired", iterations=50)
+
+
+def ordinary_sysadmin() -> jaxupo.Domain:
+    """As most people would first write it: an array of booleans and `jax.random`."""
+    links = np.zeros((_MACHINES, _MACHINES), np.float32)
+    links[0, 1:] = links[1:, 0] = 1
+
+    def step(key: jax.Array, up: jax.Array, action: jax.Array) -> tuple[jax.Array, jax.Array, bool]:
+        support = (1 + links @ up.astype(jnp.float32)) / (1 + links.sum(axis=1))
+        survives = jax.random.bernoulli(key, jnp.where(up, 0.45 + 0.5 * support, 0.05))
+        reward = up.sum() - 0.75 * (action < _MACHINES)
+        return survives.at[action].set(True), reward, False
+
+    return jaxupo.Domain(
+        num_actions=_MACHINES + 1,
+        horizon=50,
+        reset=lambda key: jnp.ones(_MACHINES, bool),
+        step=step,
+    )
+
+
+@functools.cache
+def _built_in(episodes: int) -> Evaluator:
+    return throughput.one_device(jaxupo.make("sysadmin", horizon=_HORIZON), episodes)
+
+
+def measure(problem: str, episodes: int) -> Row:
+    name, _, instance = problem.partition(" ")
+    began = time.perf_counter()
+    domain = jaxupo.make(name, horizon=_HORIZON, **({"instance": instance} if instance else {}))
+    evaluator = throughput.one_device(domain, episodes)
+    evaluator.compile(_SETTINGS)
+    ready = time.perf_counter() - began
+    turns: list[list[float]] = []
+    while len(turns) < 5 and time.perf_counter() - began - ready < 3:
+        pair = evaluator, _built_in(episodes)
+        turns.append([timing.seconds_an_iteration(each, _SETTINGS, episodes) for each in pair])
+    ratio = timing.median_ratio(*zip(*turns, strict=True))
+    return {"actions": domain.num_actions, "over built-in": ratio, "ready": ready}
