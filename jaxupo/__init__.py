@@ -9,6 +9,7 @@ from jaxupo.decision.statistics import RootStatistics, root_statistics
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import evaluate
 from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.evaluation.rddl_agent import rddl_agent
 from jaxupo.experiments.report.writing import report
 from jaxupo.experiments.sweep.running import sweep
 from jaxupo.explanation.explaining import Explanation, explain
@@ -44,6 +45,7 @@ __all__ = [
     "make",
     "planner",
     "random_abs",
+    "rddl_agent",
     "report",
     "root_statistics",
     "sweep",

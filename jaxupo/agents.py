@@ -12,15 +12,14 @@ from jaxupo.decision.paired import decide_paired
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem import checks
-from jaxupo.search import uct
+from jaxupo.search import carrying, uct
 from jaxupo.search.halving import HalvingRoot
-from jaxupo.search.inspection import Tree
 from jaxupo.search.model import Model
 from jaxupo.search.root import UcbRoot
-from jaxupo.search.task import Query, Shape
+from jaxupo.search.task import Found, Query, Shape
 from jaxupo.settings import OPTIONS, RULE_OPTIONS, Settings, checked_settings
 
-Search = Callable[[Shape, Settings, Model, Query], tuple[uct.Trajectories, Tree | None]]
+Search = Callable[[Shape, Settings, Model, Query], Found]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Agent:
         search: Runs in lanes. None if it simulates nothing.
         decide: `(stream, statistics, settings, *remarks)` for one lane, with any remarks that the
             search made on its trajectories.
+        recall: Fits one lane's memory to a new query, as `search.carrying.recall` does.
         always_pairs: Whether it gives equal luck without the `pairing` option.
         depth: How many of a trajectory's first rewards the decision needs.
         partings: For `explain`, the tests that part two actions: bool[A, A, D + 1] by statistic.
@@ -41,13 +41,21 @@ class Agent:
     options: tuple[str, ...]
     search: Search | None
     decide: Callable[..., Decision]
+    recall: Callable[[Shape, Model, Query], Any] = carrying.recall
     always_pairs: bool = False
     depth: Callable[[Settings], int] = lambda settings: 0
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
     account: str = ""
 
 
-_SEARCH_OPTIONS = ("iterations", "trees", "transpositions", "lookahead", "rollout_length")
+_SEARCH_OPTIONS: tuple[str, ...] = (
+    "iterations",
+    "trees",
+    "transpositions",
+    "lookahead",
+    "rollout_length",
+)
+_SEARCH_OPTIONS += ("seconds", "memory", "capacity")
 _UCT_OPTIONS = (*_SEARCH_OPTIONS, "exploration", "root", "min_samples", "elimination", "pairing")
 _uct = functools.partial(uct.search, UcbRoot)
 
@@ -87,7 +95,7 @@ def make_settings(agent: Any = Settings.agent, **options: Any) -> Settings:
 
 def options_read(settings: Settings) -> dict[str, Any]:
     """The agent's name, and the options that it reads."""
-    read = AGENTS[settings.agent].options
+    read = set(AGENTS[settings.agent].options) - {"iterations" if settings.seconds else ""}
     return {"agent": settings.agent} | {
         name: getattr(settings, name) for name in OPTIONS if name in read
     }

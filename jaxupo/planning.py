@@ -1,21 +1,23 @@
 """Search and decision together: `plan(key, state)`."""
 
 import functools
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.agents import AGENTS, Search, make_settings
+from jaxupo.agents import AGENTS, Agent, make_settings
 from jaxupo.compiler.lanes import hoist, map_lanes, over_lanes
+from jaxupo.compiler.lanewise import WIDE
 from jaxupo.compiler.meshes import on_any_mesh
 from jaxupo.decision.rules import Decision, best
 from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
-from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.domain import MAX_ACTIONS, Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import (
     as_state,
@@ -23,42 +25,58 @@ from jaxupo.problem.validation import (
     checked_legal_actions,
     checked_scalar,
 )
-from jaxupo.search import memory
-from jaxupo.search.inspection import Tree
 from jaxupo.search.model import LeafValue, Model, RolloutPolicy, trace_model
 from jaxupo.search.rehearsal import rehearse
-from jaxupo.search.task import Query, Shape
+from jaxupo.search.size import check_fits, timed_sizes
+from jaxupo.search.task import Found, Query, Shape
 from jaxupo.settings import Settings
 
 _DECISION, _FALLBACK, _FIRST_TREE = range(3)  # the streams that one key gives
 
-# The statistics, the search's remarks on its trajectories, and the tree if it is asked for.
-_Found = tuple[RootStatistics, tuple[jax.Array, ...], Tree | None]
+_NODE_BYTES = 48  # beside its edges
 
 
-class Plan(Protocol):
+class Plan:
+    """A pure function that decides on one state. Batch it with `vmap`; compile it with `jit`."""
+
+    def __init__(self, decide: Callable[..., Decision]) -> None:
+        self._decide = decide
+
     def __call__(
-        self, key: chex.PRNGKey, state: State, steps_left: Any = None, params: Any = None
+        self,
+        key: chex.PRNGKey,
+        state: State,
+        steps_left: Any = None,
+        params: Any = None,
+        memory: Any = None,
     ) -> Decision:
-        """Decide on one state. Batch it with `jax.vmap`, and compile it with `jax.jit`.
+        """The decision in `state`.
 
         Args:
             steps_left: Steps to the episode's end, by default the domain's horizon. May be traced.
                 The search looks no further than `lookahead`, which also defaults to the horizon.
             params: Any pytree, handed to `rollout_policy` and `leaf_value`.
+            memory: An earlier decision's, from this planner. By default nothing is remembered.
         """
+        return self._decide(key, state, steps_left, params, memory)
+
+    def empty_memory(self, state: State, params: Any = None) -> Any:
+        """A memory that holds nothing, to start a `scan` with. None if the planner keeps none."""
+        key = jax.random.key(0, impl="threefry2x32")
+        shapes = jax.eval_shape(lambda: self(key, state, None, params).memory)
+        return jax.tree.map(jnp.zeros_like, shapes)
 
 
 def planner(
     domain: Domain,
-    iterations: int = Settings.iterations,
+    iterations: Any = Settings.iterations,
     *,
     rollout_policy: RolloutPolicy | None = None,
     leaf_value: LeafValue | None = None,
     return_tree: bool = False,
     **options: Any,
 ) -> Plan:
-    """A pure function `plan(key, state, steps_left=None, params=None) -> Decision`.
+    """A pure function `plan(key, state, steps_left=None, params=None, memory=None) -> Decision`.
 
     With no steps left or no legal action nothing is visited, every Q is 0, and the action is a
     random legal one, or 0 if there is none. To `jax.grad` the decision is a constant.
@@ -79,8 +97,8 @@ def planner(
             cut. It replaces rollouts, unless `rollout_length` is given too.
         return_tree: Whether `decision.tree` and `decision.statistics.samples` are filled in.
         **options: `agent` ("aupo" by default), `exploration`, `confidence`, `depth`, `std_filter`,
-            `return_filter`, `root`, `trees` and the others that docs/reference.md lists. Those that
-            fix no array's shape may be traced.
+            `return_filter`, `root`, `trees`, `seconds`, `memory` and the others that
+            docs/reference.md lists. Those that fix no array's shape may be traced.
     """
     settings = make_settings(iterations=iterations, **options)
     return_tree = checks.flag("return_tree", return_tree)
@@ -100,34 +118,37 @@ def make_plan(
         if function is not None and not callable(function):
             raise JaxupoError(f"{name} must be a function, not {function!r}.")
     shape = search_shape(domain, settings, leaf_value is not None, return_tree)
-    memory.check_fits(shape, settings.trees)
+    check_fits(shape, settings.trees)
     agent = AGENTS[settings.agent]
 
     @on_any_mesh
     def plan(
-        key: chex.PRNGKey, state: State, steps_left: Any = None, params: Any = None
+        key: chex.PRNGKey, state: State, steps_left: Any, params: Any, memory: Any
     ) -> Decision:
+        if memory is not None and not shape.remembers:
+            raise JaxupoError("This planner keeps no memory. Build it with memory=True.")
         stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
-        steps_left = domain.horizon if steps_left is None else steps_left
-        query = _query(domain, stream, state, steps_left)
-        found: _Found = _no_statistics(domain.num_actions), (), None
+        query = _query(domain, stream, state, domain.horizon if steps_left is None else steps_left)
+        statistics, found = _nothing_found(domain.num_actions)
         if agent.search is not None:
             with blaming_the_state(domain, state):
                 model, root = trace_model(domain, state, rollout_policy, leaf_value, params)
             if checkable and checks.is_traced(stream.low):
                 rehearse(domain, shape, query)
-            found = _search_trees(agent.search, shape, model, query._replace(state=root), settings)
-        statistics, remarks, tree = found
-        decision = agent.decide(stream.fold(_DECISION), statistics, settings, *remarks)
+            query = query._replace(state=root, memory=memory)
+            statistics, found = _search_trees(agent, shape, model, query, settings)
+        decision = agent.decide(stream.fold(_DECISION), statistics, settings, *found.remarks)
         fallback = _random_action(domain, stream, state)
-        statistics = with_depth(statistics, agent.depth(settings))
+        statistics = with_depth(decision.statistics, agent.depth(settings))
         return decision._replace(
             action=jnp.where(decision.visits.any(), decision.action, fallback),
             statistics=statistics if return_tree else statistics._replace(samples=None),
-            tree=tree,
+            tree=found.tree,
+            iterations=found.iterations,
+            memory=found.memory,
         )
 
-    return plan
+    return Plan(plan)
 
 
 def search_shape(
@@ -138,9 +159,19 @@ def search_shape(
     agent = AGENTS[settings.agent]
     only_value = has_leaf_value and settings.rollout_length is None
     lookahead = settings.lookahead or domain.lookahead or domain.horizon
+    iterations = capacity = settings.as_arrays().capacity or 0
+    if settings.seconds is not None:
+        node_bytes = _NODE_BYTES + 8 * min(
+            domain.num_actions, MAX_ACTIONS if settings.memory else WIDE
+        )
+        iterations, capacity = timed_sizes(settings.seconds, settings.capacity, node_bytes)
+    can_fill = settings.memory or settings.seconds is not None
     return Shape(
         num_actions=domain.num_actions,
-        iterations=settings.iterations,
+        iterations=iterations,
+        nodes=capacity + 1 + can_fill,
+        can_fill=can_fill,
+        remembers=settings.memory,
         lookahead=lookahead,
         depth=min(agent.depth(settings), lookahead),
         rollout_length=0 if only_value else settings.rollout_length,
@@ -161,20 +192,24 @@ def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Que
 
 
 def _search_trees(
-    search: Search, shape: Shape, model: Model, query: Query, settings: Settings
-) -> _Found:
-    def run(query: Query, shared: tuple[Settings, Model]) -> Any:
-        return search(shape, *shared, query)
+    agent: Agent, shape: Shape, model: Model, query: Query, settings: Settings
+) -> tuple[RootStatistics, Found]:
+    def run(query: Query, shared: tuple[Settings, Model]) -> Found:
+        assert agent.search is not None
+        return agent.search(shape, *shared, query)
 
-    def one_tree(index: Any) -> _Found:
-        own = query._replace(stream=query.stream.fold(_FIRST_TREE + index))
-        seen, tree = over_lanes(run, own, (settings.as_arrays(), model))
-        return summarise(Samples(seen.actions, seen.values), shape.num_actions), seen.remarks, tree
+    def one_tree(index: Any, memory: Any) -> tuple[RootStatistics, Found]:
+        own = query._replace(stream=query.stream.fold(_FIRST_TREE + index), memory=memory)
+        if memory is not None:
+            own = own._replace(memory=agent.recall(shape, model, own))
+        found = over_lanes(run, own, (settings.as_arrays(), model))
+        return summarise(Samples(found.actions, found.values), shape.num_actions), found
 
     if settings.trees == 1:
-        return one_tree(0)
-    statistics, remarks, trees = map_lanes(one_tree, jnp.arange(settings.trees))
-    return merge(statistics), jax.tree.map(jnp.ravel, remarks), trees
+        return one_tree(0, query.memory)
+    statistics, found = map_lanes(one_tree, jnp.arange(settings.trees), query.memory)
+    remarks = jax.tree.map(jnp.ravel, found.remarks)
+    return merge(statistics), found._replace(remarks=remarks, iterations=found.iterations[0])
 
 
 def _random_action(domain: Domain, stream: Stream, state: State) -> jax.Array:
@@ -187,6 +222,8 @@ def _random_action(domain: Domain, stream: Stream, state: State) -> jax.Array:
     return over_lanes(draw, (stream, state), legal_actions)
 
 
-def _no_statistics(num_actions: int) -> RootStatistics:
-    zeros = jnp.zeros((num_actions, 1), jnp.float32)
-    return RootStatistics(jnp.zeros(num_actions, jnp.int32), zeros, zeros)
+def _nothing_found(num_actions: int) -> tuple[RootStatistics, Found]:
+    visits, zeros = jnp.zeros(num_actions, jnp.int32), jnp.zeros((num_actions, 1), jnp.float32)
+    return RootStatistics(visits, zeros, zeros), Found(
+        visits[:0], zeros[:0], (), jnp.int32(0), None, None
+    )

@@ -15,6 +15,8 @@ from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON
 
 MAX_DEPTH = 64
+_REMEMBERED_SEARCHES = 4  # whose nodes fit into a memory, unless a capacity is given
+_USUAL_PACE = 0.93  # the rest is for setting up and deciding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Settings:
     """Checked options. Build them with `jaxupo.agents.make_settings`."""
 
     agent: str = "aupo"
-    iterations: int = _shape(100, "whole", "Simulated trajectories in each tree.", low=1)
+    iterations: Any = _option(100, "whole", "Simulated trajectories in each tree.", low=1)
     trees: int = _shape(1, "whole", "Independent trees, decided on together.", low=1)
     exploration: Any = _option(
         2.0, "by depth", "C, the exploration constant, or one for each depth."
@@ -127,14 +129,35 @@ class Settings:
         None, "whole", "Cut each rollout after this many steps.", high=MAX_HORIZON
     )
 
+    seconds: float | None = _shape(
+        None, "number", "Search for this wall time, in place of iterations.", low=1e-4, high=1000
+    )
+    memory: bool = _shape(False, "flag", "Carry what a search learns on to the next.")
+    capacity: int | None = _shape(
+        None, "whole", "The most nodes in a tree. With it, iterations may be traced.", low=1
+    )
+    pace: Any = None  # no option: the share of `seconds` that the iterations take
+
     def as_arrays(self) -> "Settings":
         """A pytree whose leaves are the options that may be traced, as arrays.
 
         An option by depth becomes float32[E], and a choice a boolean: true for its second value.
+        Iterations that shape the program become the capacity, and None.
         """
-        values = {name: getattr(self, name) for name in _TRACEABLE}
+        values = {name: getattr(self, name) for name in _TRACEABLE if name != "iterations"}
         arrays = {name: _as_array(OPTIONS[name], v) for name, v in values.items() if v is not None}
-        return dataclasses.replace(self, **arrays)
+        return dataclasses.replace(self, **arrays, **self._budget())
+
+    def _budget(self) -> dict[str, Any]:
+        if self.seconds is not None:
+            pace = np.asarray(_USUAL_PACE, np.float32) if self.pace is None else self.pace
+            return {"iterations": None, "pace": pace}
+        if self.iterations is None or not (self.capacity or self.memory):
+            return {"iterations": None, "capacity": self.capacity or self.iterations}
+        return {
+            "iterations": _as_array(OPTIONS["iterations"], self.iterations),
+            "capacity": self.capacity or _REMEMBERED_SEARCHES * self.iterations,
+        }
 
     def program_key(self) -> Hashable:
         """Equal for settings that share one compiled program."""
@@ -147,7 +170,9 @@ OPTIONS: dict[str, Option] = {
 }
 _TRACEABLE = [name for name, option in OPTIONS.items() if not option.static]
 jax.tree_util.register_dataclass(
-    Settings, _TRACEABLE, ["agent", *(name for name in OPTIONS if name not in _TRACEABLE)]
+    Settings,
+    [*_TRACEABLE, "pace"],
+    ["agent", *(name for name in OPTIONS if name not in _TRACEABLE)],
 )
 RULE_OPTIONS = (
     "confidence",
@@ -173,8 +198,23 @@ def checked_settings(options: dict[str, Any], read: Container[str] = OPTIONS) ->
         if value is not None or getattr(Settings, name) is not None
     }
     settings = Settings(**{name: value for name, value in checked.items() if name in read})
+    if settings.seconds is not None:
+        settings = dataclasses.replace(settings, iterations=Settings.iterations)
+    _check_budget(settings)
     _check_together(settings)
     return settings
+
+
+def _check_budget(settings: Settings) -> None:
+    iterations, capacity = settings.iterations, settings.capacity
+    if checks.is_traced(iterations):
+        if capacity is None or not jnp.issubdtype(iterations.dtype, jnp.integer):
+            raise JaxupoError(
+                "iterations shapes the compiled program, so pass a Python int, or a traced int "
+                "together with capacity=, the most that it can be."
+            )
+    elif settings.seconds is None and capacity is not None and iterations > capacity:
+        raise JaxupoError(f"capacity is {capacity:,}. Raise it to the {iterations:,} iterations.")
 
 
 def _check_together(settings: Settings) -> None:

@@ -102,8 +102,8 @@ def survey(problem: str, episodes: int) -> dict[str, Any]:
         domain = jaxupo.make(f"rddl:{problem}")
     except jaxupo.JaxupoError as error:
         return {"refused": str(error)}
-    assert domain.action_names is not None
     domain = dataclasses.replace(domain, horizon=min(domain.horizon, _LONGEST))
+    assert domain.action_names is not None
     theirs = Reference.of(problem).random_returns(domain.action_names, episodes, _LONGEST)
     ours = jaxupo.evaluate(domain, episodes=4000, seed=0, agent="random").returns
     return {"actions": domain.num_actions, "reference": theirs.tolist(), "random": ours.tolist()}

@@ -66,11 +66,15 @@ def run(
         **figures,
         "device": device,
     }
+    if settings.get("seconds"):
+        report["iterations"] = round(result.iterations)  # those reached, on average
     click.echo(json.dumps(report, default=str))
 
 
 def _summary(name: str, settings: dict[str, Any], result: Evaluation, device: str) -> str:
     budget = f", {settings['iterations']:,} iterations" if "iterations" in settings else ""
+    if seconds := settings.get("seconds"):
+        budget = f", {seconds:g} s a decision, which reached {result.iterations:,.0f} iterations"
     if settings.get("trees", 1) > 1:
         budget += f" in each of {settings['trees']} trees"
     if result.episodes > 1:

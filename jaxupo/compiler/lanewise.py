@@ -126,11 +126,11 @@ def add_to_row(rows: Any, index: jax.Array, values: jax.Array) -> Any:
     return set_row(rows, index, get_row(rows, index) + values)
 
 
-def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
+def ordered_sum(term: Callable[[Tree], Tree], rows: Tree, used: Any = None) -> Tree:
     """The sum of `term(row)` over the first axis of `rows`, strictly in order.
 
     A reduction's order, and so its rounding, can change with the number of lanes. This cannot, and
-    it vectorises across lanes.
+    it vectorises across lanes. If `used` is given, the terms from that row on must be 0.
     """
     count = len(jax.tree.leaves(rows)[0])
     block = min(count, _ROWS_PER_PASS)
@@ -152,4 +152,4 @@ def ordered_sum(term: Callable[[Tree], Tree], rows: Tree) -> Tree:
         return loops.fold_rows(
             lambda total, row: jax.tree.map(lax.add, total, term(row)), zeros, rows
         )
-    return loops.repeat(-(-count // block), add_block, zeros)
+    return loops.repeat(((count if used is None else used) + block - 1) // block, add_block, zeros)

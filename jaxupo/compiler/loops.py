@@ -75,10 +75,11 @@ def fold_rows(body: Callable[[Carry, Any], Carry], start: Carry, rows: Any) -> C
     )[0]
 
 
-def repeat(count: int, body: Callable[[Any, Carry], Carry], start: Carry) -> Carry:
-    """`body(number, carry)` for each int32 number below `count`."""
+def repeat(count: Any, body: Callable[[Any, Carry], Carry], start: Carry, first: Any = 0) -> Carry:
+    """`body(number, carry)` for each int32 number from `first` that is below `count`."""
+    bounds = (np.int32(each) if isinstance(each, int) else each for each in (first, count))
     return lax.fori_loop(
-        np.int32(0), np.int32(count), lambda at, carry: varying(body(at, carry)), varying(start)
+        next(bounds), next(bounds), lambda at, carry: varying(body(at, carry)), varying(start)
     )
 
 

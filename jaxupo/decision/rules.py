@@ -37,6 +37,8 @@ class Decision(NamedTuple):
             case the action is legal but arbitrary.
         statistics: The `RootStatistics` that were decided on.
         tree: The search's `Tree`, from a planner with `return_tree=True`.
+        iterations: From a planner, an int32 scalar: how many each tree had in this search.
+        memory: From a planner with `memory=True`, the pytree to pass to its next call.
     """
 
     action: jax.Array
@@ -46,6 +48,8 @@ class Decision(NamedTuple):
     finite: jax.Array
     statistics: RootStatistics
     tree: Any = None
+    iterations: Any = None
+    memory: Any = None
 
 
 @on_any_mesh

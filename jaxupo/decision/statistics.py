@@ -11,11 +11,13 @@ from jax import lax
 from jaxupo.compiler import loops
 from jaxupo.compiler.forms import is_accelerated
 from jaxupo.compiler.lanes import over_lanes
-from jaxupo.compiler.lanewise import WIDE, lane_index, ordered_sum
+from jaxupo.compiler.lanewise import WIDE, get_row, lane_index, ordered_sum
 from jaxupo.compiler.meshes import on_any_mesh
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_ACTIONS
+
+_FEW_ROWS = 256
 
 
 class Samples(NamedTuple):
@@ -93,12 +95,18 @@ def _visits_and_last(actions: jax.Array, num_actions: int) -> tuple[jax.Array, j
         is_own = each == actions
         return is_own.sum(1, jnp.int32, keepdims=True), (is_own * numbers).max(1, keepdims=True)
 
-    def note(seen: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> Any:
-        (visits, last), (index, action) = seen, row
-        is_own = (each == action).astype(jnp.int32)
-        return (visits + is_own, jnp.maximum(last, is_own * index)), None
+    def note(index: jax.Array, seen: tuple[jax.Array, jax.Array]) -> Any:
+        is_own = (each == get_row(actions, index)).astype(jnp.int32)
+        return seen[0] + is_own, jnp.maximum(seen[1], is_own * index)
 
-    return loops.scan(note, (zeros, zeros), (numbers[:, 0], actions))[0]
+    return loops.repeat(_used_rows(actions), note, (zeros, zeros))
+
+
+def _used_rows(actions: jax.Array) -> Any:
+    """After these, every row is unused in all lanes. A search may leave most of its room so."""
+    if len(actions) <= _FEW_ROWS or is_accelerated():
+        return len(actions)
+    return jnp.where(actions >= 0, lax.broadcasted_iota(jnp.int32, actions.shape, 0) + 1, 0).max()
 
 
 def _scatters(num_actions: int) -> bool:
@@ -159,7 +167,7 @@ def sum_by_action(samples: Samples, term: Callable[..., Any], *arrays: jax.Array
         terms = term(sample.values, *arrays)
         return jax.tree.map(lambda x: jnp.where(actions == sample.actions, x, 0), terms)
 
-    return ordered_sum(own_term, samples)
+    return ordered_sum(own_term, samples, _used_rows(samples.actions))
 
 
 def with_depth(statistics: RootStatistics, depth: int) -> RootStatistics:

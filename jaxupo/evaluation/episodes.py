@@ -24,11 +24,12 @@ def evaluate(
     params: Any = None,
     **options: Any,
 ) -> Evaluation:
-    """Play whole episodes, planning afresh at every step.
+    """Play whole episodes, planning at every step. Nothing is kept from one to another.
 
     An episode's return depends on the seed and its number alone: not on how many episodes there
-    are, on the chunk size or on the devices. The planner's randomness is independent of the real
-    episode's. A NaN or infinite reward, real or simulated, raises an error.
+    are, on the chunk size or on the devices, unless the budget is `seconds`. The planner's
+    randomness is independent of the real episode's.
+    A NaN or infinite reward, real or simulated, raises an error.
 
     Args:
         chunk_size: Episodes searched at once on each device. By default it suits the hardware.

@@ -14,12 +14,13 @@ from jaxupo.compiler.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, rounds
 from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.evaluation.pacing import Pacer
 from jaxupo.evaluation.program import Program, compile_program
 from jaxupo.planning import make_plan, search_shape
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
-from jaxupo.search import memory
 from jaxupo.search.model import LeafValue, RolloutPolicy
+from jaxupo.search.size import check_fits
 from jaxupo.settings import Settings
 
 MAX_EPISODES = 100_000_000
@@ -98,23 +99,21 @@ class Evaluator:
         for job in jobs:
             checks.whole_number("seed", job.seed, 0, MAX_SEED)
         program, began = self.compile(jobs[0].settings, params), time.perf_counter()
-        shared = jax.device_put((jobs[0].settings.as_arrays(), params), program.on_every_device)
+        pacer, params = Pacer(jobs[0].settings), jax.device_put(params, program.on_every_device)
         ends = np.cumsum([len(job.episodes) for job in jobs])
         blocks = [
             self._play_block(
-                program, jobs, range(ends[-1])[at : at + program.size], shared, on_progress
+                program, jobs, range(ends[-1])[at : at + program.size], pacer, params, on_progress
             )
             for at in range(0, ends[-1], program.size)
         ]
-        returns, lengths = map(np.concatenate, zip(*blocks, strict=True))
+        returns, lengths, iterations = map(np.concatenate, zip(*blocks, strict=True))
         seconds, results = time.perf_counter() - began, []
         for own in map(slice, [0, *ends], ends):
             share = lengths[own].sum() / lengths.sum() if lengths.any() else 1 / len(jobs)
-            results.append(
-                Evaluation(
-                    returns[own], lengths[own], self._compile_seconds, float(seconds * share)
-                )
-            )
+            times = self._compile_seconds, float(seconds * share)
+            mean = float(iterations[own].sum() / max(lengths[own].sum(), 1))
+            results.append(Evaluation(returns[own], lengths[own], *times, mean))
             self._compile_seconds = 0.0
         return results
 
@@ -134,6 +133,8 @@ class Evaluator:
         return (seeds, numbers, jax.tree.map(lambda *each: np.stack(each)[owners], *options)), seats
 
     def _chunk_for(self, settings: Settings, params: Any) -> int:
+        if settings.seconds is not None:
+            return 1  # the time is that of a decision made alone
         if self._chunk_size is not None:
             return min(self._chunk_size, self._share)
         domain, device = self._domain, self._devices[0]
@@ -151,7 +152,7 @@ class Evaluator:
 
     def _build(self, settings: Settings, params: Any) -> Program:
         domain, chunk_size = self._domain, self._chunk_for(settings, params)
-        memory.check_fits(search_shape(domain, settings), chunk_size * settings.trees)
+        check_fits(search_shape(domain, settings), chunk_size * settings.trees)
 
         def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> Any:
             def plan_for(own: Settings | None) -> Any:
@@ -159,12 +160,18 @@ class Evaluator:
 
             return rounds.play_rounds(domain, plan_for, chunk_size, block, times, shared[1])
 
+        def empty_memory(state: Any) -> Any:
+            plan = make_plan(domain, settings, *self._guides)
+            return plan.empty_memory(state, params) if settings.memory else None
+
         # One chunk fills an accelerator's share of memory, and its calls are long already.
-        most = 1 if is_accelerator(self._devices[0]) else rounds.CHUNKS_PER_CALL
+        # Memories are as large as trees, and a timed call should be short.
+        is_large = is_accelerator(self._devices[0]) or settings.memory or settings.seconds
+        most = 1 if is_large else rounds.CHUNKS_PER_CALL
         size = chunk_size * min(math.ceil(self._share / chunk_size), most) * len(self._devices)
         entries, _ = self.entries([Job(settings, range(1), 0)], range(1), size)
         start, shared = (
-            jax.vmap(functools.partial(rounds.start, domain)),
+            jax.vmap(functools.partial(rounds.start, domain, empty_memory)),
             (settings.as_arrays(), params),
         )
         return compile_program(self._devices, start, play_rounds, entries, shared, self._options)
@@ -174,23 +181,32 @@ class Evaluator:
         program: Program,
         jobs: Sequence[Job],
         places: range,
-        shared: Any,
+        pacer: Pacer,
+        params: Any,
         on_progress: Progress,
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each episode's return, decisions and iterations."""
         entries, seats = self.entries(jobs, places, program.size)
         horizon, discount = self._domain.horizon, float(self._domain.discount)
-        returns, lengths = np.zeros(len(seats)), np.zeros(len(seats), np.int64)
-        for steps, record in program.play(entries, horizon, shared):
-            played, finite, rewards = (np.asarray(leaf)[seats, : len(steps)] for leaf in record)
+        returns, (lengths, iterations) = np.zeros(len(seats)), np.zeros((2, len(seats)), np.int64)
+        queues = pacer.settings.seconds is None  # a pace rests on the calls that are over
+        for steps, record in program.play(
+            entries, horizon, lambda: (pacer.settings, params), queues
+        ):
+            played, finite, rewards, reached = (
+                np.asarray(leaf)[seats, : len(steps)] for leaf in record
+            )
             _check_finite(self._domain, rewards, finite, entries[1][seats], steps)
             lengths += played.sum(axis=1)
+            iterations += (played * reached).sum(axis=1)
+            pacer.note(int(played.sum(axis=1).max()))
             for step, reward in zip(steps, rewards.T, strict=True):
                 returns += discount**step * reward.astype(np.float64)
-            reached = steps.stop if played[:, -1].any() else horizon
-            on_progress(len(seats) * (reached - steps.start) / horizon)
-            if reached == horizon:
+            end = steps.stop if played[:, -1].any() else horizon
+            on_progress(len(seats) * (end - steps.start) / horizon)
+            if end == horizon:
                 break
-        return returns, lengths
+        return returns, lengths, iterations
 
 
 def _check_finite(

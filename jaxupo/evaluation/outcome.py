@@ -15,12 +15,14 @@ class Evaluation:
         lengths: int64[E], the decisions made in each.
         compile_seconds: Wall time spent tracing and compiling.
         run_seconds: Wall time spent playing.
+        iterations: The mean in each tree of a decision. With `seconds`, what they reached.
     """
 
     returns: np.ndarray
     lengths: np.ndarray
     compile_seconds: float
     run_seconds: float
+    iterations: float = math.nan
 
     @property
     def episodes(self) -> int:

@@ -34,12 +34,14 @@ class Block(NamedTuple):
         stream: The episode's randomness, which depends only on the seed and its number.
         running: bool[E], false once `step` has said `done`, or a round found no legal action.
         settings: The episode's own traced options, or None if all share theirs.
+        memory: The planner's, or None.
     """
 
     stream: Stream
     state: State
     running: jax.Array
     settings: Settings | None
+    memory: Any
 
 
 class Record(NamedTuple):
@@ -49,18 +51,35 @@ class Record(NamedTuple):
         played: bool, whether the episode took a step.
         finite: bool, false if its search met a NaN or infinite reward.
         rewards: float, 0 where it took no step.
+        iterations: int32, of its search.
     """
 
     played: jax.Array
     finite: jax.Array
     rewards: jax.Array
+    iterations: jax.Array
 
 
-def start(domain: Domain, seed: jax.Array, episode: jax.Array, settings: Settings | None) -> Block:
+class _Choice(NamedTuple):
+    """What playing needs of a `Decision`."""
+
+    action: jax.Array
+    finite: jax.Array
+    iterations: jax.Array
+    memory: Any
+
+
+def start(
+    domain: Domain,
+    empty_memory: Callable[[State], Any],
+    seed: jax.Array,
+    episode: jax.Array,
+    settings: Settings | None,
+) -> Block:
     """One episode's entry in a block. `seed` is uint32[2]; a negative `episode` is padding."""
     stream = Stream(seed[0], seed[1]).stirred().fold(episode)
     state = as_state(domain.reset(threefry_key(stream.fold(_RESET))))
-    return Block(stream, state, episode >= 0, settings)
+    return Block(stream, state, episode >= 0, settings, empty_memory(state))
 
 
 def play_rounds(
@@ -74,22 +93,31 @@ def play_rounds(
         block, record = carry
         block = block._replace(running=block.running & can_act(block.state))
         decide = functools.partial(_decide, domain, plan_for, time, params)
-        actions, finite = _in_chunks(decide, block, chunk_size)
-        after, rewards = step(block, actions, time)
-        number, row = time - times[0], Record(block.running, finite, rewards)
+        choice = _in_chunks(decide, block, chunk_size)
+        after, rewards = step(block._replace(memory=None), choice.action, time)
+        after = after._replace(memory=choice.memory)
+        number, row = (
+            time - times[0],
+            Record(block.running, choice.finite, rewards, choice.iterations),
+        )
         return after, jax.tree.map(lambda old, new: set_row(old, number, new), record, row)
 
     size = len(block.running)
     shape = min(CHUNKS_PER_CALL * chunk_size // size, _MOST_ROUNDS), size
-    dtype = jax.eval_shape(step, block, jnp.zeros(size, jnp.int32), times[0])[1].dtype
-    record = Record(jnp.zeros(shape, bool), jnp.ones(shape, bool), jnp.zeros(shape, dtype))
+    dtype = jax.eval_shape(step, block._replace(memory=None), jnp.zeros(size, jnp.int32), times[0])[
+        1
+    ].dtype
+    record = Record(
+        jnp.zeros(shape, bool),
+        jnp.ones(shape, bool),
+        jnp.zeros(shape, dtype),
+        jnp.zeros(shape, jnp.int32),
+    )
     block, record = lax.fori_loop(times[0], times[1], play_round, (block, record))
     return block, jax.tree.map(jnp.transpose, record)
 
 
-def _in_chunks(
-    decide: Callable[[Block], tuple[jax.Array, jax.Array]], block: Block, chunk_size: int
-) -> tuple[jax.Array, jax.Array]:
+def _in_chunks(decide: Callable[[Block], _Choice], block: Block, chunk_size: int) -> _Choice:
     """`decide` for the running episodes, packed into few chunks so that others cost nothing."""
     order = jnp.argsort(~block.running)
     chunks = (block.running.sum(dtype=jnp.int32) + chunk_size - 1) // chunk_size
@@ -98,21 +126,23 @@ def _in_chunks(
         # No CPU kernel can hold a sort. Without one, newer XLA merges this loop and its searches
         # into a single kernel, which runs about 15% longer.
         lanes = jnp.sort(lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size))
+        if block.memory is not None:  # there is then one chunk, and its memories stay in place
+            return map_lanes(decide, block._replace(memory=results.memory))
         found = map_lanes(decide, jax.tree.map(lambda leaf: take(leaf, lanes), block))
         return jax.tree.map(lambda old, new: old.at[lanes].set(new), results, found)
 
-    nothing = jnp.zeros(len(order), jnp.int32), jnp.ones(len(order), bool)
+    zeros = jnp.zeros(len(order), jnp.int32)
+    nothing = _Choice(zeros, jnp.ones(len(order), bool), zeros, block.memory)
     return lax.fori_loop(0, chunks, one_chunk, nothing)
 
 
 def _decide(
     domain: Domain, plan_for: PlanFor, time: jax.Array, params: Any, episode: Block
-) -> tuple[jax.Array, jax.Array]:
-    """The action, and whether the search was finite."""
+) -> _Choice:
     key = threefry_key(episode.stream.fold(_PLANNER).fold(time))
     steps_left = jnp.where(episode.running, domain.horizon - time, 0)
-    decision = plan_for(episode.settings)(key, episode.state, steps_left, params)
-    return decision.action, decision.finite
+    decision = plan_for(episode.settings)(key, episode.state, steps_left, params, episode.memory)
+    return _Choice(decision.action, decision.finite, decision.iterations, decision.memory)
 
 
 def _step(

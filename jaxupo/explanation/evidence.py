@@ -79,7 +79,7 @@ class Evidence:
         budget = ""
         if AGENTS[self.settings.agent].search is not None:
             trees = f" in each of {self.settings.trees} trees" if self.settings.trees > 1 else ""
-            budget = f", {counted(self.settings.iterations, 'iteration')}{trees}"
+            budget = f", {counted(int(self.decision.iterations), 'iteration')}{trees}"
         steps = counted(self.steps_left, "step")
         return f"{self.domain.name}: {self.settings.agent}{budget}, {steps} left"
 

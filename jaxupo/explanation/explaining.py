@@ -65,7 +65,7 @@ class Explanation(Evidence):
         if self.settings.trees > 1:
             tree = jax.tree.map(lambda leaf: leaf[0], tree)
         if min_visits is None:
-            min_visits = max(self.settings.iterations // 100, 1)
+            min_visits = max(int(self.decision.iterations) // 100, 1)
         return tree.to_graphviz(self.domain.action_names, min_visits)
 
 

@@ -67,7 +67,7 @@ def levels_at_once(depth: int) -> int:
 
 def empty_path(task: Task) -> Path:
     shape = task.shape
-    depth = max(min(shape.lookahead, shape.iterations), shape.depth)
+    depth = max(min(shape.lookahead, shape.nodes - 1), shape.depth)
     rows = depth + -depth % levels_at_once(depth), len(task.limit)
     return Path(
         jnp.zeros(rows, jnp.int32), jnp.zeros(rows, task.dtype), jnp.zeros((*rows, 2), task.dtype)
@@ -183,7 +183,7 @@ def origin_parts(origin: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Ar
 def expand(
     task: Task, trees: Trees, nodes: Table, walk: Walk, new_node: jax.Array
 ) -> tuple[Trees, Table, jax.Array]:
-    """Add the state where each lane stopped as the scalar index `new_node`, if play goes on there.
+    """Add the state where each lane stopped as `new_node`, if play goes on there and it fits.
 
     Also returns its origin as int32[L], or NOWHERE if no node was added.
     """
@@ -191,9 +191,13 @@ def expand(
     last = jnp.maximum(walk.length - 1, 0) * len(walk.length) + lane_index(walk.length)
     node, action = origin_parts(walk.origin, num_actions)
     was_untried = (take(walk.path.before.reshape(-1), 2 * last) == 0) & (walk.length > 0)
+    if task.shape.can_fill and trees.lists is not None:
+        was_untried &= new_node < task.shape.nodes - 1
     trees = tree.mark_tried(trees, node, jnp.where(was_untried, action, -1), new_node, num_actions)
 
     goes_on = ~walk.ended & (walk.length < task.limit)
+    if task.shape.can_fill:
+        goes_on &= new_node < task.shape.nodes - 1
     if task.model.legal is not None:
         goes_on &= ~action_sets.is_empty(task.model.legal(walk.state))
     fingerprint = _identify(task, walk.origin, walk.length, walk.state)

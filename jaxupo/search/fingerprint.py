@@ -26,11 +26,22 @@ def fingerprint(origin: jax.Array, state: Any) -> Stream:
     for leaf in (origin, *leaves):
         words = _as_words(leaf)
         places = position + np.arange(words.size, dtype=np.uint32).reshape(words.shape)
-        salts = np.multiply(places, word(_SALT), dtype=np.uint32)
-        low += mix(words + salts, ~salts).sum(dtype=jnp.uint32)
-        high += mix(~words ^ salts, salts).sum(dtype=jnp.uint32)
+        hashes = _hashes(words, np.multiply(places, word(_SALT), dtype=np.uint32))
+        low, high = low + hashes.low.sum(dtype=jnp.uint32), high + hashes.high.sum(dtype=jnp.uint32)
         position += words.size
     return Stream(low, high)
+
+
+def moved(fingerprints: Stream, old: Any, new: Any) -> Stream:
+    """The fingerprints of the same states with the `new` origins in place of the `old`."""
+    before, after = (_hashes(jnp.asarray(word(each)), word(_SALT)) for each in (old, new))
+    return Stream(
+        *(own - out + into for own, out, into in zip(fingerprints, before, after, strict=True))
+    )
+
+
+def _hashes(words: jax.Array, salts: Any) -> Stream:
+    return Stream(mix(words + salts, ~salts), mix(~words ^ salts, salts))
 
 
 def _as_words(leaf: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxupo.compiler import loops
 from jaxupo.compiler.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.search import action_sets, selection, tree
+from jaxupo.search.budget import Turn
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees
 
@@ -50,9 +51,9 @@ class HalvingRoot(NamedTuple):
         )
 
     def choose(
-        self, task: Task, trees: Trees, iteration: jax.Array, bits: jax.Array
+        self, task: Task, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, "HalvingRoot"]:
-        now, count = self._renewed(task, iteration), task.shape.num_actions
+        now, count = self._renewed(task, turn), task.shape.num_actions
         if count > WIDE:
             is_first = (now.number == 0) | (task.limit == 0)
             unscored = now.waiting, jnp.zeros_like(now.floor)
@@ -62,13 +63,16 @@ class HalvingRoot(NamedTuple):
         else:
             candidates, best = now._best()
         action = action_sets.draw(bits, candidates, count)
-        lowest, turn = jnp.minimum(now.lowest, best), action_sets.only(action, count) & now.waiting
+        lowest, chosen = (
+            jnp.minimum(now.lowest, best),
+            action_sets.only(action, count) & now.waiting,
+        )
         has_rival = (now.lowest < jnp.inf) & (best < now.lowest)
-        is_late = iteration >= _PATIENCE * task.shape.iterations
+        is_late = turn.number >= _PATIENCE * turn.budget
         drops_copies = ~(now.floor < lowest) & has_rival & is_late
         places = jnp.where(drops_copies, 0, now.places - 1)
         return action, now._replace(
-            waiting=now.waiting ^ turn, played=now.played | turn, places=places, lowest=lowest
+            waiting=now.waiting ^ chosen, played=now.played | chosen, places=places, lowest=lowest
         )
 
     def learn(
@@ -91,14 +95,14 @@ class HalvingRoot(NamedTuple):
         is_copy = (self.floor < self.lowest) & ~(self.q < self.lowest)
         return selection.best_actions(jnp.where(is_copy, -jnp.inf, self.q), self.waiting)
 
-    def _renewed(self, task: Task, iteration: jax.Array) -> "HalvingRoot":
+    def _renewed(self, task: Task, turn: Turn) -> "HalvingRoot":
         """With a new round in the lanes where one is over."""
         is_over = self.places <= 0
 
         def measured() -> tuple[jax.Array, jax.Array]:
             counts = action_sets.unpack(self.played, len(self.q)) & ~jnp.isnan(self.q)
             floor = -highest(jnp.where(counts, -self.q, -jnp.inf))
-            places = jnp.minimum(_field_size(task, iteration), action_sets.size(self.played))
+            places = jnp.minimum(_field_size(task, turn), action_sets.size(self.played))
             return jnp.where(is_over, floor, self.floor), jnp.where(is_over, places, self.places)
 
         floor, places = loops.unless(
@@ -117,9 +121,11 @@ class HalvingRoot(NamedTuple):
         )
 
 
-def _field_size(task: Task, iteration: jax.Array) -> jax.Array:
+def _field_size(task: Task, turn: Turn) -> jax.Array:
     """Sequential halving, made smooth: from all legal actions to the finalists, geometrically."""
     legal = jnp.maximum(action_sets.size(task.root_actions), 1).astype(jnp.float32)
-    spent = iteration.astype(jnp.float32) / task.shape.iterations
+    # Rounded alike, whether the budget is traced or not.
+    share = 1 / jnp.asarray(turn.budget, jnp.float32)
+    spent = turn.number.astype(jnp.float32) * share
     shrinkage = jnp.minimum(FINALISTS / legal, 1)
     return jnp.round(legal * jnp.exp(spent * jnp.log(shrinkage))).astype(jnp.int32)

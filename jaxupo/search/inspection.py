@@ -14,7 +14,7 @@ from jaxupo.search.descent import NOWHERE, origin_parts
 
 
 class Tree(NamedTuple):
-    """A search tree of M = iterations + 1 rows. With `trees=K` each array has a first axis of K.
+    """A search tree of M rows, usually iterations + 1. With `trees=K` arrays have a first axis K.
 
     Node 0 is the root. Iteration i adds node i + 1, unless its descent reached the end of play.
 
@@ -66,8 +66,8 @@ def _quoted(text: str) -> str:
 
 
 def as_tree(trees: tree.Trees, origins: jax.Array, num_actions: int) -> Tree:
-    """The lanes' trees, given the origin of each node after the root (int32[N, L])."""
-    origins = jnp.pad(origins, [(1, 0), (0, 0)], constant_values=NOWHERE)
+    """The lanes' trees, given the origin of each node (int32[M * L])."""
+    origins = origins.reshape(-1, trees.lanes)
     parts = origin_parts(origins, num_actions)
     parent, action = (jnp.where(origins < 0, NOWHERE, x) for x in parts)
     rows = tree.all_edges(trees, num_actions)

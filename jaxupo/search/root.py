@@ -9,6 +9,7 @@ from jaxupo.compiler import loops
 from jaxupo.compiler.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.decision import quantiles
 from jaxupo.search import action_sets, selection, tree
+from jaxupo.search.budget import Turn
 from jaxupo.search.task import Task
 from jaxupo.search.tree import Trees
 
@@ -20,7 +21,7 @@ class Root(Protocol):
     def start(cls, task: Task) -> Self: ...
 
     def choose(
-        self, task: Task, trees: Trees, iteration: jax.Array, bits: jax.Array
+        self, task: Task, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, Self]:
         """The action int32[L], with ties broken by random uint32[L]."""
 
@@ -57,12 +58,12 @@ class UcbRoot(NamedTuple):
         return cls(base, jnp.zeros_like(base), task.root_actions if count > WIDE else None, squares)
 
     def choose(
-        self, task: Task, trees: Trees, iteration: jax.Array, bits: jax.Array
+        self, task: Task, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, "UcbRoot"]:
         count, untried = task.shape.num_actions, self.untried
 
         def best() -> jax.Array:
-            weight = selection.ucb_weight(task, trees.spread, 0, iteration.astype(task.dtype))
+            weight = selection.ucb_weight(task, trees.spread, 0, turn.number.astype(task.dtype))
             scores = self.base + jnp.where(task.settings.root, 0, weight) * self.slope
             if self.squares is None:  # an illegal action scores −∞, but a NaN lets it through
                 return selection.best_actions(scores, None)[0] & task.root_actions

@@ -73,7 +73,7 @@ def _find_in_bins(
 ) -> tuple[jax.Array, jax.Array]:
     lanes, lane = len(wanted), lane_index(wanted)
     nodes = len(table.low) // lanes
-    found, free = jnp.full_like(lane, END), lane
+    found, free = jnp.full_like(lane, END), lane  # the root's link, which bins never read
     bins = [nodes + (word & bucket_count(nodes) - _BIN).astype(jnp.int32) for word in fingerprint]
     for place, first in itertools.product(reversed(range(_BIN)), bins):
         link = (first + place) * lanes + lane
@@ -104,11 +104,17 @@ def _find_in_chain(
 def insert(
     table: Table, node: jax.Array, fingerprint: Stream, link: jax.Array, where: jax.Array
 ) -> Table:
-    """Hang the scalar index `node` on the `link` at which `find` gave up, in the lanes `where`."""
-    start = (node * len(link),)
+    """Hang `node` on the `link` at which `find` gave up, in the lanes `where`."""
     link = jnp.where(where, link, lane_index(link))  # the others write END to the root's link
     return Table(
         links=put(table.links, link, jnp.where(where, node, END)),
-        low=lax.dynamic_update_slice(table.low, fingerprint.low, start),
-        high=lax.dynamic_update_slice(table.high, fingerprint.high, start),
+        low=set_nodes(table.low, node, fingerprint.low),
+        high=set_nodes(table.high, node, fingerprint.high),
     )
+
+
+def set_nodes(array: jax.Array, node: jax.Array, values: jax.Array) -> jax.Array:
+    """`array` ([M * L]) with `values` at a scalar `node`, or at each lane's own."""
+    if node.ndim:
+        return put(array, node * len(values) + lane_index(values), values)
+    return lax.dynamic_update_slice(array, values, (node * len(values),))

@@ -1,7 +1,7 @@
 """What a search is asked to do."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,18 @@ from jaxupo.settings import Settings
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
-    """The choices that shape the compiled program."""
+    """The choices that shape the compiled program.
+
+    Attributes:
+        iterations: N, the most in one search.
+        nodes: M. If a tree `can_fill`, the last is only a place to write to.
+    """
 
     num_actions: int
     iterations: int
+    nodes: int
+    can_fill: bool
+    remembers: bool
     lookahead: int
     depth: int
     rollout_length: int | None
@@ -31,7 +39,9 @@ class Shape:
     @property
     def suits_lists(self) -> bool:
         """Whether a CPU keeps a node's edges in a list. With transpositions, too many are new."""
-        return self.num_actions > WIDE and not (self.transpositions or self.return_tree)
+        return self.num_actions > WIDE and not (
+            self.transpositions or self.return_tree or self.remembers
+        )
 
 
 class Query(NamedTuple):
@@ -42,12 +52,33 @@ class Query(NamedTuple):
         state: The root.
         steps_left: int32, to the episode's end.
         discount: float, or None for 1, which spares the rollouts a multiplication.
+        memory: What earlier searches left, or None.
     """
 
     stream: Stream
     state: State
     steps_left: jax.Array
     discount: jax.Array | None
+    memory: Any = None
+
+
+class Found(NamedTuple):
+    """What a search gives.
+
+    Attributes:
+        actions: int32[N, L], each trajectory's first action, or −1 for an unused row.
+        values: float[N, D + 1, L], its rewards at depths 1 .. D, then its return.
+        remarks: Arrays that the agent's decision needs beside them.
+        iterations: int32[L], how many there were.
+        tree, memory: If they are asked for.
+    """
+
+    actions: jax.Array
+    values: jax.Array
+    remarks: tuple[jax.Array, ...]
+    iterations: jax.Array
+    tree: Any
+    memory: Any
 
 
 class Task(NamedTuple):
@@ -69,6 +100,15 @@ class Task(NamedTuple):
     root_legal: jax.Array | None
     dtype: np.dtype
     can_end: bool
+
+    @classmethod
+    def of(cls, shape: Shape, settings: Settings, model: Model, query: Query) -> "Task":
+        limit = jnp.clip(query.steps_left, 0, shape.lookahead)
+        legal = None if model.legal is None else model.legal(query.state)
+        if legal is not None:
+            limit = jnp.where(action_sets.is_empty(legal), 0, limit)
+        _, reward, done = jax.eval_shape(model.step, query.stream, query.state, limit)
+        return cls(shape, settings, model, query, limit, legal, reward.dtype, done is not None)
 
     @property
     def root_actions(self) -> jax.Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import any_lane, lane_index, put, take
+from jaxupo.compiler.lanewise import any_lane, highest, lane_index, ordered_sum, put, take
 from jaxupo.search import action_sets
 
 ROOT = 0
@@ -211,3 +211,20 @@ def all_edges(trees: Trees, num_actions: int) -> jax.Array:
     """Every node's visits and Q, float[M, A, L, 2]."""
     rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2)[1:-1].swapaxes(1, 2)
     return jnp.concatenate([read_root(trees, num_actions)[None], rows])
+
+
+def from_rows(rows: jax.Array) -> Trees:
+    """The trees whose nodes have these visits and Q, float[M, A, 2, L]. They have no lists."""
+    visits, q = rows[:, :, 0], rows[:, :, 1]
+    by_node = jnp.pad(jnp.moveaxis(rows[1:], 3, 1), [(0, 1), (0, 0), (0, 0), (0, 0)])
+    edges = jnp.concatenate([rows[ROOT].swapaxes(1, 2).reshape(-1, 2), by_node.reshape(-1, 2)])
+    is_tried, shift = visits > 0, highest(jnp.where(visits[ROOT] > 0, q[ROOT], -jnp.inf))
+    shift = jnp.where(jnp.isfinite(shift), shift, highest(jnp.where(visits[1] > 0, q[1], 0)))
+
+    def moments(node: tuple[jax.Array, jax.Array]) -> Any:
+        offsets = jnp.where(node[0], node[1] - shift, 0)
+        return node[0].astype(q.dtype), offsets, offsets**2
+
+    sums = ordered_sum(lambda row: row, ordered_sum(moments, (is_tried, q)))
+    tried = jnp.moveaxis(action_sets.pack(is_tried.swapaxes(0, 1)), 0, 2)
+    return Trees(edges, tried.ravel(), Spread(shift, *sums), None)

@@ -6,90 +6,83 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
 from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.lanewise import take
-from jaxupo.search import action_sets, table, tree
+from jaxupo.compiler.lanewise import select, set_row, take
+from jaxupo.search import carrying, size, table, tree
 from jaxupo.search.backup import back_up
+from jaxupo.search.budget import Turn, spend
+from jaxupo.search.carrying import Growth, Log
 from jaxupo.search.descent import NOWHERE, Path, descend, empty_path, expand
-from jaxupo.search.inspection import Tree, as_tree
-from jaxupo.search.memory import check_fits
+from jaxupo.search.inspection import as_tree
 from jaxupo.search.model import Model
 from jaxupo.search.rollout import roll_out
 from jaxupo.search.root import Root
-from jaxupo.search.task import Dice, Query, Shape, Task
+from jaxupo.search.task import Dice, Found, Query, Shape, Task
 from jaxupo.settings import Settings
 
 _TIES = -1  # the index of the root's own stream. The iterations count up from 0.
+_FIRST_TIMED = 16  # iterations before the clock is first read
 
 
-class Trajectories(NamedTuple):
-    """What each iteration saw.
+class _Loop(NamedTuple):
+    """What lasts from one iteration to the next. `path` is only storage."""
 
-    Attributes:
-        actions: int32[N, L], the first action, or −1 at a root where none can be taken.
-        values: float[N, D + 1, L], the rewards at depths 1 .. D, then the return.
-        remarks: Arrays [N, L] from the root's rule.
-    """
-
-    actions: jax.Array
-    values: jax.Array
-    remarks: tuple[jax.Array, ...] = ()
-
-
-class _Memory(NamedTuple):
-    """What lasts from one iteration to the next."""
-
-    trees: tree.Trees
-    nodes: table.Table
+    growth: Growth
+    log: Log
     path: Path
-    root: Root
 
 
-def search(
-    root: type[Root], shape: Shape, settings: Settings, model: Model, query: Query
-) -> tuple[Trajectories, Tree | None]:
-    """Run N iterations in each lane."""
-    task = _task(shape, settings, model, query)
-    lanes, nodes = len(task.limit), shape.iterations + 1
-    has_lists = shape.suits_lists and not is_accelerated()
-    check_fits(shape, lanes, task.dtype.itemsize, has_lists)
-    memory = _Memory(
-        tree.empty_trees(lanes, nodes, shape.num_actions, task.dtype, has_lists),
-        table.empty_table(lanes, nodes),
-        empty_path(task),
-        root.start(task),
+def search(root: type[Root], shape: Shape, settings: Settings, model: Model, query: Query) -> Found:
+    """Spend the budget in each lane."""
+    task = Task.of(shape, settings, model, query)
+    growth = _seedling(task, root.start(task))
+    if query.memory is not None:
+        task, growth = carrying.resume(task, growth)
+    start = _Loop(growth, _empty_log(task, growth.root), empty_path(task))
+    (growth, log, _), done = spend(task, functools.partial(_iterate, task), start, _FIRST_TIMED)
+    memory = None
+    if shape.remembers:
+        memory = carrying.remember(task, growth, log, done)
+        log = memory.log
+    shown = as_tree(growth.trees, growth.origins, shape.num_actions) if shape.return_tree else None
+    return Found(log.actions, log.values, growth.root.remarks(log.marks), done, shown, memory)
+
+
+def _iterate(task: Task, turn: Turn, loop: _Loop) -> _Loop:
+    (trees, nodes, origins, before), log, path = loop
+    task, overall, new_node = _placed(task, turn)
+
+    action, root = before.choose(
+        task, trees, overall, task.query.stream.fold(_TIES).bits(overall.number)
     )
-    memory, log = loops.scan(
-        functools.partial(_iterate, task),
-        memory,
-        jnp.arange(shape.iterations, dtype=jnp.int32),
-    )
-    seen, origins, marks = log
-    seen = seen._replace(remarks=memory.root.remarks(marks))
-    return seen, as_tree(memory.trees, origins, shape.num_actions) if shape.return_tree else None
-
-
-def _iterate(
-    task: Task, memory: _Memory, iteration: jax.Array
-) -> tuple[_Memory, tuple[Trajectories, jax.Array, Any]]:
-    trees, nodes, path, root = memory
-
-    action, root = root.choose(
-        task, trees, iteration, task.query.stream.fold(_TIES).bits(iteration)
-    )
-    dice = _dice(task, trees, action, iteration)
-    walk = descend(task, trees, nodes, dice, action, path, iteration + 1)
-    trees, nodes, origin = expand(task, trees, nodes, walk, iteration + 1)
+    dice = _dice(task, trees, action, overall.number)
+    walk = descend(task, trees, nodes, dice, action, path, new_node)
+    trees, nodes, origin = expand(task, trees, nodes, walk, new_node)
     value, rewards = roll_out(task, dice, walk)
     trees, value = back_up(task, trees, walk, value)
 
-    seen = Trajectories(
-        actions=jnp.where(task.limit > 0, action, NOWHERE),
-        values=jnp.concatenate([rewards, value[None]]),
+    root = root.learn(task, action, walk.path.before[0], value)
+    root = root if turn.is_own is None else select(turn.is_own, root, before)
+    origins = None if origins is None else table.set_nodes(origins, new_node, origin)
+    values = jnp.concatenate([rewards, value[None]])
+    seen = Log(jnp.where(task.limit > 0, action, NOWHERE), values, root.mark())
+    log = jax.tree.map(lambda rows, row: set_row(rows, turn.number, row), log, seen)
+    return _Loop(Growth(trees, nodes, origins, root), log, walk.path)
+
+
+def _placed(task: Task, turn: Turn) -> tuple[Task, Turn, jax.Array]:
+    """The task in this turn, the turn among those of earlier searches, and the node it may add."""
+    new_node, memory = turn.number + 1, task.query.memory
+    if turn.is_own is not None:
+        task = task._replace(limit=jnp.where(turn.is_own, task.limit, 0))
+    if memory is not None:
+        new_node += memory.last_node
+        turn = Turn(turn.number + memory.iterations, turn.budget + memory.iterations)
+    return (
+        task,
+        turn,
+        jnp.minimum(new_node, task.shape.nodes - 1) if task.shape.can_fill else new_node,
     )
-    memory = _Memory(trees, nodes, walk.path, root.learn(task, action, walk.path.before[0], value))
-    return memory, (seen, origin, root.mark())
 
 
 def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array) -> Dice:
@@ -101,10 +94,24 @@ def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array
     return Dice(world=stream.fold(2 * index), choice=stream.fold(2 * index + 1))
 
 
-def _task(shape: Shape, settings: Settings, model: Model, query: Query) -> Task:
-    limit = jnp.clip(query.steps_left, 0, shape.lookahead)
-    legal = None if model.legal is None else model.legal(query.state)
-    if legal is not None:
-        limit = jnp.where(action_sets.is_empty(legal), 0, limit)
-    _, reward, done = jax.eval_shape(model.step, query.stream, query.state, limit)
-    return Task(shape, settings, model, query, limit, legal, reward.dtype, can_end=done is not None)
+def _seedling(task: Task, root: Root) -> Growth:
+    shape, lanes = task.shape, len(task.limit)
+    has_lists = shape.suits_lists and not is_accelerated()
+    size.check_fits(shape, lanes, task.dtype.itemsize, has_lists)
+    needs_origins = shape.return_tree or shape.remembers
+    return Growth(
+        trees=tree.empty_trees(lanes, shape.nodes, shape.num_actions, task.dtype, has_lists),
+        nodes=table.empty_table(lanes, shape.nodes),
+        origins=jnp.full(shape.nodes * lanes, NOWHERE, jnp.int32) if needs_origins else None,
+        root=root,
+    )
+
+
+def _empty_log(task: Task, root: Root) -> Log:
+    def rows(like: Any, value: int) -> jax.Array:
+        return jnp.full((task.shape.iterations, *like.shape), value, like.dtype)
+
+    values = jax.ShapeDtypeStruct((task.shape.depth + 1, len(task.limit)), task.dtype)
+    return Log(
+        rows(task.limit, NOWHERE), rows(values, 0), jax.tree.map(lambda x: rows(x, 0), root.mark())
+    )

@@ -153,7 +153,8 @@ def _models(rows: dict[str, Row]) -> Iterable[str]:
             v["over built-in"] for k, v in rows.items() if "_MDP" in k and k.split()[1] in instances
         ]
         if ratios:
-            yield f"Instance {' and '.join(instances)}: {geometric_mean(ratios):.2f}× on geometric mean."
+            mean = geometric_mean(ratios)
+            yield f"Instance {' and '.join(instances)}: {mean:.2f}× on geometric mean."
 
 
 def _table(headings: list[str], lines: Iterable[Iterable[str]]) -> str:

@@ -9,7 +9,7 @@ import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.evaluation import chunks
 from jaxupo.planning import search_shape
-from jaxupo.search import memory
+from jaxupo.search.size import lane_bytes
 
 CPU = SimpleNamespace(platform="cpu")
 GPU = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
@@ -20,7 +20,7 @@ SHAPE = search_shape(jaxupo.make("sysadmin"), make_settings())
 
 def with_state(episode_bytes):
     """The size of a state that brings an episode to this size."""
-    return (episode_bytes - memory.lane_bytes(SHAPE, False)) / 8
+    return (episode_bytes - lane_bytes(SHAPE, False)) / 8
 
 
 @pytest.mark.parametrize(

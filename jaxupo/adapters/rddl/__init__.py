@@ -8,6 +8,7 @@ import os
 from pathlib import Path
 
 from jaxupo.adapters.rddl import dynamics, reading, sources
+from jaxupo.adapters.rddl.actions import joint_actions
 from jaxupo.adapters.rddl.problem import LibraryFailure, ground_problem, quiet
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import Domain
@@ -27,7 +28,8 @@ def load(problem: str, /, instance: Instance = None) -> Domain:
     with quiet():
         tree = reading.parse(files)
         try:
-            return dynamics.as_domain(ground_problem(tree), f"rddl:{problem}")
+            ground = ground_problem(tree)
+            return dynamics.as_domain(ground, joint_actions(ground), f"rddl:{problem}")
         except LibraryFailure:
             raise
         except JaxupoError as error:

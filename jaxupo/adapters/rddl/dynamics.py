@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.adapters.rddl import fluents, terms
-from jaxupo.adapters.rddl.actions import JointActions, joint_actions
+from jaxupo.adapters.rddl.actions import JointActions
 from jaxupo.adapters.rddl.computing import Computer, take
 from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.terms import Term
@@ -26,8 +26,8 @@ Lost = dict[str, jax.Array]  # for each fluent or rule that can lose an integer,
 _NO_LUCK = np.zeros(2, np.uint32)  # the key of constraints, which draw nothing
 
 
-def as_domain(problem: Problem, name: str) -> Domain:
-    model, actions = problem.model, joint_actions(problem)
+def as_domain(problem: Problem, actions: JointActions, name: str) -> Domain:
+    model = problem.model
     make_state = functools.partial(fluents.make_state, model, problem.initial)
     transition = jax.jit(usual_promotion()(functools.partial(_transition, problem, actions)))
     with jax.ensure_compile_time_eval():

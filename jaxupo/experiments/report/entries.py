@@ -9,7 +9,7 @@ from jaxupo.experiments.report.results import Result
 from jaxupo.experiments.sweep.cells import DEFAULTS, Agent, Problem, assignments
 
 PAPER_FAMILIES = ("AUPO", "U-AUPO", "MCTS", "U-MCTS", "RANDOM-ABS")
-_NOT_TUNED = ("agent", "iterations", "trees")
+_NOT_TUNED = ("agent", "iterations", "trees", "seconds")
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -57,6 +57,8 @@ def family_of(agent: Agent) -> str:
     uniform = agent.options.get("root") == "uniform" and agent.name != "random-abs"
     trees = agent.options.get("trees", 1)
     name = f"{'U-' if uniform else ''}{agent.name.upper()}"
+    if seconds := agent.options.get("seconds"):  # such an agent is entered at every budget
+        name += f", {seconds:g} s"
     return name if trees == 1 else f"{name}, {trees} trees"  # more trees are a larger budget
 
 

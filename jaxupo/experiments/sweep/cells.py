@@ -5,9 +5,9 @@ import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxupo.settings import Settings
+from jaxupo.settings import OPTIONS, Settings
 
-DEFAULTS = dataclasses.asdict(Settings())
+DEFAULTS = {name: getattr(Settings, name) for name in ("agent", *OPTIONS)}
 
 
 class Problem(NamedTuple):

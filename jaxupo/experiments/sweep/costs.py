@@ -49,6 +49,8 @@ class Costs:
         }
 
     def play_seconds(self, task: Task) -> float:
+        if seconds := task.cell.agent.options.get("seconds"):
+            return seconds * len(task.episodes) * task.model.horizon
         price = self._measured.get(task.cell.problem, ITERATION_SECONDS)
         return price * _iterations(task.cell, task.episodes, task.model.horizon)
 

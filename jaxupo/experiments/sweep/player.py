@@ -1,6 +1,7 @@
 """Playing tasks in this process."""
 
 import contextlib
+import dataclasses
 import platform
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -86,7 +87,9 @@ class Player:
 
 
 def _job(task: Task) -> Job:
-    return Job(make_settings(**task.cell.agent.options), task.episodes, task.cell.seed)
+    settings = make_settings(**task.cell.agent.options)
+    settings = dataclasses.replace(settings, capacity=task.program.capacity or settings.capacity)
+    return Job(settings, task.episodes, task.cell.seed)
 
 
 def _provenance(domain: Domain, result: Evaluation) -> Provenance:

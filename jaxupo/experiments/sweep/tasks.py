@@ -1,5 +1,7 @@
 """The work that is left, in an order that compiles each program once."""
 
+import collections
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import NamedTuple
@@ -17,13 +19,15 @@ class Program(NamedTuple):
     Attributes:
         agent: That of its first cell. The others differ only in values that are traced.
         width: The most episodes that it plays in one task.
-        total: Those of all its tasks, which an accelerator plays together.
+        total: The most at one budget, which an accelerator plays together.
+        capacity: The largest of its cells' budgets, if they differ.
     """
 
     problem: Problem
     agent: Agent
     width: int
     total: int
+    capacity: int | None
     chunk_size: int | None
 
 
@@ -39,7 +43,7 @@ class Task(NamedTuple):
 def remaining_tasks(
     grid: Grid, wanted: dict[Cell, int], stored: dict[Cell, list[Part]]
 ) -> list[Task]:
-    """Domain by domain, small budgets first, so that a partial sweep has whole comparisons."""
+    """Domain by domain and program by program, small budgets first."""
     shape_of = functools.cache(_shape)
     ranks = {problem: rank for rank, problem in enumerate(grid.models)}
     groups: dict[tuple[Problem, Hashable], list[tuple[Cell, range]]] = {}
@@ -50,8 +54,15 @@ def remaining_tasks(
             group += [(cell, piece) for piece in pieces]
     tasks = []
     for (problem, _), group in groups.items():
-        sizes = [len(piece) for _, piece in group]
-        program = Program(problem, group[0][0].agent, max(sizes), sum(sizes), grid.chunk_size)
+        budgets = {cell.agent.options.get("iterations", 0) for cell, _ in group}
+        is_free = not Settings(**group[0][0].agent.options).as_arrays().iterations
+        capacity = max(budgets) if len(budgets) > 1 and is_free else None
+        sizes, totals = [len(piece) for _, piece in group], collections.Counter[int]()
+        for cell, piece in group:
+            totals[cell.agent.iterations] += len(piece)
+        program = Program(
+            problem, group[0][0].agent, max(sizes), max(totals.values()), capacity, grid.chunk_size
+        )
         tasks += [Task(cell, piece, program, grid.models[problem]) for cell, piece in group]
     return tasks
 
@@ -61,7 +72,7 @@ def batches(tasks: Iterable[Task], room: Callable[[Task], int]) -> Iterator[list
     batch: list[Task] = []
     free = 0
     for task in tasks:
-        if batch and (task.program != batch[0].program or len(task.episodes) > free):
+        if batch and (_kind(task) != _kind(batch[0]) or len(task.episodes) > free):
             yield batch
             batch = []
         free = (free if batch else room(task)) - len(task.episodes)
@@ -71,6 +82,11 @@ def batches(tasks: Iterable[Task], room: Callable[[Task], int]) -> Iterator[list
             batch = []
     if batch:
         yield batch
+
+
+def _kind(task: Task) -> Hashable:
+    """In a batch of several budgets, all would wait for the largest."""
+    return task.program, task.cell.agent.iterations
 
 
 def gaps(count: int, spans: Iterable[range]) -> Iterator[range]:
@@ -83,4 +99,8 @@ def gaps(count: int, spans: Iterable[range]) -> Iterator[range]:
 
 
 def _shape(agent: Agent) -> Hashable:
-    return Settings(**agent.options).program_key()
+    """Equal for agents that share a program, whatever their iterations."""
+    settings = Settings(**agent.options)
+    if settings.as_arrays().iterations is None and settings.seconds is None:
+        return "any budget", dataclasses.replace(settings, iterations=1).program_key()
+    return settings.program_key()

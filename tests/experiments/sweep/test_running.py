@@ -166,3 +166,21 @@ def test_gaps_allow_for_overlaps_and_spans_past_the_end():
     spans = [range(6, 8), range(2, 5), range(3, 4), range(12, 20)]
     assert list(gaps(10, spans)) == [range(2), range(5, 6), range(8, 10)]
     assert list(gaps(4, [range(9)])) == []
+
+
+def test_budgets_share_one_program_and_keep_their_returns(tmp_path):
+    text = 'domains = "bandit"\nagent = "paired"\nepisodes = 16\niterations = [25, 60]'
+    done = jaxupo.sweep(write_sweep(tmp_path, text), tmp_path / "out")
+    stored = {record["iterations"]: record for record in records(tmp_path / "out")}
+    alone = jaxupo.evaluate(jaxupo.make("bandit"), agent="paired", episodes=16, iterations=25)
+    assert done.estimate.programs == 1 and stored[60]["compile_seconds"] == 0
+    assert stored[25]["returns"] == alone.returns.tolist() != stored[60]["returns"]
+
+
+def test_a_time_budget_is_stored_and_reported(tmp_path):
+    text = 'domains = "walker:walk"\nagent = "mcts"\nepisodes = 2\n'
+    text += "seconds = 0.002\niterations = [1, 2]"
+    assert jaxupo.sweep(write_sweep(tmp_path, text), tmp_path / "out").cells == 1
+    (record,) = records(tmp_path / "out")
+    assert record["seconds"] == 0.002 and "iterations" not in record
+    assert "MCTS, 0.002 s" in jaxupo.report(tmp_path / "out").page.read_text(encoding="utf-8")

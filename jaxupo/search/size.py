@@ -12,22 +12,32 @@ from jaxupo.search.task import Shape
 LIMIT_VARIABLE = "JAXUPO_MEMORY_LIMIT_GB"
 DEFAULT_LIMIT_GB = 8.0
 MAX_ITERATIONS = 2**24  # visits are counted in float32
+_QUICKEST_SECONDS = 2e-7  # that an iteration takes in a search on its own
+_BYTES_A_SECOND = 2e8  # of nodes: clearing them then takes a few percent of the time
+_MOST_TIMED_BYTES = 5e8
 _MAX_INDEX = 2**31 - 1  # the flat arrays are indexed with int32
 
 
 def lane_bytes(shape: Shape, has_lists: bool, float_bytes: int = 4) -> int:
     """One tree with its table, trajectories and grouping matrix."""
-    nodes, actions = shape.iterations + 1, shape.num_actions
+    nodes, actions = shape.nodes, shape.num_actions
     edges = 2 * float_bytes * tree.edge_count(nodes, actions, has_lists)
     edges += 4 * nodes * (action_sets.word_count(actions) + 3 * has_lists)
     lookup = 4 * (3 * nodes + table.bucket_count(nodes))
     trajectories = 3 * shape.iterations * (shape.depth + 2) * float_bytes
     return (
-        (1 + shape.return_tree) * edges
+        (1 + shape.return_tree + 3 * shape.remembers) * edges
         + lookup
         + trajectories
         + (shape.depth + 1 + float_bytes) * actions**2
     )
+
+
+def timed_sizes(seconds: float, capacity: int | None, node_bytes: int) -> tuple[int, int]:
+    """Room for the iterations and the nodes of a search that takes this long."""
+    iterations = min(max(int(seconds / _QUICKEST_SECONDS), capacity or 1), MAX_ITERATIONS)
+    affordable = int(min(seconds * _BYTES_A_SECOND, _MOST_TIMED_BYTES) // node_bytes)
+    return iterations, capacity or max(min(affordable, iterations), 1)
 
 
 def limit_bytes() -> float:
@@ -45,7 +55,7 @@ def limit_bytes() -> float:
 
 def most_lanes(shape: Shape, has_lists: bool) -> int:
     """With more, an array would have more entries than an index can reach."""
-    nodes = shape.iterations + 1
+    nodes = shape.nodes
     rows = tree.edge_count(nodes, shape.num_actions, has_lists), nodes + table.bucket_count(nodes)
     return _MAX_INDEX // max(*rows, nodes * action_sets.word_count(shape.num_actions))
 
@@ -69,6 +79,6 @@ def check_fits(
         )
     if shape.iterations > MAX_ITERATIONS:
         raise JaxupoError(f"One tree takes at most {MAX_ITERATIONS:,} iterations. Use more trees.")
-    origins = (shape.iterations + 1) * shape.num_actions
+    origins = shape.nodes * shape.num_actions
     if lanes > most_lanes(shape, has_lists) or origins > _MAX_INDEX:
         raise JaxupoError(f"{size} pass 2**31 entries in one array. Use a smaller batch.")

@@ -1,0 +1,107 @@
+"""A loop that runs for a given time. It asks the host's clock between slices of its work."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxupo.compiler import loops
+from jaxupo.compiler.forms import is_accelerated
+from jaxupo.compiler.kernels import as_one_kernel
+from jaxupo.compiler.loops import Carry
+
+_WRAP = 2**31  # microseconds
+_GROWTH = 12  # of the passes from one slice to the next, since a short one gives a rough rate
+_BITE = 0.8  # of the time that is left, in one slice
+_LAST = 0.25  # of the whole time: what is left within this is one last slice
+
+
+class _Schedule(NamedTuple):
+    """Each is an int32 scalar.
+
+    Attributes:
+        began: The clock's microseconds at the start.
+        until: The pass at which the next slice ends.
+        total: The passes expected in all. The slice is the last if it ends there.
+    """
+
+    began: Any
+    until: Any
+    total: Any
+
+
+def timed_loop(
+    body: Callable[[Any, Any, Carry], Carry],
+    start: Carry,
+    seconds: jax.Array,
+    first: int,
+    most: int,
+    salt: jax.Array,
+) -> tuple[Carry, jax.Array]:
+    """`body(number, expected total, carry)` from `first` to `most` times, and how many that was.
+
+    Args:
+        salt: Any scalar that differs from call to call, or XLA might read the clock once for all.
+    """
+
+    def ask(began: Any, done: Any) -> _Schedule:
+        # One array each way, as every further one costs the call tens of microseconds.
+        parts = jnp.stack(
+            [jnp.asarray(x).astype(jnp.int32) for x in (began, done, 1e6 * seconds, salt)]
+        )
+        answer = jax.ShapeDtypeStruct((3,), np.int32)
+        return _Schedule(
+            *jax.pure_callback(functools.partial(_schedule, first, most), answer, parts)
+        )
+
+    def work(done: jax.Array, plan: _Schedule, carry: Carry) -> Carry:
+        return loops.repeat(plan.until, lambda at, carry: body(at, plan.total, carry), carry, done)
+
+    def one_slice(now: tuple[jax.Array, _Schedule, Carry]) -> tuple[jax.Array, _Schedule, Carry]:
+        carry, plan = _in_a_kernel(work, *now), now[1]
+        # The clock must not be read before the work is done.
+        done, carry = jax.lax.optimization_barrier((plan.until, carry))
+        return (
+            done,
+            loops.cond(done < plan.total, lambda: ask(plan.began, done), lambda: plan),
+            carry,
+        )
+
+    zero = jnp.int32(0)
+    done, _, carry = loops.while_loop(
+        lambda now: now[0] < now[1].until, one_slice, (zero, ask(zero, zero), start)
+    )
+    return carry, done
+
+
+def _in_a_kernel(function: Callable[..., Carry], *arguments: Any) -> Carry:
+    """No kernel can hold the call to the host, so each slice is one."""
+    if is_accelerated():
+        return function(*arguments)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    kernel = as_one_kernel(
+        lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+    )
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), kernel(closed.consts, jax.tree.leaves(arguments))
+    )
+
+
+def _schedule(first: int, most: int, parts: Any) -> np.ndarray:
+    """The next `_Schedule`, as int32[3]."""
+    now, (began, done, allowed, _) = _microseconds() % _WRAP, np.asarray(parts).tolist()
+    if not done:
+        return np.array([now, min(first, most), most], np.int32)
+    spent = max((now - began) % _WRAP, 1)
+    left = max(allowed - spent, 0)
+    total = min(done + left * done // spent, most)
+    until = total if left <= _LAST * allowed else done + 1 + int(_BITE * (total - done))
+    return np.array([began, min(until, total, _GROWTH * done), total], np.int32)
+
+
+def _microseconds() -> int:
+    return time.perf_counter_ns() // 1000

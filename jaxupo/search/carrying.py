@@ -1,0 +1,202 @@
+"""Carrying a tree from one search to the next.
+
+In the same state with as many steps left, a search goes on where it stopped. In a successor of the
+old root it keeps the nodes below that successor. The new root's own statistics start afresh, since
+a decision needs its rewards by depth and its rounds, which an inner node does not record.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxupo.compiler import loops
+from jaxupo.compiler.lanewise import get_row, highest, select
+from jaxupo.errors import JaxupoError
+from jaxupo.problem.hashing import Stream
+from jaxupo.search import table, tree
+from jaxupo.search.descent import NOWHERE, origin_parts
+from jaxupo.search.fingerprint import moved
+from jaxupo.search.model import Model
+from jaxupo.search.root import Root
+from jaxupo.search.task import Query, Shape, Task
+
+OTHER_MEMORY = (
+    "memory must be one decision's memory from this planner, or its empty_memory(state). "
+    "For a batch use jax.vmap."
+)
+
+
+class Growth(NamedTuple):
+    """The trees of all lanes, with all that goes with them.
+
+    Attributes:
+        origins: int32[M * L], each node's parent * A + action, or NOWHERE. None unless needed.
+    """
+
+    trees: tree.Trees
+    nodes: table.Table
+    origins: Any
+    root: Root
+
+
+class Log(NamedTuple):
+    """The trajectories. `actions` and `values` are as in `Found`, and `marks` are the root's."""
+
+    actions: jax.Array
+    values: jax.Array
+    marks: Any
+
+
+class Memory(NamedTuple):
+    """What a search leaves. Its fields are internal, and all zeros make an empty one.
+
+    Attributes:
+        state, steps_left, stream: The root's fingerprint, and the rest of the query.
+        iterations: How many the root has had.
+        last_node: The highest number in use.
+        rows: float[M, A, 2], each node's visits and Q.
+        origins: int32[M], one more than in `Growth`.
+        fingerprints: uint32[M] each.
+        log: The root's latest trajectories, the newest first.
+    """
+
+    state: Stream
+    steps_left: jax.Array
+    stream: Stream
+    iterations: jax.Array
+    last_node: jax.Array
+    rows: jax.Array
+    origins: jax.Array
+    fingerprints: Stream
+    root: Root
+    log: Log
+
+
+def recall(shape: Shape, model: Model, query: Query) -> Memory:
+    """In one lane: the part of the query's memory that bears on its state, renumbered from 0."""
+    wanted = shape.nodes, shape.num_actions, 2
+    if not isinstance(query.memory, Memory) or query.memory.rows.shape != wanted:
+        raise JaxupoError(OTHER_MEMORY)
+    memory, state = query.memory, model.fingerprint(jnp.int32(0), query.state)
+    goes_on = (
+        _equal(state, memory.state)
+        & (query.steps_left == memory.steps_left)
+        & (memory.iterations > 0)
+    )
+    origins, numbers = memory.origins - 1, jnp.arange(shape.nodes, dtype=jnp.int32)
+    parents, actions = origin_parts(jnp.maximum(origins, 0), shape.num_actions)
+    branches, depths = _branches_and_depths(shape, parents)
+    plain = moved(memory.fingerprints, depths if shape.transpositions else origins, 0)
+    # Several actions may have led to this state. More steps left mean another episode.
+    leads_here = (
+        (origins >= 0)
+        & (parents == 0)
+        & _equal(plain, state)
+        & (query.steps_left <= memory.steps_left)
+    )
+    new_root = jnp.where(leads_here, 1 + memory.rows[:, :, 0].sum(axis=1), 0).argmax()
+    is_below = leads_here.any() & (branches == new_root) & (numbers != new_root)
+    is_kept = (origins >= 0) & (goes_on | is_below)
+
+    renumbered = jnp.cumsum(is_kept, dtype=jnp.int32) * is_kept
+    origins = renumbered[parents] * shape.num_actions + actions
+    fingerprints = moved(plain, 0, depths - 1 + goes_on if shape.transpositions else origins)
+    is_kept = jnp.where(numbers == tree.ROOT, goes_on, is_kept)
+    sources = (
+        jnp.full_like(numbers, shape.nodes)
+        .at[jnp.where(is_kept, renumbered, shape.nodes)]
+        .set(numbers)
+    )
+    kept = jax.tree.map(
+        lambda rows: rows.at[sources].get(mode="fill", fill_value=0),
+        (memory.rows, (origins + 1) * (numbers != tree.ROOT), fingerprints),
+    )
+    return memory._replace(
+        iterations=memory.iterations * goes_on,
+        last_node=renumbered.max(),
+        rows=kept[0],
+        origins=kept[1],
+        fingerprints=kept[2],
+    )
+
+
+def _equal(a: Stream, b: Stream) -> jax.Array:
+    return (a.low == b.low) & (a.high == b.high)
+
+
+def _branches_and_depths(shape: Shape, parents: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each node, its ancestor just below the root and its depth, by doubling the jumps."""
+    own = jnp.arange(len(parents), dtype=jnp.int32)
+    start = jnp.where(parents == tree.ROOT, own, parents), (parents != tree.ROOT).astype(jnp.int32)
+
+    def jump(_: Any, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return now[0][now[0]], now[1] + now[1][now[0]]
+
+    branches, distances = loops.repeat(min(shape.lookahead, shape.nodes).bit_length(), jump, start)
+    return branches, distances + 1
+
+
+def resume(task: Task, empty: Growth) -> tuple[Task, Growth]:
+    """In lanes: the trees of the recalled memories, and the task as it goes on from them."""
+    memory = task.query.memory
+    goes_on = memory.iterations > 0
+    if task.shape.pairing:  # the k-th visit must meet the luck that it met before
+        stream = select(goes_on, memory.stream, task.query.stream)
+        task = task._replace(query=task.query._replace(stream=stream))
+
+    def add(node: jax.Array, nodes: table.Table) -> table.Table:
+        fingerprint = jax.tree.map(functools.partial(get_row, index=node), memory.fingerprints)
+        is_used = node <= memory.last_node
+        return table.insert(
+            nodes, node, fingerprint, table.find(nodes, fingerprint, is_used)[1], is_used
+        )
+
+    return task, Growth(
+        trees=tree.from_rows(memory.rows),
+        nodes=loops.repeat(highest(memory.last_node) + 1, add, empty.nodes, first=1),
+        origins=memory.origins.ravel() - 1,
+        root=select(goes_on, memory.root, empty.root),
+    )
+
+
+def remember(task: Task, growth: Growth, log: Log, done: jax.Array) -> Memory:
+    """In lanes, after `done` (int32[L]) iterations."""
+    query, lanes = task.query, len(done)
+    before = jnp.zeros_like(done) if query.memory is None else query.memory.iterations
+    return Memory(
+        state=task.model.fingerprint(jnp.zeros_like(done), query.state),
+        steps_left=query.steps_left,
+        stream=query.stream,
+        iterations=before + done,
+        last_node=jnp.zeros_like(done),  # `recall` counts them
+        rows=jnp.moveaxis(tree.all_edges(growth.trees, task.shape.num_actions), 2, 3),
+        origins=growth.origins.reshape(-1, lanes) + 1,
+        fingerprints=Stream(
+            growth.nodes.low.reshape(-1, lanes), growth.nodes.high.reshape(-1, lanes)
+        ),
+        root=growth.root,
+        log=_latest(log, done, log if query.memory is None else query.memory.log, before),
+    )
+
+
+def _latest(new: Log, done: jax.Array, old: Log, before: jax.Array) -> Log:
+    """As many trajectories as fit, the newest first."""
+    count = len(new.actions)
+    places = jnp.arange(count, dtype=jnp.int32)[:, None]
+    sources = jnp.where(places < done, done - 1 - places, count + places - done)
+
+    def merged(first: jax.Array, second: jax.Array) -> jax.Array:
+        index = sources if first.ndim == 2 else sources[:, None]
+        return jnp.take_along_axis(jnp.concatenate([first, second]), index, axis=0)
+
+    log = jax.tree.map(merged, new, old)
+    is_used = places < before + done
+    if log.marks is not None:  # a round that is cut short would leave its actions unequal
+        is_used &= (
+            (before + done <= count)
+            | (log.marks != log.marks[-1])
+            | (log.marks[0] == log.marks[-1])
+        )
+    return log._replace(actions=jnp.where(is_used, log.actions, NOWHERE))

@@ -1,0 +1,174 @@
+"""Traced budgets, time budgets and memory between searches."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo.compiler import clock, forms
+from jaxupo.evaluation import pacing
+from jaxupo.settings import Settings
+from tests.compiling import quick_jit
+from tests.plain.tables import as_domain, random_tables, read_trajectory
+from tests.plain.uct import Uct
+
+TABLES = random_tables(0)
+DOMAIN = as_domain(TABLES)
+KEYS = jax.random.split(jax.random.key(0), 8)
+START, STEPS = np.int32(0), 4
+
+
+@pytest.mark.parametrize("agent", ["aupo", "paired"])
+def test_a_traced_budget_gives_what_a_fixed_one_gives(agent):
+    def plan(key, iterations, **more):
+        return jaxupo.planner(DOMAIN, iterations, agent=agent, **more)(key, START)
+
+    budgets = np.int32([30, 0, 1, 30, 300, 999, 30, 7])
+    traced = quick_jit(jax.vmap(functools.partial(plan, capacity=300)))(KEYS, budgets)
+    fixed = quick_jit(jax.vmap(lambda key: plan(key, 30)))(KEYS)
+    assert (
+        traced.iterations.tolist() == traced.visits.sum(axis=1).tolist() == [*budgets.clip(0, 300)]
+    )
+    same = np.flatnonzero(budgets == 30)
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a[same], b[same], rtol=1e-6), traced, fixed
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jax.jit(lambda n: jaxupo.planner(DOMAIN, n))(5), "together with capacity="),
+        (lambda: jaxupo.planner(DOMAIN, 50, capacity=10), "Raise it to the 50 iterations"),
+        (lambda: jaxupo.planner(DOMAIN, seconds=0), "seconds must be"),
+        (lambda: jaxupo.planner(DOMAIN)(KEYS[0], START, memory=()), "memory=True"),
+        (lambda: jaxupo.planner(DOMAIN, memory=True)(KEYS[0], START, memory=()), "this planner"),
+    ],
+)
+def test_a_bad_budget_or_memory_is_refused(call, message):
+    with pytest.raises(jaxupo.JaxupoError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(("microseconds", "expected"), [(2, 9300), (50_000, 16)])
+def test_the_clock_stops_a_search_when_its_time_is_up(monkeypatch, microseconds, expected):
+    def schedule(first, most, parts, real=clock._schedule):
+        monkeypatch.setattr(
+            clock, "_microseconds", lambda: 2**31 - 9 + microseconds * int(parts[1])
+        )
+        return real(first, most, parts)
+
+    monkeypatch.setattr(clock, "_schedule", schedule)
+    decision = quick_jit(jaxupo.planner(DOMAIN, seconds=0.02, agent="paired", capacity=50))(
+        KEYS[0], START
+    )
+    assert decision.iterations == decision.visits.sum() == pytest.approx(expected, abs=1)
+
+
+def test_pacing_brings_whole_decisions_to_their_time(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(pacing.time, "perf_counter", lambda: now[0])
+    pacer = pacing.Pacer(Settings(seconds=0.01))
+    for _ in range(10):  # a third of the time goes to what the search cannot time
+        now[0] += 8 * (0.01 * float(pacer.settings.pace) + 0.0033)
+        pacer.note(8)
+    assert now[0] / 80 == pytest.approx(0.01, rel=0.01)
+
+
+@functools.cache
+def remembering(capacity, **options):
+    plan = jaxupo.planner(
+        DOMAIN, 24, memory=True, capacity=capacity, return_tree=True, depth=STEPS, **options
+    )
+    step = quick_jit(
+        jax.vmap(lambda key, state, left, memory: plan(key, state, left, None, memory))
+    )
+    empty = jax.vmap(plan.empty_memory)(np.zeros(len(KEYS), np.int32))
+
+    def search(number, states, steps_left, memory=empty):
+        keys = jax.vmap(jax.random.fold_in, (0, None))(KEYS, number)
+        return jax.device_get(
+            step(keys, np.int32(states), np.full(len(KEYS), steps_left, np.int32), memory)
+        )
+
+    return search
+
+
+def lanes(decisions):
+    return (jax.tree.map(lambda leaf, at=at: leaf[at], decisions) for at in range(len(KEYS)))
+
+
+def test_a_continued_search_is_one_long_search():
+    search = remembering(100)
+    first = search(0, [0] * 8, STEPS)
+    for decision in lanes(search(1, [0] * 8, STEPS, first.memory)):
+        plain, (actions, values) = Uct(TABLES, STEPS), decision.statistics.samples
+        assert (decision.iterations, decision.visits.sum()) == (24, 48)
+        for *rewards, value in values[actions >= 0][::-1]:
+            expected = plain.audit(read_trajectory(TABLES, np.array(rewards)), 1e-4)
+            np.testing.assert_allclose(value, expected, rtol=1e-5)
+        used = [0, *np.flatnonzero(decision.tree.parent >= 0)]
+        np.testing.assert_array_equal(decision.tree.visits[used], plain.arrays()[0])
+
+
+def below(tree, top):
+    """The nodes under `top`."""
+    found = {top}
+    for node, parent in enumerate(tree.parent):
+        if parent in found:
+            found.add(node)
+    return sorted(found - {top})
+
+
+@pytest.mark.parametrize("transpositions", [False, True])
+def test_the_next_decision_keeps_what_lies_below_its_state(transpositions):
+    search, actions = remembering(100, transpositions=transpositions), []
+    before = search(1, [0] * 8, STEPS, search(0, [0] * 8, STEPS).memory)
+    for decision in lanes(before):
+        first_rewards = decision.statistics.samples.values[:48, 0]
+        steps = [read_trajectory(TABLES, reward[None])[0] for reward in first_rewards]
+        states = [state for _, state, _ in steps if TABLES.actions(state)]
+        actions.append(max(states, key=states.count))
+    after = search(2, actions, STEPS - 1, before.memory)
+    inherited = []
+    for old, new, state in zip(lanes(before), lanes(after), actions, strict=True):
+        assert new.visits.sum() == 24
+        children = np.flatnonzero(old.tree.parent == 0)
+        candidates = [c for c in children if TABLES.chance[0, old.tree.action[c], state] > 0]
+        kept = [old.tree.visits[below(old.tree, c)].sum() for c in candidates]
+        inherited.append(new.tree.visits[1:].sum())
+        assert inherited[-1] >= min(kept)
+        # A kept node that the table had lost would be added again, beside its twin.
+        origins = [*zip(new.tree.parent, new.tree.action, strict=True)]
+        assert max(origins.count(each) for each in origins if each[0] >= 0) <= 2
+    fresh = search(2, actions, STEPS - 1)
+    assert sum(inherited) > 1.5 * fresh.tree.visits[:, 1:].sum()
+    other_episode = search(2, actions, STEPS + 1, before.memory), search(2, actions, STEPS + 1)
+    np.testing.assert_array_equal(*(each.tree.visits for each in other_episode))
+
+
+@pytest.mark.parametrize("agent", ["aupo", "paired"])
+def test_a_full_memory_goes_on_with_its_latest_trajectories(agent):
+    plan = jaxupo.planner(DOMAIN, 24, agent=agent, memory=True, capacity=32, return_tree=True)
+
+    def again(memory, key):
+        decision = plan(key, START, None, None, memory)
+        return decision.memory, decision._replace(memory=None)
+
+    run = quick_jit(lambda: jax.lax.scan(again, plan.empty_memory(START), KEYS)[1])
+    decisions = jax.device_get(run())
+    assert decisions.finite.all() and TABLES.legal[0, decisions.action].all()
+    assert all(29 <= count <= 32 for count in decisions.visits[1:].sum(axis=1))
+    assert decisions.tree.visits[-1, 0].sum() == 8 * 24
+    assert 30 <= (decisions.tree.parent[-1] >= 0).sum() <= 32
+
+
+def test_episodes_with_memory_do_not_depend_on_the_chunk_or_the_form():
+    options = {"iterations": 12, "memory": True, "agent": "mcts", "episodes": 5, "trees": 2}
+    expected = jaxupo.evaluate(DOMAIN, **options)
+    with forms.forcing_accelerator_form():
+        other = jaxupo.evaluate(DOMAIN, chunk_size=2, **options)
+    np.testing.assert_allclose(other.returns, expected.returns)
+    assert expected.iterations == 12
