@@ -90,11 +90,19 @@ def highest(rows: jax.Array) -> jax.Array:
     if is_accelerated():
         return rows.max(axis=0)
     if rows.ndim > 1 and len(rows) > WIDE:
-        return highest(fold(lax.max, in_groups(rows, lowest), axis=1))
+        return highest_of_few(fold(lax.max, in_groups(rows, lowest), axis=1))
     # On a CPU, XLA splits a plain reduction in two or hands it to a library. Either is slow at
     # these sizes, and a library call cannot be part of a kernel. It leaves a pair's whole.
     pair = lax.reduce((rows, rows), (lowest, lowest), lambda a, b: tuple(map(lax.max, a, b)), (0,))
     return lax.max(*pair)
+
+
+def highest_of_few(rows: jax.Array) -> jax.Array:
+    """`highest` of [R, L], where the rows are dear to compute and must be stored first."""
+    if is_accelerated():
+        return rows.max(axis=0)
+    # XLA would not vectorise a reduction of them, and would repeat a fold in each of its users.
+    return loops.scan(lambda top, row: (lax.max(top, row), None), rows[0], rows)[0]
 
 
 def any_lane(flags: jax.Array) -> jax.Array:

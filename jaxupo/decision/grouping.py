@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 
 from jaxupo.compiler.forms import is_accelerated
 from jaxupo.compiler.lanes import over_lanes
-from jaxupo.compiler.lanewise import WIDE, get_row
+from jaxupo.compiler.lanewise import WIDE, get_row, in_groups
 from jaxupo.decision import intervals
 from jaxupo.decision.distances import distances
 from jaxupo.decision.intervals import Interval
@@ -24,19 +23,20 @@ _RETURN_ULPS = 16  # a return is a long sum, taken in an order that depends on t
 
 def aupo_groups(statistics: RootStatistics, settings: Settings) -> jax.Array:
     """bool[A, A, L]: reflexive on visited actions, symmetric, and not transitive."""
-    if settings.grouping == "intervals":
-        parted = _above_anywhere(_compared_intervals(statistics, settings).values())
-    else:
+    if settings.grouping != "intervals":
         parted = _too_distant(statistics, settings).any(axis=2)
-    if len(parted) <= WIDE or is_accelerated():
         return _both_visited(statistics) & ~(parted | parted.swapaxes(0, 1))
-
-    def one_row(action: jax.Array) -> jax.Array:  # XLA does not vectorise the whole transpose
-        is_parted = get_row(parted, action) | jax.lax.dynamic_index_in_dim(parted, action, 1, False)
-        return get_row(visited, action) & visited & ~is_parted
-
-    visited = statistics.visits > 0
-    return jax.lax.map(one_row, jnp.arange(len(parted)))
+    lows, highs = map(
+        jnp.concatenate,
+        zip(*_compared_intervals(statistics, settings).values(), strict=True),
+        [1, 1],
+    )
+    if len(lows) > WIDE and not is_accelerated():
+        return _groups_of_many(lows, highs, statistics.visits > 0)
+    # In one fused expression XLA would work out both intervals for every pair.
+    each_row = jax.vmap if is_accelerated() else lambda f: functools.partial(jax.lax.map, f)
+    parted = each_row(lambda own: _above_anywhere(own[None], highs))(lows)
+    return _both_visited(statistics) & ~(parted | parted.swapaxes(0, 1))
 
 
 def random_groups(stream: Stream, statistics: RootStatistics, probability: jax.Array) -> jax.Array:
@@ -77,21 +77,22 @@ def _above(interval: Interval) -> jax.Array:
     return interval.low[:, None] > interval.high
 
 
-def _above_anywhere(compared: Iterable[Interval]) -> jax.Array:
-    """bool[A, A, L]. In one fused expression XLA would work out both intervals for every pair."""
-    lows, highs = zip(*compared, strict=True)
+def _above_anywhere(lows: jax.Array, highs: jax.Array) -> jax.Array:
+    """bool[..., L] from ends [..., C, L]: whether any low end lies above its high end."""
+    pairs = zip(jnp.unstack(lows, axis=-2), jnp.unstack(highs, axis=-2), strict=True)
+    return functools.reduce(operator.or_, (low > high for low, high in pairs))
 
-    def one_row(own_lows: tuple[jax.Array, ...]) -> jax.Array:
-        tests = (
-            low[column] > high[:, column]
-            for low, high in zip(own_lows, highs, strict=True)
-            for column in range(len(low))
-        )
-        return functools.reduce(operator.or_, tests)
 
-    return (jax.vmap(one_row) if is_accelerated() else functools.partial(jax.lax.map, one_row))(
-        lows
-    )
+def _groups_of_many(lows: jax.Array, highs: jax.Array, visited: jax.Array) -> jax.Array:
+    """In blocks of rows, so that an interval is fetched once for a whole block."""
+    blocks = jax.lax.map(lambda own: _above_anywhere(own, highs[:, None]), in_groups(lows, 0))
+
+    def one_row(action: jax.Array) -> jax.Array:  # XLA does not vectorise the whole transpose
+        row = jax.lax.dynamic_index_in_dim(get_row(blocks, action // WIDE), action % WIDE, 1, False)
+        column = jax.lax.dynamic_index_in_dim(blocks, action, 1, False).reshape(-1, row.shape[-1])
+        return get_row(visited, action) & visited & ~(row | column[: len(row)])
+
+    return jax.lax.map(one_row, jnp.arange(len(lows)))
 
 
 def _compared_intervals(statistics: RootStatistics, settings: Settings) -> dict[str, Interval]:

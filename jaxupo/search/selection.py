@@ -6,7 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanewise import WIDE, get_row, highest, in_groups, put_in_columns
+from jaxupo.compiler.lanewise import (
+    WIDE,
+    get_row,
+    highest,
+    highest_of_few,
+    in_groups,
+    put_in_columns,
+)
 from jaxupo.search import action_sets, tree
 from jaxupo.search.task import Task
 from jaxupo.search.tree import ListedEdge, Spread, Trees
@@ -85,5 +92,5 @@ def _best_of_many(scores: jax.Array, allowed: jax.Array | None) -> tuple[jax.Arr
             jnp.where(allowed & action_sets.bit(at) != 0, plane, -jnp.inf)
             for at, plane in enumerate(planes)
         ]
-    top = highest(functools.reduce(jnp.maximum, planes))
+    top = highest_of_few(functools.reduce(jnp.maximum, planes))
     return action_sets.pack_each([~(plane < top) for plane in planes])[0] & allowed, top

@@ -29,7 +29,7 @@ def lane_bytes(shape: Shape, has_lists: bool, float_bytes: int = 4) -> int:
         (1 + shape.return_tree + 3 * shape.remembers) * edges
         + lookup
         + trajectories
-        + (shape.depth + 1 + float_bytes) * actions**2
+        + 4 * actions**2
     )
 
 
