@@ -32,7 +32,8 @@ def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) ->
         click.echo(f"To play: {new}\n{_costs(done.estimate, scheduler)}")
     else:
         click.echo(
-            f"Played {new} on {device}. For the tables and figures, run: jaxupo report {out}"
+            f"Played {new}. That was on {device}."
+ f"\nFor the tables and figures, run: jaxupo report {out}"
         )
 
 
