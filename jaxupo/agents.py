@@ -8,11 +8,12 @@ from typing import Any
 import jax
 
 from jaxupo.decision import grouping, rules
-from jaxupo.decision.paired import decide_paired
+from jaxupo.decision.paired import decide_finalist, decide_paired
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem import checks
 from jaxupo.search import carrying, uct
+from jaxupo.search.graph import phases
 from jaxupo.search.halving import HalvingRoot
 from jaxupo.search.model import Model
 from jaxupo.search.root import UcbRoot
@@ -32,6 +33,8 @@ class Agent:
         decide: `(stream, statistics, settings, *remarks)` for one lane, with any remarks that the
             search made on its trajectories.
         recall: Fits one lane's memory to a new query, as `search.carrying.recall` does.
+        remembers: Whether `memory` is on unless it is turned off.
+        workers: The trajectories that one search simulates at once.
         always_pairs: Whether it gives equal luck without the `pairing` option.
         depth: How many of a trajectory's first rewards the decision needs.
         partings: For `explain`, the tests that part two actions: bool[A, A, D + 1] by statistic.
@@ -42,6 +45,8 @@ class Agent:
     search: Search | None
     decide: Callable[..., Decision]
     recall: Callable[[Shape, Model, Query], Any] = carrying.recall
+    remembers: bool = False
+    workers: int = 1
     always_pairs: bool = False
     depth: Callable[[Settings], int] = lambda settings: 0
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
@@ -76,6 +81,18 @@ AGENTS = {
         account="Actions with equal visits and Q are grouped. The choice is among the most "
         "visited,\non the rounds that they all played, and gives extra weight to good outcomes.",
     ),
+    "graph": Agent(
+        options=("iterations", "lookahead", "rollout_length", "seconds", "capacity", "memory"),
+        search=phases.search,
+        decide=decide_finalist,
+        recall=phases.recall,
+        remembers=True,
+        workers=phases.WORKERS,
+        always_pairs=True,
+        account="Each Q is the mean return of play that takes the action, then the graph's best "
+        "actions where it\nhas the state. All met the same luck, the worst dropped out, and the "
+        "choice is among the most\nvisited. Actions with equal visits and Q are grouped.",
+    ),
     "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
     "random-abs": Agent(
         options=(*_UCT_OPTIONS, "group_probability"),
@@ -90,7 +107,10 @@ AGENTS = {
 def make_settings(agent: Any = Settings.agent, **options: Any) -> Settings:
     """Check the options. Those that the agent does not read are checked, then left at default."""
     name = checks.choice("agent", agent, AGENTS)
-    return dataclasses.replace(checked_settings(options, AGENTS[name].options), agent=name)
+    settings, usual = checked_settings(options, AGENTS[name].options), AGENTS[name].remembers
+    # Off is None for the others, as in results that were stored before there was a choice.
+    memory = settings.memory is not False if usual else settings.memory or None
+    return dataclasses.replace(settings, agent=name, memory=memory)
 
 
 def options_read(settings: Settings) -> dict[str, Any]:

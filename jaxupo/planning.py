@@ -165,13 +165,14 @@ def search_shape(
             domain.num_actions, MAX_ACTIONS if settings.memory else WIDE
         )
         iterations, capacity = timed_sizes(settings.seconds, settings.capacity, node_bytes)
-    can_fill = settings.memory or settings.seconds is not None
+    can_fill = bool(settings.memory) or settings.seconds is not None
     return Shape(
         num_actions=domain.num_actions,
         iterations=iterations,
-        nodes=capacity + 1 + can_fill,
+        nodes=capacity + 1 + can_fill if agent.workers == 1 else 2,
+        workers=1 if agent.workers == 1 else max(agent.workers, domain.num_actions),
         can_fill=can_fill,
-        remembers=settings.memory,
+        remembers=bool(settings.memory),
         lookahead=lookahead,
         depth=min(agent.depth(settings), lookahead),
         rollout_length=0 if only_value else settings.rollout_length,
@@ -203,7 +204,8 @@ def _search_trees(
         if memory is not None:
             own = own._replace(memory=agent.recall(shape, model, own))
         found = over_lanes(run, own, (settings.as_arrays(), model))
-        return summarise(Samples(found.actions, found.values), shape.num_actions), found
+        samples = Samples(found.actions, found.values)
+        return found.statistics or summarise(samples, shape.num_actions), found
 
     if settings.trees == 1:
         return one_tree(0, query.memory)

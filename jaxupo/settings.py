@@ -132,7 +132,9 @@ class Settings:
     seconds: float | None = _shape(
         None, "number", "Search for this wall time, in place of iterations.", low=1e-4, high=1000
     )
-    memory: bool = _shape(False, "flag", "Carry what a search learns on to the next.")
+    memory: bool | None = _shape(
+        None, "flag", "Carry what a search learns on to the next. On for graph alone."
+    )
     capacity: int | None = _shape(
         None, "whole", "The most nodes in a tree. With it, iterations may be traced.", low=1
     )

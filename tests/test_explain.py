@@ -114,7 +114,8 @@ def test_other_agents(agent):
     assert str(other).endswith("Greedy: later")
     assert {action for group in other.group_members for action in group} == set(range(5))
     assert len(other.plot().axes) >= 2
-    assert "later" in other.to_graphviz()
+    assert AGENTS[agent].account in str(other)
+    assert agent == "graph" or "later" in other.to_graphviz()
 
 
 def test_a_state_with_no_legal_action():

@@ -33,7 +33,7 @@ def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) ->
     else:
         click.echo(
             f"Played {new}. That was on {device}."
- f"\nFor the tables and figures, run: jaxupo report {out}"
+            f"\nFor the tables and figures, run: jaxupo report {out}"
         )
 
 

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.compiler import loops
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.kernels import as_one_kernel
+from jaxupo.compiler.kernels import in_one_kernel
 from jaxupo.compiler.loops import Carry
 
 _WRAP = 2**31  # microseconds
@@ -41,17 +40,21 @@ def timed_loop(
     first: int,
     most: int,
     salt: jax.Array,
-) -> tuple[Carry, jax.Array]:
-    """`body(number, expected total, carry)` from `first` to `most` times, and how many that was.
+    since: Any,
+) -> tuple[Carry, jax.Array, jax.Array]:
+    """`body(number, expected total, carry)` from `first` to `most` times.
+
+    It gives the carry, the number of passes, and the reading from which the time counted.
 
     Args:
         salt: Any scalar that differs from call to call, or XLA might read the clock once for all.
+        since: Such a reading from an earlier loop, or −1 to count from now.
     """
 
     def ask(began: Any, done: Any) -> _Schedule:
         # One array each way, as every further one costs the call tens of microseconds.
         parts = jnp.stack(
-            [jnp.asarray(x).astype(jnp.int32) for x in (began, done, 1e6 * seconds, salt)]
+            [jnp.asarray(x).astype(jnp.int32) for x in (began, done, 1e6 * seconds, salt, since)]
         )
         answer = jax.ShapeDtypeStruct((3,), np.int32)
         return _Schedule(
@@ -62,7 +65,7 @@ def timed_loop(
         return loops.repeat(plan.until, lambda at, carry: body(at, plan.total, carry), carry, done)
 
     def one_slice(now: tuple[jax.Array, _Schedule, Carry]) -> tuple[jax.Array, _Schedule, Carry]:
-        carry, plan = _in_a_kernel(work, *now), now[1]
+        carry, plan = in_one_kernel(work, *now), now[1]  # no kernel can hold the call to the host
         # The clock must not be read before the work is done.
         done, carry = jax.lax.optimization_barrier((plan.until, carry))
         return (
@@ -72,31 +75,19 @@ def timed_loop(
         )
 
     zero = jnp.int32(0)
-    done, _, carry = loops.while_loop(
+    done, plan, carry = loops.while_loop(
         lambda now: now[0] < now[1].until, one_slice, (zero, ask(zero, zero), start)
     )
-    return carry, done
-
-
-def _in_a_kernel(function: Callable[..., Carry], *arguments: Any) -> Carry:
-    """No kernel can hold the call to the host, so each slice is one."""
-    if is_accelerated():
-        return function(*arguments)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    kernel = as_one_kernel(
-        lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
-    )
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), kernel(closed.consts, jax.tree.leaves(arguments))
-    )
+    return carry, done, jnp.where(since < 0, plan.began, since)
 
 
 def _schedule(first: int, most: int, parts: Any) -> np.ndarray:
     """The next `_Schedule`, as int32[3]."""
-    now, (began, done, allowed, _) = _microseconds() % _WRAP, np.asarray(parts).tolist()
+    now, (began, done, allowed, _, since) = _microseconds() % _WRAP, np.asarray(parts).tolist()
     if not done:
         return np.array([now, min(first, most), most], np.int32)
     spent = max((now - began) % _WRAP, 1)
+    allowed -= 0 if since < 0 else (began - since) % _WRAP
     left = max(allowed - spent, 0)
     total = min(done + left * done // spent, most)
     until = total if left <= _LAST * allowed else done + 1 + int(_BITE * (total - done))

@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxupo.compiler.kernels import as_one_kernel, expected_platform
+from jaxupo.compiler.kernels import as_one_kernel, expected_platform, many_kernels
 
 FORCING_VARIABLE = "JAXUPO_ACCELERATOR_FORM"  # runs that form on a CPU too
 
@@ -49,7 +49,7 @@ def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[No
 def by_platform(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, in the form that suits whichever platform it is compiled for."""
     on_cpu = as_one_kernel(_setting(_tracing, False)(function))
-    elsewhere = jax.jit(_setting(_tracing, True)(function))
+    elsewhere = jax.jit(many_kernels()(_setting(_tracing, True)(function)))
 
     def call(*arguments: Any) -> Any:
         if is_forced():

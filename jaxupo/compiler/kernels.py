@@ -5,11 +5,12 @@ tens of nanoseconds each, so launching them costs more than running them, and ea
 apart.
 """
 
+import contextlib
 import contextvars
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -25,7 +26,7 @@ else:  # where older versions of JAX keep it
 
 Built = TypeVar("Built")
 
-_was_refused = contextvars.ContextVar("was_refused", default=False)
+_is_off = contextvars.ContextVar("is_off", default=False)
 
 OFF_VARIABLE = "JAXUPO_MANY_KERNELS"  # a way out, should some version of XLA refuse the request
 
@@ -69,8 +70,29 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def in_one_kernel(function: Callable[..., Built], *arguments: Any) -> Built:
+    """`function(*arguments)` as a kernel within a larger program. It may close over arrays."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    kernel = as_one_kernel(
+        lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+    )
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), kernel(closed.consts, jax.tree.leaves(arguments))
+    )
+
+
+@contextlib.contextmanager
+def many_kernels() -> Iterator[None]:
+    """Ask for no kernel in what is traced meanwhile."""
+    token = _is_off.set(True)
+    try:
+        yield
+    finally:
+        _is_off.reset(token)
+
+
 def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    return not (os.environ.get(OFF_VARIABLE) or _was_refused.get()) and _is_all_plain(jaxpr)
+    return not (os.environ.get(OFF_VARIABLE) or _is_off.get()) and _is_all_plain(jaxpr)
 
 
 def with_fallback(build: Callable[[], Built]) -> Built:
@@ -78,11 +100,8 @@ def with_fallback(build: Callable[[], Built]) -> Built:
     try:
         return build()
     except jax.errors.JaxRuntimeError as error:
-        token = _was_refused.set(True)
-        try:
+        with many_kernels():
             built = build()
-        finally:
-            _was_refused.reset(token)
         reason = str(error).partition("\n")[0][:200]
     warnings.warn(
         f"XLA refused to compile the search as one kernel ({reason}), so it runs as many, more "
@@ -92,9 +111,9 @@ def with_fallback(build: Callable[[], Built]) -> Built:
     return built
 
 
-def computed_once(scalar: jax.Array) -> jax.Array:
-    """`scalar`, which XLA would otherwise compute anew for each entry of an array using it."""
-    return lax.broadcast(scalar, (2,)).max()  # XLA does not repeat a reduction
+def computed_once(value: jax.Array) -> jax.Array:
+    """`value`, which XLA would otherwise compute anew inside whatever uses it."""
+    return lax.broadcast(value, (2,)).max(axis=0)  # XLA does not repeat a reduction
 
 
 def expected_platform() -> str:

@@ -7,7 +7,9 @@ axis is the lane, and this module hands the lanes over.
 """
 
 import contextvars
+import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +22,7 @@ from jaxupo.compiler import meshes
 from jaxupo.compiler.checkifying import has_checks, without_checks
 from jaxupo.compiler.dense import dense_form
 from jaxupo.compiler.forms import by_platform
+from jaxupo.compiler.kernels import many_kernels
 from jaxupo.compiler.rewriting import rewritten, usual_promotion
 from jaxupo.problem.checks import is_traced
 
@@ -113,7 +116,32 @@ def _in_each_lane(lanes: int, function: Callable[..., Tree], axes: Tree) -> Call
     mapped = jax.vmap(lambda one, arguments: one(*arguments), (axes, -1), -1, axis_size=lanes)
     # The jit only caches the trace: the descent and the rollout call the same functions.
     cached = jax.jit(mapped)
-    return lambda *arguments: cached(function, arguments)
+    return _InLanes(lambda *arguments: cached(function, arguments), function, axes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _InLanes:
+    """A function from `hoist`, mapped over lanes. `axes` says which arrays differ by lane."""
+
+    mapped: Callable[..., Tree]
+    single: Callable[..., Tree]
+    axes: Tree
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        return self.mapped(*arguments)
+
+
+def each_lane(run: Callable[..., Tree], functions: Tree, *arguments: Tree) -> Tree:
+    """In `over_lanes`: `run(functions, *arguments)` for each lane, whose axis is the first."""
+    single, axes = (
+        jax.tree.map(operator.attrgetter(part), functions) for part in ("single", "axes")
+    )
+    if len(jax.tree.leaves(arguments)[0]) > 1 or jax.tree.leaves(axes):
+        with many_kernels():  # batching may add what no kernel can hold
+            return jax.vmap(run, (axes, *[0] * len(arguments)))(single, *arguments)
+    return jax.tree.map(
+        lambda leaf: leaf[None], run(single, *jax.tree.map(lambda leaf: leaf[0], arguments))
+    )
 
 
 def _batchable(

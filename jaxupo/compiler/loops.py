@@ -80,7 +80,10 @@ def repeat(count: Any, body: Callable[[Any, Carry], Carry], start: Carry, first:
     """`body(number, carry)` for each int32 number from `first` that is below `count`."""
     bounds = (np.int32(each) if isinstance(each, int) else each for each in (first, count))
     return lax.fori_loop(
-        next(bounds), next(bounds), lambda at, carry: varying(body(jnp.int32(at), carry)), varying(start)
+        next(bounds),
+        next(bounds),
+        lambda at, carry: varying(body(jnp.int32(at), carry)),
+        varying(start),
     )
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.settings import Settings
 
+Ends = Sequence[jax.Array]  # of each statistic's intervals, float[..., D + 1, L]
+
 _REWARD_ULPS = 2
 _RETURN_ULPS = 16  # a return is a long sum, taken in an order that depends on the path
 
@@ -26,16 +29,12 @@ def aupo_groups(statistics: RootStatistics, settings: Settings) -> jax.Array:
     if settings.grouping != "intervals":
         parted = _too_distant(statistics, settings).any(axis=2)
         return _both_visited(statistics) & ~(parted | parted.swapaxes(0, 1))
-    lows, highs = map(
-        jnp.concatenate,
-        zip(*_compared_intervals(statistics, settings).values(), strict=True),
-        [1, 1],
-    )
-    if len(lows) > WIDE and not is_accelerated():
+    lows, highs = zip(*_compared_intervals(statistics, settings).values(), strict=True)
+    if len(statistics.visits) > WIDE and not is_accelerated():
         return _groups_of_many(lows, highs, statistics.visits > 0)
     # In one fused expression XLA would work out both intervals for every pair.
     each_row = jax.vmap if is_accelerated() else lambda f: functools.partial(jax.lax.map, f)
-    parted = each_row(lambda own: _above_anywhere(own[None], highs))(lows)
+    parted = each_row(lambda own: _above_anywhere([low[None] for low in own], highs))(lows)
     return _both_visited(statistics) & ~(parted | parted.swapaxes(0, 1))
 
 
@@ -77,22 +76,29 @@ def _above(interval: Interval) -> jax.Array:
     return interval.low[:, None] > interval.high
 
 
-def _above_anywhere(lows: jax.Array, highs: jax.Array) -> jax.Array:
-    """bool[..., L] from ends [..., C, L]: whether any low end lies above its high end."""
-    pairs = zip(jnp.unstack(lows, axis=-2), jnp.unstack(highs, axis=-2), strict=True)
-    return functools.reduce(operator.or_, (low > high for low, high in pairs))
+def _above_anywhere(lows: Ends, highs: Ends) -> jax.Array:
+    """bool[..., L]: whether any low end lies above its high end."""
+    tests = (
+        low[..., column, :] > high[..., column, :]
+        for low, high in zip(lows, highs, strict=True)
+        for column in range(low.shape[-2])
+    )
+    return functools.reduce(operator.or_, tests)
 
 
-def _groups_of_many(lows: jax.Array, highs: jax.Array, visited: jax.Array) -> jax.Array:
+def _groups_of_many(lows: Ends, highs: Ends, visited: jax.Array) -> jax.Array:
     """In blocks of rows, so that an interval is fetched once for a whole block."""
-    blocks = jax.lax.map(lambda own: _above_anywhere(own, highs[:, None]), in_groups(lows, 0))
+    columns = [high[:, None] for high in highs]
+    blocks = jax.lax.map(
+        lambda own: _above_anywhere(own, columns), [in_groups(low, 0) for low in lows]
+    )
 
     def one_row(action: jax.Array) -> jax.Array:  # XLA does not vectorise the whole transpose
         row = jax.lax.dynamic_index_in_dim(get_row(blocks, action // WIDE), action % WIDE, 1, False)
         column = jax.lax.dynamic_index_in_dim(blocks, action, 1, False).reshape(-1, row.shape[-1])
         return get_row(visited, action) & visited & ~(row | column[: len(row)])
 
-    return jax.lax.map(one_row, jnp.arange(len(lows)))
+    return jax.lax.map(one_row, jnp.arange(len(visited)))
 
 
 def _compared_intervals(statistics: RootStatistics, settings: Settings) -> dict[str, Interval]:

@@ -1,4 +1,4 @@
-"""The paired planner's decision."""
+"""Decisions among actions that met the same luck."""
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,25 @@ def decide_paired(
         settled: bool[N], false for the trajectories of a round that the budget cut short.
     """
     actions, values = samples_of(statistics, "The paired decision")
-    visits, q = statistics.visits, statistics.mean[:, -1]
     action = over_lanes(
-        lambda inputs, _: _choose(inputs[0], inputs[1], len(q)),
+        lambda inputs, _: _choose(inputs[0], inputs[1], len(statistics.visits)),
         (stream, Samples(jnp.where(settled, actions, -1), values)),
     )
+    return _with_copies_grouped(action, statistics)
+
+
+def decide_finalist(stream: Stream, statistics: RootStatistics, settings: Settings) -> Decision:
+    """The best Q among the most visited actions, which met the same luck."""
+    inputs = stream, statistics.mean[:, -1], statistics.visits
+    return _with_copies_grouped(over_lanes(lambda own, _: _best_finalist(*own), inputs), statistics)
+
+
+def _best_finalist(stream: Stream, values: jax.Array, visits: jax.Array) -> jax.Array:
+    return rules.best(stream, values, (visits == visits.max(axis=0)) & (visits > 0))
+
+
+def _with_copies_grouped(action: jax.Array, statistics: RootStatistics) -> Decision:
+    visits, q = statistics.visits, statistics.mean[:, -1]
     alike = (visits[:, None] == visits[None]) & (q[:, None] == q[None])
     return rules.decision_for(action, alike & (visits > 0)[None], statistics)
 
@@ -40,8 +54,7 @@ def _choose(stream: Stream, samples: Samples, num_actions: int) -> jax.Array:
     parts = samples._replace(values=jnp.stack([first, whole - first], axis=1))
     statistics = moments(parts, num_actions)
     value = statistics.mean[:, 0] + _soft_maximum(parts, statistics)
-    visits = statistics.visits
-    return rules.best(stream, value, (visits == visits.max(axis=0)) & (visits > 0))
+    return _best_finalist(stream, value, statistics.visits)
 
 
 def _soft_maximum(samples: Samples, statistics: RootStatistics) -> jax.Array:

@@ -29,13 +29,17 @@ def largest_chunk(
 ) -> int:
     """The most episodes that `device` should search at once."""
     has_lists = shape.suits_lists and not devices.is_accelerator(device)
-    episode_bytes = trees * (lane_bytes(shape, has_lists) + _STATES_HELD * state_bytes)
+    episode_bytes = trees * (
+        lane_bytes(shape, has_lists) + _STATES_HELD * shape.workers * state_bytes
+    )
     if devices.is_accelerator(device):
         budget = min(_ACCELERATOR_SHARE * devices.memory_bytes(device), limit_bytes())
         fitting = min(most_lanes(shape, has_lists) // trees, int(budget // episode_bytes))
         return max(fitting - fitting % _VECTOR * (fitting > _VECTOR), 1)
     lanes = _ONE_KERNEL_LANES if is_one_kernel else _MANY_KERNEL_LANES
-    fitting = min(lanes // trees, int(min(_CPU_BYTES, limit_bytes()) // episode_bytes))
+    fitting = min(
+        lanes // (trees * shape.workers), int(min(_CPU_BYTES, limit_bytes()) // episode_bytes)
+    )
     return 1 << max(fitting, 1).bit_length() - 1
 
 

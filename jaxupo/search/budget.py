@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxupo.compiler import loops
 from jaxupo.compiler.clock import timed_loop
 from jaxupo.compiler.lanewise import highest
 from jaxupo.compiler.loops import Carry
 from jaxupo.search.task import Task
+
+_FIRST_TIMED = 16  # iterations before the clock is first read
+_MOST_ITERATIONS = 2**29  # in a share, so that all can be counted in int32
 
 
 class Turn(NamedTuple):
@@ -27,29 +31,47 @@ class Turn(NamedTuple):
     is_own: jax.Array | None = None
 
 
+class Share(NamedTuple):
+    """The part of a budget that one of several loops gets. They keep no log of their passes.
+
+    Attributes:
+        cost: The iterations that one pass counts as. The last pass may overshoot.
+        fraction: Of the iterations.
+        deadline: The fraction of the time at which the loop ends.
+        began: The clock's reading at the start of the search, or −1 if this loop is the first.
+    """
+
+    cost: int
+    fraction: float
+    deadline: Any
+    began: Any
+
+
 def spend(
-    task: Task, iterate: Callable[[Turn, Carry], Carry], start: Carry, at_least: int = 1
-) -> tuple[Carry, jax.Array]:
-    """The carry after the last iteration, and int32[L]: how many each lane had."""
-    settings, most, zeros = task.settings, task.shape.iterations, jnp.zeros_like(task.limit)
+    task: Task, iterate: Callable[[Turn, Carry], Carry], start: Carry, share: Share | None = None
+) -> tuple[Carry, jax.Array, Any]:
+    """The carry after the last pass, each lane's iterations as int32[L], and `Share.began`."""
+    settings, room, zeros = task.settings, task.shape.iterations, jnp.zeros_like(task.limit)
+    cost, fraction, deadline, began = share or Share(1, 1, 1, -1)
     if settings.seconds is not None:
-        seconds, salt = settings.seconds * settings.pace[0], task.query.stream.low[0]
-        carry, done = timed_loop(
+        carry, done, began = timed_loop(
             lambda at, total, carry: iterate(Turn(at, total), carry),
             start,
-            seconds,
-            at_least,
-            most,
-            salt,
+            seconds=settings.seconds * settings.pace[0] * deadline,
+            first=max(_FIRST_TIMED // cost, 1),
+            most=room if share is None else _MOST_ITERATIONS // cost,
+            salt=task.query.stream.low[0],
+            since=began,
         )
-        return carry, zeros + done
-    if settings.iterations is None:
-        return loops.repeat(
-            most, lambda at, carry: iterate(Turn(at, most), carry), start
-        ), zeros + most
-    budget = jnp.clip(settings.iterations, 0, most)
+        return carry, zeros + done * cost, began
+    per_pass = round(cost / fraction)
+    budget: Any = room if settings.iterations is None else jnp.clip(settings.iterations, 0, room)
+    budget = (budget + per_pass - 1) // per_pass
 
     def one_turn(number: jax.Array, carry: Carry) -> Carry:
-        return iterate(Turn(number, budget, number < budget if len(budget) > 1 else None), carry)
+        return iterate(
+            Turn(number, budget, number < budget if np.size(budget) > 1 else None), carry
+        )
 
-    return loops.repeat(highest(budget), one_turn, start), zeros + budget
+    passes = budget if isinstance(budget, int) else highest(budget)
+    return loops.repeat(passes, one_turn, start), zeros + budget * cost, began

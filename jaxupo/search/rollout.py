@@ -37,26 +37,34 @@ class Rollout(NamedTuple):
 
 def roll_out(task: Task, dice: Dice, walk: Walk) -> tuple[jax.Array, jax.Array]:
     """Each leaf's value (float[L]), and the whole trajectory's first rewards (float[D, L])."""
-    depth, rollout = task.shape.depth, _start(task, walk)
-    if task.shape.rollout_length != 0:
-        rollout = _play(task, dice, walk.length, rollout)
+    depth, rollout = task.shape.depth, play_on(task, dice, walk.state, walk.length, walk.ended)
     in_tree = jnp.arange(depth)[:, None] < walk.length[None]
-    beyond = jnp.asarray(rollout.rewards)
-    rewards = jnp.where(in_tree, walk.path.rewards[:depth], beyond[:depth])
-    return _total(task, walk.length, beyond) + _value_beyond(task, rollout), rewards
+    rewards = jnp.where(in_tree, walk.path.rewards[:depth], jnp.asarray(rollout.rewards)[:depth])
+    return total_value(task, walk.length, rollout), rewards
 
 
-def _start(task: Task, walk: Walk) -> Rollout:
+def play_on(task: Task, dice: Dice, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
+    """The finished rollouts from leaves at these depths."""
+    rollout = _start(task, state, length, ended)
+    return rollout if task.shape.rollout_length == 0 else _play(task, dice, length, rollout)
+
+
+def total_value(task: Task, length: jax.Array, rollout: Rollout) -> jax.Array:
+    """float[L], from the leaves on."""
+    return _total(task, length, jnp.asarray(rollout.rewards)) + _value_beyond(task, rollout)
+
+
+def _start(task: Task, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
     stop = task.limit
     if task.shape.rollout_length is not None:
-        stop = jnp.minimum(stop, walk.length + task.shape.rollout_length)
-    stop = jnp.where(walk.ended, _ENDED, stop)
+        stop = jnp.minimum(stop, length + task.shape.rollout_length)
+    stop = jnp.where(ended, _ENDED, stop)
     rewards = jnp.zeros((task.shape.depth + 1, len(stop)), task.dtype)
     weight = jnp.ones(stop.shape, task.dtype)
     if is_accelerated():  # with every array of one shape, many steps fuse into one kernel
-        return Rollout(walk.length, walk.state, stop, tuple(rewards), weight)
-    first = -highest(-jnp.where(walk.length < stop, walk.length, task.shape.lookahead))
-    return Rollout(first, walk.state, stop, rewards, weight)
+        return Rollout(length, state, stop, tuple(rewards), weight)
+    first = -highest(-jnp.where(length < stop, length, task.shape.lookahead))
+    return Rollout(first, state, stop, rewards, weight)
 
 
 def _play(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rollout:
@@ -117,10 +125,10 @@ def _rollout_action(
     if task.model.policy is None:
         return random
     action = task.model.policy(dice.choice.offset(depth), state)
-    usable = action[None] == jnp.arange(num_actions)[:, None]
+    usable = (action >= 0) & (action < num_actions)
     if legal is not None:
-        usable &= action_sets.unpack(legal, num_actions)
-    return jnp.where(usable.any(axis=0), action, random)
+        usable &= ~action_sets.is_empty(legal & action_sets.only(action, num_actions))
+    return jnp.where(usable, action, random)
 
 
 def _value_beyond(task: Task, rollout: Rollout) -> jax.Array | float:

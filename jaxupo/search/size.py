@@ -21,6 +21,8 @@ _MAX_INDEX = 2**31 - 1  # the flat arrays are indexed with int32
 def lane_bytes(shape: Shape, has_lists: bool, float_bytes: int = 4) -> int:
     """One tree with its table, trajectories and grouping matrix."""
     nodes, actions = shape.nodes, shape.num_actions
+    if shape.workers > 1:  # a graph, with its copies
+        return 32 * float_bytes * max(shape.iterations, 4 * shape.workers) + 4 * actions**2
     edges = 2 * float_bytes * tree.edge_count(nodes, actions, has_lists)
     edges += 4 * nodes * (action_sets.word_count(actions) + 3 * has_lists)
     lookup = 4 * (3 * nodes + table.bucket_count(nodes))

@@ -22,11 +22,13 @@ class Shape:
     Attributes:
         iterations: N, the most in one search.
         nodes: M. If a tree `can_fill`, the last is only a place to write to.
+        workers: The trajectories that one search simulates at once. A tree's has one.
     """
 
     num_actions: int
     iterations: int
     nodes: int
+    workers: int
     can_fill: bool
     remembers: bool
     lookahead: int
@@ -71,14 +73,16 @@ class Found(NamedTuple):
         remarks: Arrays that the agent's decision needs beside them.
         iterations: int32[L], how many there were.
         tree, memory: If they are asked for.
+        statistics: In place of `actions` and `values`, from a search that keeps no log.
     """
 
-    actions: jax.Array
-    values: jax.Array
+    actions: Any
+    values: Any
     remarks: tuple[jax.Array, ...]
     iterations: jax.Array
     tree: Any
     memory: Any
+    statistics: Any = None
 
 
 class Task(NamedTuple):

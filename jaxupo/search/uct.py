@@ -21,7 +21,6 @@ from jaxupo.search.task import Dice, Found, Query, Shape, Task
 from jaxupo.settings import Settings
 
 _TIES = -1  # the index of the root's own stream. The iterations count up from 0.
-_FIRST_TIMED = 16  # iterations before the clock is first read
 
 
 class _Loop(NamedTuple):
@@ -39,7 +38,7 @@ def search(root: type[Root], shape: Shape, settings: Settings, model: Model, que
     if query.memory is not None:
         task, growth = carrying.resume(task, growth)
     start = _Loop(growth, _empty_log(task, growth.root), empty_path(task))
-    (growth, log, _), done = spend(task, functools.partial(_iterate, task), start, _FIRST_TIMED)
+    (growth, log, _), done, _ = spend(task, functools.partial(_iterate, task), start)
     memory = None
     if shape.remembers:
         memory = carrying.remember(task, growth, log, done)

@@ -146,3 +146,14 @@ jaxupo.sweep({str(file)!r}, "forced")
     ]
     assert stored[0] == stored[1]
     assert len({tuple(returns) for returns in stored[0].values()}) > len(AGENTS)
+
+
+@pytest.mark.parametrize("options", [{"agent": "graph"}, {"agent": "aupo", "memory": True}, {}])
+def test_both_forms_trace_in_64_bit_mode_with_many_actions(options):
+    def twice(key):
+        plan = jaxupo.planner(corridor(70, 9, 3), 300, **options)
+        return plan(key, jnp.int32(0), None, None, plan(key, jnp.int32(0)).memory).action
+
+    with jax.enable_x64(True):
+        jax.export.export(jax.jit(jax.vmap(twice)), platforms=["cpu", "cuda"])(KEYS)
+        assert jax.eval_shape(twice, KEYS[0]).dtype == np.int32

@@ -4,13 +4,15 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxupo.experiments.sweep.cells import Agent, Cell, Problem
 from jaxupo.experiments.sweep.grid import Grid
 from jaxupo.experiments.sweep.models import Model
 from jaxupo.experiments.sweep.store import Part
 from jaxupo.settings import Settings
+
+_ANY_BUDGET = "any budget"
 
 
 class Program(NamedTuple):
@@ -55,7 +57,7 @@ def remaining_tasks(
     tasks = []
     for (problem, _), group in groups.items():
         budgets = {cell.agent.options.get("iterations", 0) for cell, _ in group}
-        is_free = not Settings(**group[0][0].agent.options).as_arrays().iterations
+        is_free = shape_of(group[0][0].agent)[0] == _ANY_BUDGET
         capacity = max(budgets) if len(budgets) > 1 and is_free else None
         sizes, totals = [len(piece) for _, piece in group], collections.Counter[int]()
         for cell, piece in group:
@@ -98,9 +100,9 @@ def gaps(count: int, spans: Iterable[range]) -> Iterator[range]:
         reached = max(reached, span.stop)
 
 
-def _shape(agent: Agent) -> Hashable:
+def _shape(agent: Agent) -> Any:
     """Equal for agents that share a program, whatever their iterations."""
     settings = Settings(**agent.options)
-    if settings.as_arrays().iterations is None and settings.seconds is None:
-        return "any budget", dataclasses.replace(settings, iterations=1).program_key()
+    if (settings.capacity, settings.seconds, settings.memory) == (None, None, None):
+        return _ANY_BUDGET, dataclasses.replace(settings, iterations=1).program_key()
     return settings.program_key()

@@ -160,7 +160,7 @@ def test_dry_run_of_the_papers_grid(tmp_path):
     arguments = ["sweep", str(SCRIPTS / "paper_full.toml"), "--out", str(tmp_path / "out")]
     printed = CliRunner().invoke(cli, [*arguments, "--dry-run"]).output
     assert f"{15 * 6 * (768 + 12 + 108):,} cells, 159,840,000 episodes" in printed
-    assert f"{15 * 6 * (4 + 1 + 1)} program(s)" in printed
+    assert f"{15 * (4 + 1 + 1)} program(s)" in printed
     assert "Estimated time" in printed and "microseconds an iteration" in printed
     assert not (tmp_path / "out").exists()
 

@@ -1,0 +1,151 @@
+"""The sampled model. A row is what every action gave in one state, under one draw of luck."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxupo.problem.hashing import Stream
+
+ABSENT = -1
+ILLEGAL, ENDS, GOES_ON = np.int8(0), np.int8(1), np.int8(2)
+_SLOTS_PER_ROW = 4  # in each half of the table
+_FEWEST_SLOTS = 2048
+
+
+class Rows(NamedTuple):
+    """The latest R rows, in a ring.
+
+    Attributes:
+        owners: The fingerprints of their states, each uint32[R].
+        lucks: int32[R], the number of each row's draw, from 1. It is 0 for an unused row.
+        kinds: int8[R, A], ILLEGAL, ENDS or GOES_ON.
+        rewards: float[R, A]
+        successors: Fingerprints, each uint32[R, A].
+        lumps, rates: float[R, A]. A successor that is no node is worth its lump, and its rate for
+            each step that is left.
+    """
+
+    owners: Stream
+    lucks: jax.Array
+    kinds: jax.Array
+    rewards: jax.Array
+    successors: Stream
+    lumps: jax.Array
+    rates: jax.Array
+
+
+class Nodes(NamedTuple):
+    """What the rows of each state say. A node has the number of one of its rows.
+
+    Attributes:
+        table: int32[2, T], one more than a node, by each half of its fingerprint, or 0.
+        counts, lucks: int32[R], the node's rows, and its latest draw.
+        guides: float[R, A], Q with as many steps left as the root has.
+        signatures: uint32[R, A], equal for actions whose outcomes have agreed. 0 if illegal.
+        trodden: float32[R, A], the rows of the state that the action last led to.
+    """
+
+    table: jax.Array
+    counts: jax.Array
+    lucks: jax.Array
+    guides: jax.Array
+    signatures: jax.Array
+    trodden: jax.Array
+
+
+class Graph(NamedTuple):
+    """What a graph search leaves. Its fields are internal, and all zeros make an empty one.
+
+    Attributes:
+        stream: The source of the draws, which every node shares.
+        cursor: int32 scalar, the oldest row.
+    """
+
+    rows: Rows
+    nodes: Nodes
+    stream: Stream
+    cursor: jax.Array
+
+
+def empty_graph(size: int, num_actions: int, dtype: Any) -> Graph:
+    def zeros(dtype: Any, *shape: int) -> jax.Array:
+        return jnp.zeros(shape, dtype)
+
+    def streams(*shape: int) -> Stream:
+        return Stream(zeros(jnp.uint32, *shape), zeros(jnp.uint32, *shape))
+
+    wide, numbers = (size, num_actions), zeros(jnp.int32, size)
+    reals, slots = (
+        zeros(dtype, *wide),
+        max(1 << (_SLOTS_PER_ROW * size).bit_length(), _FEWEST_SLOTS),
+    )
+    rows = Rows(streams(size), numbers, zeros(jnp.int8, *wide), reals, streams(*wide), reals, reals)
+    nodes = Nodes(
+        zeros(jnp.int32, 2, slots),
+        numbers,
+        numbers,
+        reals,
+        zeros(jnp.uint32, *wide),
+        zeros(jnp.float32, *wide),
+    )
+    return Graph(rows, nodes, streams(), zeros(jnp.int32))
+
+
+def pick(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]`, where ABSENT reads any entry."""
+    return array.at[index.astype(jnp.uint32)].get(mode="clip")
+
+
+def slots(table: jax.Array, fingerprint: Stream) -> list[jax.Array]:
+    return [(word & table.shape[1] - 1).astype(jnp.int32) for word in fingerprint]
+
+
+def is_owner(rows: Rows, node: jax.Array, fingerprint: Stream) -> jax.Array:
+    low, high = (
+        pick(words, node) == own for words, own in zip(rows.owners, fingerprint, strict=True)
+    )
+    return (node != ABSENT) & low & high
+
+
+def find(rows: Rows, table: jax.Array, fingerprint: Stream) -> jax.Array:
+    """The node of each fingerprint, or ABSENT."""
+    flat, (first, second) = table.ravel(), slots(table, fingerprint)
+    one, other = pick(flat, first) - 1, pick(flat, second + table.shape[1]) - 1
+    return jnp.where(
+        is_owner(rows, one, fingerprint),
+        one,
+        jnp.where(is_owner(rows, other, fingerprint), other, ABSENT),
+    )
+
+
+def signatures(rows: Rows) -> jax.Array:
+    """uint32[R, A], a hash of each outcome. Those of a node are the sums over its rows."""
+    reward = jax.lax.bitcast_convert_type(rows.rewards.astype(jnp.float32), jnp.uint32)
+    return jnp.where(rows.kinds == ILLEGAL, 0, (rows.successors.low + reward) >> 12 | 1)
+
+
+def steps_worth(steps: Any, discount: jax.Array | None) -> Any:
+    """What a reward of 1 in each of so many steps is worth."""
+    if discount is None:
+        return steps
+    return jnp.where(discount < 1, (1 - discount**steps) / jnp.maximum(1 - discount, 1e-9), steps)
+
+
+def beyond(rows: Rows, steps: Any, discount: jax.Array | None) -> jax.Array:
+    """float[R, A], the rough value of each successor with so many steps left."""
+    return jnp.where(steps > 0, rows.lumps + rows.rates * steps_worth(steps, discount), 0)
+
+
+def best_columns(ranks: jax.Array) -> jax.Array:
+    """The argmax of each row of uint32[..., A], to within its low bits. XLA's own is far slower."""
+    mask = np.uint32((1 << (ranks.shape[-1] - 1).bit_length()) - 1)
+    places = jax.lax.broadcasted_iota(jnp.uint32, ranks.shape, ranks.ndim - 1)
+    return ((ranks & ~mask | places).max(axis=-1) & mask).astype(jnp.int32)
+
+
+def as_ranks(values: jax.Array) -> jax.Array:
+    """Floats as uint32 in the same order."""
+    bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    return (bits ^ (bits >> 31 | np.int32(-(2**31)))).astype(jnp.uint32)
