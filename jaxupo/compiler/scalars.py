@@ -1,22 +1,18 @@
-"""A straight-line program on scalars, which is simplified while it is built."""
+"""Simplifying a program on scalars while it is built."""
 
 import collections
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxupo.compiler.kernels import computed_once
+from jaxupo.compiler.nodes import BOOL, INDEX, WORD, Node, Nodes
 
-BOOL, WORD, INDEX = np.dtype(bool), np.dtype(np.uint32), np.dtype(np.int32)
 _FEW = 4  # selects that cost less than a gather
 _FEW_WORDS = 16  # likewise, tests of a word
 _MOST_JOINED = 256  # conditions that are kept as a set
-_MOST_BUILT = 60_000  # nodes, dead ones too
 
 _FOLDS: dict[str, Callable[..., Any]] = {
     name: getattr(operator, name)
@@ -25,58 +21,15 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 _FOLDS |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert}
 _FOLDS |= {"max": np.maximum, "min": np.minimum, "neg": np.negative}
 _COMMUTING = {"add", "mul", "and", "or", "xor", "eq", "ne", "max", "min"}
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "and": lax.bitwise_and,
-    "or": lax.bitwise_or,
-    "xor": lax.bitwise_xor,
-    "not": lax.bitwise_not,
-    "select": lax.select,
-}
 
 
-class Unsuited(Exception):
-    """The function is better left as it is."""
-
-
-class Node(NamedTuple):
-    """One scalar.
-
-    Attributes:
-        op: The name of an elementwise function of `lax`; "input"; "const"; "table", which looks its
-            argument up in the constants `detail`; "test", whether its argument shares a bit with
-            the mask `detail`; or "key", a pair of words.
-        detail: A constant's bytes, an input's place, or a function's static argument.
-    """
-
-    op: str
-    dtype: Any
-    args: tuple[int, ...] = ()
-    detail: Any = None
-
-
-class Program:
-    """Nodes by number. Equal nodes get one number, and arguments come before their users."""
+class Program(Nodes):
+    """Each operation gives the simplest node that it can find for its result."""
 
     def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self.values: dict[int, Any] = {}  # of the constants
-        self._numbers: dict[Node, int] = {}
+        super().__init__()
         self._parts: dict[tuple[str, int], frozenset[int]] = {}  # of each "and" and "or"
         self._joined: dict[tuple[str, frozenset[int]], int] = {}
-
-    def add(self, node: Node) -> int:
-        if node not in self._numbers:
-            if len(self.nodes) >= _MOST_BUILT:
-                raise Unsuited
-            self._numbers[node] = len(self.nodes)
-            self.nodes.append(node)
-        return self._numbers[node]
-
-    def constant(self, value: Any, dtype: np.dtype) -> int:
-        value = np.asarray(value).astype(dtype)[()]
-        number = self.add(Node("const", dtype, (), value.tobytes()))
-        self.values[number] = value
-        return number
 
     def apply(self, op: str, dtype: np.dtype, *args: int, detail: Any = None) -> int:
         if op in _COMMUTING:  # a constant goes last
@@ -151,29 +104,6 @@ class Program:
         for at in others:
             usual = self.select(self.with_constant("eq", index, at, BOOL), options[at], usual)
         return usual
-
-    def live(self, outputs: Iterable[int]) -> list[int]:
-        """The nodes that the outputs need, in order."""
-        needed = set(outputs)
-        for number in reversed(range(len(self.nodes))):
-            if number in needed:
-                needed.update(self.nodes[number].args)
-        return sorted(needed)
-
-    def run(self, numbers: Iterable[int], inputs: Sequence[Any]) -> dict[int, Any]:
-        """The values of these live nodes, as JAX scalars."""
-        done = dict(self.values)
-        for number in numbers:
-            node = self.nodes[number]
-            if node.op == "input":
-                done[number] = (
-                    inputs[node.detail[0]][node.detail[1]]
-                    if node.detail[1]
-                    else inputs[node.detail[0]]
-                )
-            elif node.op != "const":
-                done[number] = _run(node, *(done[arg] for arg in node.args))
-        return done
 
     def _join(self, node: Node) -> int:
         """The same parts in another order are one node. Quantifiers give many such."""
@@ -357,15 +287,3 @@ class Program:
         """0 times anything else may be NaN."""
         is_widened = node.op == "convert_element_type" and node.dtype.itemsize >= 4
         return (self.nodes[node.args[0]] if is_widened else node).dtype.kind in "biu"
-
-
-def _run(node: Node, *args: Any) -> Any:
-    if node.op == "test":
-        return lax.ne(lax.bitwise_and(args[0], np.uint32(node.detail)), np.uint32(0))
-    if node.op == "table":
-        table = jnp.asarray(np.frombuffer(node.detail, node.dtype))
-        return table.at[computed_once(args[0]).astype(WORD)].get(mode="promise_in_bounds")
-    if node.op in ("convert_element_type", "bitcast_convert_type"):
-        return getattr(lax, node.op)(*args, node.dtype)
-    function = _FUNCTIONS.get(node.op) or getattr(lax, node.op)
-    return function(*args) if node.detail is None else function(*args, node.detail)

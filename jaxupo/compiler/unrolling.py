@@ -16,7 +16,8 @@ from jax.extend import core
 
 from jaxupo.compiler import keys
 from jaxupo.compiler.array_rules import RULES, each, elementwise
-from jaxupo.compiler.scalars import INDEX, WORD, Node, Program, Unsuited
+from jaxupo.compiler.nodes import INDEX, WORD, Node, Unsuited
+from jaxupo.compiler.scalars import Program
 from jaxupo.problem.checks import is_traced
 
 _MOST_OPERATIONS = 8000  # each costs about a millisecond of compiling
@@ -30,7 +31,7 @@ def unrolled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     try:
         program, outputs = _program(closed)
-    except Unsuited:
+    except (Unsuited, TypeError, KeyError):  # the others from parameters that no rule knows
         return None
     live = program.live(number for output in outputs for number in output.ravel().tolist())
     ops = [program.nodes[number].op for number in live]
