@@ -131,7 +131,10 @@ class _Unroller:
         if name == "scan":
             return self._scan(equation, args)
         if name.startswith("random_"):
-            return self._random(name, params, types[0], *args)
+            if len(types) > 1:  # newer JAX can ask `random_bits` for several streams
+                raise Unsuited
+            drawn = self._random(name, params, types[0], *args)
+            return [drawn] if equation.primitive.multiple_results else drawn
         if name in RULES:
             return RULES[name](self.program, types[0] if types else None, *args, **params)
         return elementwise(
