@@ -69,7 +69,10 @@ def run_heat(task: Task, stream: Stream, guide: Guide, turn: Turn, race: Race) -
     size, places = jnp.maximum(is_in.sum(dtype=jnp.int32), 1), jnp.arange(workers, dtype=jnp.int32)
     actions = pick(jnp.argsort(~is_in).astype(jnp.int32), places % size)
     dice = crew.dice_for(stream, places // size)
-    returns = in_one_kernel(lambda: _returns(crew.for_workers(task, workers), guide, dice, actions))
+    first, later = in_one_kernel(
+        lambda: _rewards(crew.for_workers(task, workers), guide, dice, actions)
+    )
+    returns = first + later
     shift = jnp.where(race.visits.any(), race.shift, jnp.where(is_in.any(), returns[0], 0))
     owners = jnp.where((places < workers // size * size) & is_in.any(), actions, len(is_in))
     return Race(
@@ -93,13 +96,19 @@ def _field(race: Race, turn: Turn) -> jax.Array:
     return race.is_in & ((jnp.argsort(queue) < size) | (turn.number == 0))
 
 
-def _returns(task: Task, guide: Guide, dice: Dice, actions: jax.Array) -> jax.Array:
+def _rewards(
+    task: Task, guide: Guide, dice: Dice, actions: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The first reward and the discounted rest, each float[workers].
+
+    They stay apart since XLA may share a kernel's lone result among cores, and then fails.
+    """
     state, reward, done = crew.first_step(task, dice, task.query.state, actions)
     task, length = task._replace(model=_following(task, guide)), jnp.ones_like(actions)
     played = rollout.play_on(task, dice, (state, length), length, done)
     later = rollout.total_value(task, length, played)
     discount = 1 if task.query.discount is None else task.query.discount.astype(task.dtype)
-    return reward + discount * later
+    return reward, discount * later
 
 
 def _following(task: Task, guide: Guide) -> Model:
