@@ -7,7 +7,6 @@ It pins itself to one core. Results are kept in the file, so an interrupted run 
 
 import csv
 import json
-import math
 import os
 import statistics
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ import jax
 from scipy import stats
 
 import jaxupo
+from jaxupo.evaluation.outcome import half_width_99
 
 PROST = Path(__file__).parents[1] / "tests" / "reference" / "prost.csv"
 Figures = tuple[float, float, int]  # the mean return, its standard deviation, and the episodes
@@ -44,9 +44,7 @@ def verdict(ours: Figures, theirs: Figures) -> str:
 
 def text(figures: Figures) -> str:
     mean, std, count = figures
-    return f"{mean:,.1f} ± {stats.t.ppf(0.995, count - 1) * std / math.sqrt(count):,.1f}".replace(
-        "-", "−"
-    )
+    return f"{mean:,.1f} ± {half_width_99(std, count):,.1f}".replace("-", "−")
 
 
 def against_prost(results: dict[str, Any], agent: str, episodes: int, only: str) -> Iterator[str]:

@@ -8,7 +8,7 @@ wait for the host, and each loop pass some launches, so it gets fixed, unrolled 
 import contextlib
 import contextvars
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxupo.compiler.kernels import as_one_kernel, expected_platform, many_kernels
+from jaxupo.compiler.kernels import as_one_kernel, expected_platform, many_kernels, setting
 
 FORCING_VARIABLE = "JAXUPO_ACCELERATOR_FORM"  # runs that form on a CPU too
 
@@ -34,22 +34,13 @@ def is_forced() -> bool:
 
 
 def forcing_accelerator_form() -> contextlib.AbstractContextManager[None]:
-    return _setting(_forced, True)
-
-
-@contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
+    return setting(_forced, True)
 
 
 def by_platform(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, in the form that suits whichever platform it is compiled for."""
-    on_cpu = as_one_kernel(_setting(_tracing, False)(function))
-    elsewhere = jax.jit(many_kernels()(_setting(_tracing, True)(function)))
+    on_cpu = as_one_kernel(setting(_tracing, False)(function))
+    elsewhere = jax.jit(many_kernels()(setting(_tracing, True)(function)))
 
     def call(*arguments: Any) -> Any:
         if is_forced():

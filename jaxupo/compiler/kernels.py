@@ -82,13 +82,17 @@ def in_one_kernel(function: Callable[..., Built], *arguments: Any) -> Built:
 
 
 @contextlib.contextmanager
-def many_kernels() -> Iterator[None]:
-    """Ask for no kernel in what is traced meanwhile."""
-    token = _is_off.set(True)
+def setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _is_off.reset(token)
+        variable.reset(token)
+
+
+def many_kernels() -> Any:
+    """Ask for no kernel in what is traced meanwhile."""
+    return setting(_is_off, True)
 
 
 def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:

@@ -133,3 +133,8 @@ class Dice(NamedTuple):
 
     world: Stream  # for the domain's step
     choice: Stream  # for ties, untried actions and rollout actions
+
+    @classmethod
+    def of(cls, stream: Stream, number: jax.Array) -> "Dice":
+        """Equal numbers give equal luck."""
+        return cls(world=stream.fold(2 * number), choice=stream.fold(2 * number + 1))

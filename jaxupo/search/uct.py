@@ -89,8 +89,7 @@ def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array
     index = iteration
     if task.shape.pairing:
         index = take(trees.edges, tree.root_edge(action))[:, 0].astype(jnp.int32)
-    stream = task.query.stream
-    return Dice(world=stream.fold(2 * index), choice=stream.fold(2 * index + 1))
+    return Dice.of(task.query.stream, index)
 
 
 def _seedling(task: Task, root: Root) -> Growth:

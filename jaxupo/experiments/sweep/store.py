@@ -31,7 +31,7 @@ class Provenance(NamedTuple):
     jax_version: str
     jaxlib_version: str
     python_version: str
-    jax_settings: str | None = None  # as JSON text. Files from jaxupo 0.1 lack it.
+    jax_settings: str | None = None  # as JSON text. Older files lack it.
 
 
 @dataclasses.dataclass(frozen=True)

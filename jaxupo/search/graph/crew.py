@@ -32,10 +32,6 @@ def for_workers(task: Task, count: int, **shape: Any) -> Task:
     )
 
 
-def dice_for(stream: Stream, luck: jax.Array) -> Dice:
-    return Dice(world=stream.fold(2 * luck), choice=stream.fold(2 * luck + 1))
-
-
 def identify(task: Task, state: State) -> Stream:
     return task.model.fingerprint(jnp.zeros_like(task.limit), state)
 

@@ -12,7 +12,7 @@ from jaxupo.problem.hashing import Stream, below, mix, unit_interval
 from jaxupo.search import action_sets, rollout
 from jaxupo.search.graph import crew, rows
 from jaxupo.search.graph.rows import ABSENT, Graph, Rows, pick
-from jaxupo.search.task import Task
+from jaxupo.search.task import Dice, Task
 
 _HOPS = 4  # through known states, between two rows
 _LEAF_STEPS = 4
@@ -84,7 +84,7 @@ def _hop(
     # So a node's rows grow as the root of its visits.
     stops = (node == ABSENT) | may_stop & (unit_interval(stream.bits(1)) * count < _STOP)
     action = _choose(stream, nodes, node, walkers.curiosity)
-    dice = crew.dice_for(graph.stream, pick(nodes.lucks, node) - below(stream.bits(4), count))
+    dice = Dice.of(graph.stream, pick(nodes.lucks, node) - below(stream.bits(4), count))
     state, _, done = crew.first_step(task, dice, walkers.state, action)
     after = Walkers(
         state, walkers.depth + 1, walkers.curiosity, done | (walkers.depth + 1 >= task.limit)
@@ -118,7 +118,7 @@ def _sample(task: Task, stream: Stream, states: State, owners: Stream, lucks: ja
     )
     wide = wide._replace(limit=jnp.full_like(wide.limit, steps + 1))
     each = jax.tree.map(
-        lambda leaf: jnp.repeat(leaf, actions, axis=-1), (states, crew.dice_for(stream, lucks))
+        lambda leaf: jnp.repeat(leaf, actions, axis=-1), (states, Dice.of(stream, lucks))
     )
     action = jnp.tile(jnp.arange(actions, dtype=jnp.int32), count)
     state, reward, done = crew.first_step(wide, each[1], each[0], action)

@@ -68,7 +68,7 @@ def run_heat(task: Task, stream: Stream, guide: Guide, turn: Turn, race: Race) -
     is_in, workers = _field(race, turn), task.shape.workers
     size, places = jnp.maximum(is_in.sum(dtype=jnp.int32), 1), jnp.arange(workers, dtype=jnp.int32)
     actions = pick(jnp.argsort(~is_in).astype(jnp.int32), places % size)
-    dice = crew.dice_for(stream, places // size)
+    dice = Dice.of(stream, places // size)
     first, later = in_one_kernel(
         lambda: _rewards(crew.for_workers(task, workers), guide, dice, actions)
     )
