@@ -64,7 +64,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return kernel(*jax.tree.map(lax.optimization_barrier, arguments))
 
     def call(*arguments: Any) -> Any:
-        fits = _stays_on_one_cpu() and fits_one_kernel(inner.trace(*arguments).jaxpr.jaxpr)
+        fits = stays_on_one_cpu() and fits_one_kernel(inner.trace(*arguments).jaxpr.jaxpr)
         return (whole if fits else inner)(*arguments)
 
     return call
@@ -126,7 +126,7 @@ def expected_platform() -> str:
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
-def _stays_on_one_cpu() -> bool:
+def stays_on_one_cpu() -> bool:
     """Whether XLA will leave the work whole. A kernel cannot hold transfers between devices."""
     if expected_platform() != "cpu":
         return False

@@ -37,13 +37,13 @@ class Share(NamedTuple):
     Attributes:
         cost: The iterations that one pass counts as. The last pass may overshoot.
         fraction: Of the iterations.
-        deadline: The fraction of the time at which the loop ends.
+        spent: The fractions of the loops before it. It gets its share of the time that they left.
         began: The clock's reading at the start of the search, or −1 if this loop is the first.
     """
 
     cost: int
     fraction: float
-    deadline: Any
+    spent: Any
     began: Any
 
 
@@ -52,16 +52,17 @@ def spend(
 ) -> tuple[Carry, jax.Array, Any]:
     """The carry after the last pass, each lane's iterations as int32[L], and `Share.began`."""
     settings, room, zeros = task.settings, task.shape.iterations, jnp.zeros_like(task.limit)
-    cost, fraction, deadline, began = share or Share(1, 1, 1, -1)
+    cost, fraction, spent, began = share or Share(1, 1, 0, -1)
     if settings.seconds is not None:
         carry, done, began = timed_loop(
             lambda at, total, carry: iterate(Turn(at, total), carry),
             start,
-            seconds=settings.seconds * settings.pace[0] * deadline,
+            seconds=settings.seconds * settings.pace[0],
             first=max(_FIRST_TIMED // cost, 1),
             most=room if share is None else _MOST_ITERATIONS // cost,
             salt=task.query.stream.low[0],
             since=began,
+            portion=fraction / (1 - spent),
         )
         return carry, zeros + done * cost, began
     per_pass = round(cost / fraction)

@@ -12,18 +12,19 @@ from tests.compiling import quick_jit
 from tests.plain.tables import HORIZON, as_domain, exact_q, from_rules, random_tables
 
 START = np.int32(0)
+BUDGET = 240_000
 
 
 @functools.cache
 def compiled():
     def one(key, tables, iterations, steps_left, memory=None):
-        plan = jaxupo.planner(as_domain(tables), iterations, agent="graph", capacity=60_000)
+        plan = jaxupo.planner(as_domain(tables), iterations, agent="graph", capacity=BUDGET)
         return plan(key, START, steps_left, None, memory)
 
     return jax.jit(one)
 
 
-def search(tables, iterations=60_000, steps_left=HORIZON, seed=0):
+def search(tables, iterations=BUDGET, steps_left=HORIZON, seed=0):
     return jax.device_get(compiled()(jax.random.key(seed), tables, iterations, steps_left))
 
 
@@ -43,7 +44,7 @@ def test_the_error_falls_with_the_budget():
     exact = exact_q(tables, HORIZON, True)
     small, large = (
         np.mean([np.abs(search(tables, budget, seed=seed).q_values - exact) for seed in range(8)])
-        for budget in (1000, 60_000)
+        for budget in (1000, BUDGET)
     )
     assert large < small / 3
 
@@ -76,7 +77,7 @@ def lock():
 
 
 def test_memory_finds_what_one_small_search_cannot():
-    plan = jaxupo.planner(lock(), 12_000, agent="graph", capacity=60_000)
+    plan = jaxupo.planner(lock(), 1500, agent="graph", capacity=6000)
 
     def again(memory, key):
         decision = plan(key, START, memory=memory)
@@ -85,6 +86,18 @@ def test_memory_finds_what_one_small_search_cannot():
     keys = jax.random.split(jax.random.key(0), 30)  # enough to fill the memory twice
     values = quick_jit(lambda: jax.lax.scan(again, plan.empty_memory(START), keys)[1])()
     assert values[0] < 0.01 and np.all(values[-10:] == 1)
+
+
+def test_a_line_reaches_a_goal_where_no_state_recurs():
+    def step(key, state, action):
+        place = jnp.where(action == 4, state[0] + 1, 0)
+        return (place, jax.random.uniform(key)), place == 15, place == 15
+
+    start = jnp.int32(0), jnp.float32(0)
+    domain = jaxupo.Domain(num_actions=6, horizon=15, reset=lambda key: start, step=step)
+    plan = quick_jit(jaxupo.planner(domain, 40_000, agent="graph"))
+    decision = plan(jax.random.key(0), start)
+    assert decision.action == 4 and decision.q_values[4] == 1
 
 
 def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
@@ -97,4 +110,4 @@ def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
 
 def test_whole_episodes_against_the_clock():
     result = jaxupo.evaluate(lock(), agent="graph", seconds=0.005, episodes=2)
-    assert result.iterations >= 2 * 384 + 512 and result.decisions >= 40
+    assert result.iterations >= 2 * 48 + 2 * 512 and result.decisions >= 40

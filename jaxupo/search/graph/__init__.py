@@ -1,10 +1,11 @@
-"""Graph search: one node for each state, Bellman backups, and a race of the root's actions.
+"""Graph search: one node for each state, Bellman backups, a best line, and a race at the root.
 
-`growth` samples a model of the states near the root, and `solving` finds its best policy. `race`
-then judges each root action by play that follows that policy wherever the graph has the state.
-The graph's values alone would be maxima of noise where states never recur. The race's are means.
+`growth` samples a model of the states near the root, and `solving` finds its best policy. `lines`
+looks for the best fixed sequence of actions, which serves where states never recur. `race` then
+judges each root action by play that follows the one or the other. The graph's values alone would be
+maxima of noise. The race's are means.
 
-Unlike the rest of `search`, this code is for one lane. It is vectorised over W workers instead.
+Unlike the rest of `search`, this code is for one lane. It is vectorised over workers instead.
 
-Shapes: R rows, A actions, W workers, K = W // A walkers, H steps that are solved for.
+Shapes: R rows, A actions, K walkers, H steps that are solved for.
 """

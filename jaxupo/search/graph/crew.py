@@ -1,15 +1,19 @@
 """One search's model, for many workers at once."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.kernels import computed_once, in_one_kernel
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets
+from jaxupo.search import action_sets, rollout
 from jaxupo.search.task import Dice, Task
+
+Act = Callable[[Stream, State, jax.Array], jax.Array]  # by depth. −1 is a random action.
 
 
 def spread(tree: Any, count: int) -> Any:
@@ -21,7 +25,7 @@ def for_workers(task: Task, count: int, **shape: Any) -> Task:
     """One lane's task as one of `count` lanes."""
     model = jax.tree.map(lambda function: jax.vmap(function, -1, -1), task.model, is_leaf=callable)
     query, limit, legal = spread(
-        (task.query._replace(memory=None), task.limit, task.root_legal), count
+        (task.query._replace(memory=None, logits=None), task.limit, task.root_legal), count
     )
     return task._replace(
         shape=dataclasses.replace(task.shape, **shape),
@@ -45,3 +49,43 @@ def first_step(
     if task.model.legal is not None:
         done |= action_sets.is_empty(task.model.legal(state))
     return state, reward, done
+
+
+def returns(task: Task, dice: Dice, act: Act) -> jax.Array:
+    """float[workers], of play from the root. Where `act` is illegal, a random action is taken."""
+    zeros, length = jnp.zeros_like(task.limit), task.shape.rollout_length
+    task = with_note(task, zeros, lambda state, done, depth: depth + 1)
+    # These rollouts take the first step too.
+    shape = dataclasses.replace(
+        task.shape,
+        lookahead=task.shape.lookahead + 1,
+        rollout_length=None if length is None else length + 1,
+    )
+    model = task.model._replace(policy=lambda stream, now: computed_once(act(stream, *now)))
+    task = task._replace(shape=shape, model=model)
+
+    def play() -> tuple[jax.Array, jax.Array]:
+        played = rollout.play_on(task, dice, task.query.state, zeros, zeros > 0)
+        # Two results, since XLA may share a kernel's lone result among cores, and then fails.
+        return rollout.total_value(task, zeros, played), played.stop
+
+    return in_one_kernel(play)[0]
+
+
+def with_note(task: Task, first: Any, update: Callable[[State, Any, Any], Any]) -> Task:
+    """On pairs of a state and a note, which each step renews: `update(successor, done, note)`."""
+    model = task.model
+    legal, leaf_value = model.legal, model.leaf_value
+
+    def step(stream: Stream, now: tuple[State, Any], action: jax.Array) -> Any:
+        state, reward, done = model.step(stream, now[0], action)
+        return (state, update(state, done, now[1])), reward, done
+
+    return task._replace(
+        query=task.query._replace(state=(task.query.state, first)),
+        model=model._replace(
+            step=step,
+            legal=legal and (lambda now: legal(now[0])),
+            leaf_value=leaf_value and (lambda now, steps_left: leaf_value(now[0], steps_left)),
+        ),
+    )

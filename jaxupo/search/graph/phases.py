@@ -13,27 +13,30 @@ from jaxupo.compiler.lanewise import select
 from jaxupo.errors import JaxupoError
 from jaxupo.search.budget import Share, Turn, spend
 from jaxupo.search.carrying import OTHER_MEMORY
-from jaxupo.search.graph import growth, race, solving
+from jaxupo.search.graph import growth, lines, race, solving, walking
 from jaxupo.search.graph.rows import Graph, empty_graph
 from jaxupo.search.model import Model
 from jaxupo.search.task import Found, Query, Shape, Task
 from jaxupo.settings import Settings
 
 WORKERS = 512
-_MOST_WALKERS = 128
-_GROWING = 0.5  # of the budget
-_PARTS = 2  # of the growth. The graph is solved after each, which guides the next.
-_OUTCOMES_A_SECOND = 2e6  # that a timed search has room for: about those of one decision
+_MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
+_MOST_OUTCOMES_A_PASS = 1024
+_MOST_STEPS = 64  # with more left, the policy for this many is used
+_GROWING, _VARYING = 0.25, 0.3  # of the budget. The race has the rest.
+_PARTS = 2  # of the growth. Solving the graph between them guides the next.
+_WORTH_SOLVING = 0.6  # the share of the ring that a part must renew for that
+_OUTCOMES_A_SECOND = 1.5e6  # that a timed search has room for: about those of one decision
 _MOST_TIMED_OUTCOMES = 4_000_000
-_GROWTH, _RACE, _DRAWS = range(3)
+_GROWTH, _RACE, _DRAWS, _LINES = range(4)
 
 
 class _Growing(NamedTuple):
     """Each array has a first axis of lanes, but for the clock's `began`."""
 
     graph: Graph
-    walkers: growth.Walkers
-    policy: jax.Array
+    walkers: walking.Walkers
+    solution: solving.Solution
     iterations: jax.Array
     began: jax.Array
 
@@ -48,57 +51,75 @@ def recall(shape: Shape, model: Model, query: Query) -> Graph:
 
 
 def search(shape: Shape, settings: Settings, model: Model, query: Query) -> Found:
-    """Grow the graph and solve it, in parts, and then race the root's actions."""
+    """Grow the graph and solve it, look for the best line, and race the root's actions."""
     task = Task.of(shape, settings, model, query)
-    graph, walkers, policy = _in_each(task, _begin)
-    first = _Growing(graph, walkers, policy, jnp.zeros_like(task.limit), jnp.int32(-1))
-    graph, _, policy, grown, began = loops.repeat(_PARTS, functools.partial(_one_part, task), first)
-    guide = race.Guide(graph, policy, _in_each(task, solving.main_line, graph, policy))
+    graph, walkers, solution = _in_each(task, _begin)
+    first = _Growing(graph, walkers, solution, jnp.zeros_like(task.limit), jnp.int32(-1))
+    grown = loops.repeat(_PARTS, functools.partial(_one_part, task), first)
+    graph, varied = _with_best_line(task, grown)
 
-    def heat(task: Task, turn: Turn, field: race.Race, guide: race.Guide) -> race.Race:
-        return race.run_heat(
-            task, task.query.stream.fold(_RACE).fold(turn.number), guide, turn, field
-        )
+    def heat(task: Task, turn: Turn, *rest: Any) -> race.Race:
+        return race.run_heat(task, task.query.stream.fold(_RACE).fold(turn.number), turn, *rest)
 
-    share = Share(shape.workers, 1 - _GROWING, 1, began)
-    field, raced, _ = spend(task, _by_turn(task, heat, guide), _in_each(task, race.start), share)
+    spent = _GROWING + _VARYING
+    share = Share(race.worker_count(shape), 1 - spent, spent, grown.began)
+    heats = _by_turn(task, heat, graph, grown.solution.policy)
+    field, raced, _ = spend(task, heats, _in_each(task, race.start), share)
     found = jax.vmap(race.Race.statistics)(field), graph if shape.remembers else None
     statistics, memory = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
-    return Found(None, None, (), grown + raced, None, memory, statistics)
+    return Found(None, None, (), grown.iterations + varied + raced, None, memory, statistics)
 
 
 def _walker_count(shape: Shape) -> int:
-    return min(shape.workers // shape.num_actions, _MOST_WALKERS)
+    return min(max(_MOST_OUTCOMES_A_PASS // shape.num_actions, 1), _MOST_WALKERS)
 
 
-def _begin(task: Task) -> tuple[Graph, growth.Walkers, jax.Array]:
+def _begin(task: Task) -> tuple[Graph, walking.Walkers, solving.Solution]:
     shape, seconds, walkers = task.shape, task.settings.seconds or 0, _walker_count(task.shape)
     outcomes = task.settings.capacity or min(seconds * _OUTCOMES_A_SECOND, _MOST_TIMED_OUTCOMES)
     size = walkers * max(int(outcomes) // (walkers * shape.num_actions), _PARTS)
-    graph = task.query.memory or empty_graph(size, shape.num_actions, task.dtype)
-    if len(graph.rows.lucks) != size:
+    steps = min(shape.lookahead, _MOST_STEPS)
+    graph = task.query.memory or empty_graph(size, shape.num_actions, steps, task.dtype)
+    if (len(graph.rows.lucks), len(graph.line)) != (size, steps):
         raise JaxupoError(OTHER_MEMORY)
     stream = select(graph.rows.lucks.any(), graph.stream, task.query.stream.fold(_DRAWS))
     return (
         graph._replace(stream=stream),
-        growth.first_walkers(task, walkers),
-        solving.no_policy(task, graph),
+        walking.first_walkers(task, walkers),
+        solving.Solution.empty(graph),
     )
 
 
 def _one_part(task: Task, part: jax.Array, now: _Growing) -> _Growing:
-    def grow(task: Task, turn: Turn, both: tuple[Graph, growth.Walkers]) -> Any:
-        return growth.grow(
-            task, task.query.stream.fold(_GROWTH).fold(turn.number * _PARTS + part), *both
-        )
+    def grow(task: Task, turn: Turn, both: tuple[Graph, walking.Walkers]) -> Any:
+        stream = task.query.stream.fold(_GROWTH).fold(turn.number * _PARTS + part)
+        return growth.grow(task, stream, *both)
 
     cost, fraction = _walker_count(task.shape) * task.shape.num_actions, _GROWING / _PARTS
-    share = Share(cost, fraction, fraction * (part + 1), now.began)
+    share = Share(cost, fraction, fraction * part, now.began)
     (graph, walkers), more, began = spend(
         task, _by_turn(task, grow), (now.graph, now.walkers), share
     )
-    graph, policy = _in_each(task, solving.solve, graph)
-    return _Growing(graph, walkers, policy, now.iterations + more, began)
+    # Only against the clock does a solution cost samples.
+    is_due: Any = task.settings.seconds is None or (
+        (part == _PARTS - 1) | (more[0] >= _WORTH_SOLVING * graph.rows.kinds[0].size)
+    )
+    graph, solution = loops.cond(
+        is_due, lambda: _in_each(task, solving.solve, graph), lambda: (graph, now.solution)
+    )
+    return _Growing(graph, walkers, solution, now.iterations + more, began)
+
+
+def _with_best_line(task: Task, grown: _Growing) -> tuple[Graph, jax.Array]:
+    """The graph with a better line, and the iterations that this took."""
+
+    def heat(task: Task, turn: Turn, finalists: jax.Array) -> jax.Array:
+        return lines.run_heat(task, task.query.stream.fold(_LINES).fold(turn.number), finalists)
+
+    share = Share(lines.WORKERS, _VARYING, _GROWING, grown.began)
+    finalists = jax.vmap(lines.first_finalists)(grown.graph.line, grown.solution.main_line)
+    finalists, iterations, _ = spend(task, _by_turn(task, heat), finalists, share)
+    return grown.graph._replace(line=finalists[:, 0]), iterations
 
 
 def _in_each(task: Task, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,91 +1,105 @@
-"""The root's actions on equal luck, with play that follows the graph. The worst drop out."""
+"""The root's actions on equal luck. The worst drop out.
 
+Each action enters twice, so there are E = 2 A entrants. The first go on with the graph's best
+actions where it has the state, and at random elsewhere. The others go on with the best line.
+"""
+
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.kernels import computed_once, in_one_kernel
+from jaxupo.compiler import loops
+from jaxupo.compiler.lanewise import all_lanes
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets, rollout
+from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
-from jaxupo.search.graph import crew, rows
+from jaxupo.search.graph import crew, lines, rows
 from jaxupo.search.graph.rows import ABSENT, Graph, pick
 from jaxupo.search.graph.solving import best_action
 from jaxupo.search.halving import FINALISTS
-from jaxupo.search.model import Model
-from jaxupo.search.task import Dice, Task
+from jaxupo.search.task import Dice, Shape, Task
 
+_PATIENCE = 3  # steps outside the graph, after which a trajectory stops looking for it
 _SHRINKING = 0.75  # the share of the race after which only the finalists are left
 
 
-class Guide(NamedTuple):
-    """What the graph has taught.
+class _Trail(NamedTuple):
+    """Where a trajectory is: its node or ABSENT, and the steps since it last met one."""
 
-    Attributes:
-        policy: int16[H, R], each node's best action by steps left.
-        line: int32, the action at each depth for states that are no nodes, or −1 for a random one.
-    """
-
-    graph: Graph
-    policy: jax.Array
-    line: jax.Array
+    node: jax.Array
+    misses: jax.Array
 
 
 class Race(NamedTuple):
-    """Each is [A].
+    """Each is [E].
 
     Attributes:
-        is_in: Whether the action is still in the field. All of those have had the same luck.
+        is_in: Whether the entrant is still in the field. All of those have had the same luck.
         totals, squares: Of its returns less `shift`, a scalar.
+        drift: How far the field's mean has moved since it dropped out: the luck that it missed.
     """
 
     is_in: jax.Array
     visits: jax.Array
     totals: jax.Array
     squares: jax.Array
+    drift: jax.Array
     shift: jax.Array
 
+    @property
+    def offsets(self) -> jax.Array:
+        return self.totals / jnp.maximum(self.visits, 1).astype(self.totals.dtype)
+
     def statistics(self) -> RootStatistics:
-        count = jnp.maximum(self.visits, 1).astype(self.totals.dtype)
-        offset = self.totals / count
-        mean = jnp.where(self.visits > 0, self.shift + offset, 0)
-        variance = jnp.maximum(self.squares - self.totals * offset, 0) / jnp.maximum(count - 1, 1)
-        return RootStatistics(self.visits, mean[:, None], variance[:, None])
+        """Each action's are those of its entrant that lasted longer, or else earned more."""
+        mean = jnp.where(self.visits > 0, self.shift + self.offsets + self.drift, 0)
+        freedom = jnp.maximum(self.visits - 1, 1).astype(mean.dtype)
+        variance = jnp.maximum(self.squares - self.totals * self.offsets, 0) / freedom
+        (one, other), (q, other_q) = self.visits.reshape(2, -1), mean.reshape(2, -1)
+        is_other = (other > one) | (other == one) & ((other_q > q) | jnp.isnan(other_q))
+        better = jnp.arange(len(one)) + len(one) * is_other
+        both = RootStatistics(self.visits, mean[:, None], variance[:, None])
+        return jax.tree.map(lambda leaf: pick(leaf, better), both)
 
 
 def start(task: Task) -> Race:
     count = task.shape.num_actions
     legal = action_sets.unpack(crew.for_workers(task, 1).root_actions, count)[:, 0]
-    zeros = jnp.zeros(count, task.dtype)
-    return Race(legal & (task.limit > 0), jnp.zeros(count, jnp.int32), zeros, zeros, zeros[0])
+    is_in, zeros = jnp.tile(legal, 2) & (task.limit > 0), jnp.zeros(2 * count, task.dtype)
+    return Race(is_in, zeros.astype(jnp.int32), zeros, zeros, zeros, zeros[0])
 
 
-def run_heat(task: Task, stream: Stream, guide: Guide, turn: Turn, race: Race) -> Race:
-    """As many trajectories for each action in the field as the workers can share equally."""
-    is_in, workers = _field(race, turn), task.shape.workers
+def worker_count(shape: Shape) -> int:
+    return max(shape.workers, 2 * shape.num_actions)
+
+
+def run_heat(
+    task: Task, stream: Stream, turn: Turn, race: Race, graph: Graph, policy: jax.Array
+) -> Race:
+    """As many trajectories for each entrant in the field as the workers can share equally."""
+    is_in, workers = _field(race, turn), worker_count(task.shape)
     size, places = jnp.maximum(is_in.sum(dtype=jnp.int32), 1), jnp.arange(workers, dtype=jnp.int32)
-    actions = pick(jnp.argsort(~is_in).astype(jnp.int32), places % size)
-    dice = Dice.of(stream, places // size)
-    first, later = in_one_kernel(
-        lambda: _rewards(crew.for_workers(task, workers), guide, dice, actions)
-    )
-    returns = first + later
+    entrants = pick(jnp.argsort(~is_in).astype(jnp.int32), places % size)
+    returns = _returns(task, graph, policy, Dice.of(stream, places // size), entrants)
     shift = jnp.where(race.visits.any(), race.shift, jnp.where(is_in.any(), returns[0], 0))
-    owners = jnp.where((places < workers // size * size) & is_in.any(), actions, len(is_in))
-    return Race(
+    owners = jnp.where((places < workers // size * size) & is_in.any(), entrants, len(is_in))
+    after = race._replace(
         is_in=is_in,
         visits=race.visits + is_in * (workers // size),
         totals=race.totals.at[owners].add(returns - shift, mode="drop"),
         squares=race.squares.at[owners].add((returns - shift) ** 2, mode="drop"),
         shift=shift,
     )
+    moved = (after.offsets - race.offsets).sum(where=is_in) / size.astype(task.dtype)
+    return after._replace(drift=jnp.where(is_in, 0, race.drift + moved))
 
 
 def _field(race: Race, turn: Turn) -> jax.Array:
-    """It shrinks geometrically. Copies of an action queue behind all that are distinct."""
+    """It shrinks geometrically. Copies of an entrant queue behind all that are distinct."""
     keys = jnp.where(race.is_in, -jnp.nan_to_num(race.totals), jnp.inf)
     order = jnp.argsort(keys)
     is_copy = jnp.append(False, keys[order][1:] == keys[order][:-1])
@@ -96,40 +110,32 @@ def _field(race: Race, turn: Turn) -> jax.Array:
     return race.is_in & ((jnp.argsort(queue) < size) | (turn.number == 0))
 
 
-def _rewards(
-    task: Task, guide: Guide, dice: Dice, actions: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The first reward and the discounted rest, each float[workers].
+def _returns(
+    task: Task, graph: Graph, policy: jax.Array, dice: Dice, entrants: jax.Array
+) -> jax.Array:
+    task, count = crew.for_workers(task, len(entrants)), task.shape.num_actions
+    on_line = entrants >= count
 
-    They stay apart since XLA may share a kernel's lone result among cores, and then fails.
-    """
-    state, reward, done = crew.first_step(task, dice, task.query.state, actions)
-    task, length = task._replace(model=_following(task, guide)), jnp.ones_like(actions)
-    played = rollout.play_on(task, dice, (state, length), length, done)
-    later = rollout.total_value(task, length, played)
-    discount = 1 if task.query.discount is None else task.query.discount.astype(task.dtype)
-    return reward, discount * later
+    def act(stream: Stream, now: tuple[State, _Trail], depth: jax.Array) -> jax.Array:
+        state, (node, _) = now
+        usual = lines.ANY if task.model.policy is None else task.model.policy(stream, state)
+        usual = jnp.where(on_line, lines.action_at(graph.line, depth), usual)
+        later = jnp.where(node == ABSENT, usual, best_action(policy, node, task.limit - depth))
+        return jnp.where(depth == 0, jnp.where(on_line, entrants - count, entrants), later)
+
+    first = _Trail(jnp.full_like(entrants, ABSENT), _PATIENCE * on_line.astype(jnp.int32))
+    trailed = crew.with_note(task, first, functools.partial(_follow, task, graph))
+    return crew.returns(trailed, dice, act)
 
 
-def _following(task: Task, guide: Guide) -> Model:
-    """The model on pairs of a state and its depth, with the graph's policy for its rollouts."""
-    model, graph = task.model, guide.graph
-    legal, leaf_value = model.legal, model.leaf_value
+def _follow(task: Task, graph: Graph, state: State, done: Any, trail: _Trail) -> _Trail:
+    """Finding nodes costs more than most steps, so it ends once all have left the graph."""
+    is_near, nowhere = trail.misses < _PATIENCE, jnp.full_like(trail.node, ABSENT)
 
-    def step(stream: Stream, now: tuple[State, jax.Array], action: jax.Array) -> Any:
-        state, reward, done = model.step(stream, now[0], action)
-        return (state, now[1] + 1), reward, done
+    def find() -> jax.Array:
+        found = rows.find(graph.rows, graph.nodes.table, crew.identify(task, state))
+        return jnp.where(is_near, found, nowhere)
 
-    def act(stream: Stream, now: tuple[State, jax.Array]) -> jax.Array:
-        state, depth = now
-        node = rows.find(graph.rows, graph.nodes.table, crew.identify(task, state))
-        usual = pick(guide.line, depth) if model.policy is None else model.policy(stream, state)
-        best = best_action(guide.policy, node, task.limit - depth)
-        return computed_once(jnp.where(node == ABSENT, usual, best))
-
-    return model._replace(
-        step=step,
-        legal=legal and (lambda now: legal(now[0])),
-        policy=act,
-        leaf_value=leaf_value and (lambda now, steps_left: leaf_value(now[0], steps_left)),
-    )
+    node = loops.unless(lambda: all_lanes(~is_near), lambda: nowhere, find)
+    misses = jnp.where(node == ABSENT, trail.misses + 1, 0)
+    return _Trail(node, misses if done is None else jnp.where(done, _PATIENCE, misses))

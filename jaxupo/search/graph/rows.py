@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.compiler.kernels import computed_once
+from jaxupo.compiler.lanewise import put
 from jaxupo.problem.hashing import Stream
 
 ABSENT = -1
@@ -40,11 +42,11 @@ class Nodes(NamedTuple):
     """What the rows of each state say. A node has the number of one of its rows.
 
     Attributes:
-        table: int32[2, T], one more than a node, by each half of its fingerprint, or 0.
+        table: int32[2 T + 1], one more than a node, or 0. Each half of a fingerprint has T slots.
+            The last takes the writes that are not wanted.
         counts, lucks: int32[R], the node's rows, and its latest draw.
         guides: float[R, A], Q with as many steps left as the root has.
         signatures: uint32[R, A], equal for actions whose outcomes have agreed. 0 if illegal.
-        trodden: float32[R, A], the rows of the state that the action last led to.
     """
 
     table: jax.Array
@@ -52,7 +54,6 @@ class Nodes(NamedTuple):
     lucks: jax.Array
     guides: jax.Array
     signatures: jax.Array
-    trodden: jax.Array
 
 
 class Graph(NamedTuple):
@@ -61,15 +62,17 @@ class Graph(NamedTuple):
     Attributes:
         stream: The source of the draws, which every node shares.
         cursor: int32 scalar, the oldest row.
+        line: int32[H], the best fixed sequence of actions.
     """
 
     rows: Rows
     nodes: Nodes
     stream: Stream
     cursor: jax.Array
+    line: jax.Array
 
 
-def empty_graph(size: int, num_actions: int, dtype: Any) -> Graph:
+def empty_graph(size: int, num_actions: int, steps: int, dtype: Any) -> Graph:
     def zeros(dtype: Any, *shape: int) -> jax.Array:
         return jnp.zeros(shape, dtype)
 
@@ -83,14 +86,13 @@ def empty_graph(size: int, num_actions: int, dtype: Any) -> Graph:
     )
     rows = Rows(streams(size), numbers, zeros(jnp.int8, *wide), reals, streams(*wide), reals, reals)
     nodes = Nodes(
-        zeros(jnp.int32, 2, slots),
+        zeros(jnp.int32, 2 * slots + 1),
         numbers,
         numbers,
         reals,
         zeros(jnp.uint32, *wide),
-        zeros(jnp.float32, *wide),
     )
-    return Graph(rows, nodes, streams(), zeros(jnp.int32))
+    return Graph(rows, nodes, streams(), zeros(jnp.int32), zeros(jnp.int32, steps))
 
 
 def pick(array: jax.Array, index: jax.Array) -> jax.Array:
@@ -99,7 +101,16 @@ def pick(array: jax.Array, index: jax.Array) -> jax.Array:
 
 
 def slots(table: jax.Array, fingerprint: Stream) -> list[jax.Array]:
-    return [(word & table.shape[1] - 1).astype(jnp.int32) for word in fingerprint]
+    half = len(table) // 2
+    return [at * half + (word & half - 1).astype(jnp.int32) for at, word in enumerate(fingerprint)]
+
+
+def entered(table: jax.Array, fingerprint: Stream, node: jax.Array, where: jax.Array) -> jax.Array:
+    """The table with new nodes [K]. Of those that want one slot, the highest gets it."""
+    first, second = slots(table, fingerprint)
+    slot = jnp.where(where, jnp.where(pick(table, first) > 0, second, first), len(table) - 1)
+    slot = computed_once(slot)
+    return put(table, slot, jnp.where(slot[:, None] == slot, node + 1, 0).max(axis=1))
 
 
 def is_owner(rows: Rows, node: jax.Array, fingerprint: Stream) -> jax.Array:
@@ -111,8 +122,7 @@ def is_owner(rows: Rows, node: jax.Array, fingerprint: Stream) -> jax.Array:
 
 def find(rows: Rows, table: jax.Array, fingerprint: Stream) -> jax.Array:
     """The node of each fingerprint, or ABSENT."""
-    flat, (first, second) = table.ravel(), slots(table, fingerprint)
-    one, other = pick(flat, first) - 1, pick(flat, second + table.shape[1]) - 1
+    one, other = (pick(table, slot) - 1 for slot in slots(table, fingerprint))
     return jnp.where(
         is_owner(rows, one, fingerprint),
         one,
@@ -138,11 +148,11 @@ def beyond(rows: Rows, steps: Any, discount: jax.Array | None) -> jax.Array:
     return jnp.where(steps > 0, rows.lumps + rows.rates * steps_worth(steps, discount), 0)
 
 
-def best_columns(ranks: jax.Array) -> jax.Array:
-    """The argmax of each row of uint32[..., A], to within its low bits. XLA's own is far slower."""
-    mask = np.uint32((1 << (ranks.shape[-1] - 1).bit_length()) - 1)
-    places = jax.lax.broadcasted_iota(jnp.uint32, ranks.shape, ranks.ndim - 1)
-    return ((ranks & ~mask | places).max(axis=-1) & mask).astype(jnp.int32)
+def best_columns(ranks: jax.Array, axis: int = 1) -> jax.Array:
+    """The argmax over the actions, to within the low bits of the uint32. XLA's is far slower."""
+    mask = np.uint32((1 << (ranks.shape[axis] - 1).bit_length()) - 1)
+    places = jax.lax.broadcasted_iota(jnp.uint32, ranks.shape, axis)
+    return ((ranks & ~mask | places).max(axis=axis) & mask).astype(jnp.int32)
 
 
 def as_ranks(values: jax.Array) -> jax.Array:

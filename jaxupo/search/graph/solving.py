@@ -1,23 +1,32 @@
 """Value iteration on the sampled model, for every number of steps left."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler import loops
 from jaxupo.compiler.lanewise import set_row
-from jaxupo.problem.hashing import Stream
 from jaxupo.search.graph import rows
+from jaxupo.search.graph.lines import ANY
 from jaxupo.search.graph.rows import ABSENT, Graph, Nodes, Rows, pick
 from jaxupo.search.task import Task
 
-_MOST_STEPS = 64  # with more left, the policy for this many is used
-_LONGEST_LINE = 20
 
+class Solution(NamedTuple):
+    """What the graph has taught.
 
-def no_policy(task: Task, graph: Graph) -> jax.Array:
-    return jnp.zeros((min(task.shape.lookahead, _MOST_STEPS), len(graph.rows.lucks)), jnp.int16)
+    Attributes:
+        policy: int16[H, R], each node's best action by steps left.
+        main_line: int32[H], the best actions from the root along its best-known outcomes.
+    """
+
+    policy: jax.Array
+    main_line: jax.Array
+
+    @classmethod
+    def empty(cls, graph: Graph) -> "Solution":
+        return cls(jnp.zeros((len(graph.line), len(graph.rows.lucks)), jnp.int16), graph.line)
 
 
 def best_action(policy: jax.Array, node: jax.Array, steps_left: jax.Array) -> jax.Array:
@@ -25,70 +34,92 @@ def best_action(policy: jax.Array, node: jax.Array, steps_left: jax.Array) -> ja
     return pick(policy.ravel(), row * policy.shape[1] + node).astype(jnp.int32)
 
 
-def main_line(task: Task, graph: Graph, policy: jax.Array) -> jax.Array:
-    """The best actions from the root along its best-known outcomes, and then −1."""
-    own, nodes = graph.rows, graph.nodes
-
-    def follow(state: Stream, depth: jax.Array) -> tuple[Stream, jax.Array]:
-        node = rows.find(own, nodes.table, state)
-        action = best_action(policy, node, task.limit - depth)
-        successors = jax.tree.map(lambda words: words[:, action], own.successors)
-        children = rows.find(own, nodes.table, successors)
-        leads_on = (own.owners.low == state.low) & (own.kinds[:, action] == rows.GOES_ON)
-        counts = jnp.where(leads_on & (children != ABSENT), pick(nodes.counts, children), 0)
-        after = jax.tree.map(lambda words: words[counts.argmax()] * counts.any(), successors)
-        return after, jnp.where(node == ABSENT, -1, action)
-
-    root = task.model.fingerprint(jnp.int32(0), task.query.state)
-    depths = jnp.arange(min(len(policy), _LONGEST_LINE), dtype=jnp.int32)
-    return jnp.append(loops.scan(follow, root, depths)[1], jnp.int32(-1))
-
-
-def solve(task: Task, graph: Graph) -> tuple[Graph, jax.Array]:
-    """The graph with its nodes up to date, and their best actions by steps left, int16[H, R]."""
-    own, size, discount = graph.rows, len(graph.rows.lucks), task.query.discount
+def solve(task: Task, graph: Graph) -> tuple[Graph, Solution]:
+    """The graph with its nodes up to date, and their best actions."""
+    own, size = graph.rows, len(graph.rows.lucks)
     table = _table(own, graph.cursor, jnp.zeros_like(graph.nodes.table))
     owners = jnp.where(own.lucks > 0, rows.find(own, table, own.owners), ABSENT)
     owners = jnp.where(owners == ABSENT, size, owners)
-
-    def by_node(values: jax.Array) -> jax.Array:
-        return jnp.zeros_like(values).at[owners].add(values, mode="drop")
-
-    counts, signatures = by_node(jnp.ones(size, jnp.int32)), by_node(rows.signatures(own))
     children = jnp.where(own.kinds == rows.GOES_ON, rows.find(own, table, own.successors), ABSENT)
+    counts = _by_node(owners, jnp.ones(size, jnp.int32))
+    guides, policy = _iterate_values(task, graph, owners, children, counts)
+    known = jnp.where(children == ABSENT, 0, pick(counts, children))
+    nodes = Nodes(
+        table=table,
+        counts=counts,
+        lucks=jnp.zeros_like(counts).at[owners].max(own.lucks, mode="drop"),
+        guides=guides,
+        signatures=_by_node(owners, rows.signatures(own)),
+    )
+    root = rows.find(own, table, task.model.fingerprint(jnp.int32(0), task.query.state))
+    line = _main_line(task, policy, root, _best_known(owners, children, known))
+    return graph._replace(nodes=nodes), Solution(policy, line)
+
+
+def _by_node(owners: jax.Array, values: jax.Array) -> jax.Array:
+    """The sums over each node's rows."""
+    return jnp.zeros_like(values).at[owners].add(values, mode="drop")
+
+
+def _iterate_values(
+    task: Task, graph: Graph, owners: jax.Array, children: jax.Array, counts: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Q with the root's steps left, float[R, A], and the policy."""
+    own, size, discount = graph.rows, len(owners), task.query.discount
     shares = 1 / jnp.maximum(counts, 1).astype(task.dtype)[:, None]
+    # What lies beyond the graph is linear in the steps left, so it is summed once.
+    rewards, lumps, rates = (
+        shares * _by_node(owners, each)
+        for each in (
+            own.rewards,
+            own.lumps * (children == ABSENT),
+            own.rates * (children == ABSENT),
+        )
+    )
+    rewards = jnp.where(own.kinds == rows.ILLEGAL, -jnp.inf, rewards)
+    children, means = (
+        jnp.where(children == ABSENT, size, children),
+        own._replace(lumps=lumps, rates=rates),
+    )
+    factor = 1 if discount is None else discount.astype(task.dtype)
+    weights = factor * pick(shares, owners)
 
     def sweep(steps: jax.Array, now: Any) -> Any:
         values, _, policy = now
-        later = jnp.where(
-            children == ABSENT, rows.beyond(own, steps, discount), pick(values, children)
-        )
-        q = shares * by_node(
-            own.rewards + (later if discount is None else discount * later).astype(task.dtype)
-        )
-        q = jnp.where(own.kinds == rows.ILLEGAL, -jnp.inf, q)
+        q = rewards + (factor * rows.beyond(means, steps, discount)).astype(task.dtype)
+        q = q.at[owners].add(weights * pick(values, children), mode="drop")
         best = rows.best_columns(rows.as_ranks(q))
-        values = pick(q.ravel(), jnp.arange(size) * q.shape[1] + best)
+        values = jnp.append(pick(q.ravel(), jnp.arange(size) * q.shape[1] + best), values[-1])
         return values, q, set_row(policy, steps, best.astype(jnp.int16))
 
-    start = jnp.zeros(size, task.dtype), graph.nodes.guides, no_policy(task, graph)
-    _, guides, policy = loops.repeat(jnp.minimum(task.limit, len(start[2])), sweep, start)
-    lucks = jnp.zeros_like(counts).at[owners].max(own.lucks, mode="drop")
-    trodden = jnp.where(
-        children == ABSENT, counts[:, None] * (own.kinds == rows.ENDS), pick(counts, children)
-    )
-    return graph._replace(
-        nodes=Nodes(table, counts, lucks, guides, signatures, trodden.astype(jnp.float32))
-    ), policy
+    start = jnp.zeros(size + 1, task.dtype), graph.nodes.guides, Solution.empty(graph).policy
+    return loops.repeat(jnp.minimum(task.limit, len(graph.line)), sweep, start)[1:]
+
+
+def _best_known(owners: jax.Array, children: jax.Array, counts: jax.Array) -> jax.Array:
+    """int32[R, A]: of the nodes that an action has led to, the one with most rows, or ABSENT."""
+    bits = len(owners).bit_length()
+    ranks = jnp.minimum(counts, 2 ** (31 - bits) - 1) << bits | children + 1
+    return (jnp.zeros_like(ranks).at[owners].max(ranks, mode="drop") & 2**bits - 1) - 1
+
+
+def _main_line(task: Task, policy: jax.Array, root: jax.Array, ahead: jax.Array) -> jax.Array:
+    def follow(node: jax.Array, depth: jax.Array) -> tuple[jax.Array, jax.Array]:
+        action = best_action(policy, node, task.limit - depth)
+        after = pick(ahead.ravel(), node * ahead.shape[1] + action)
+        return jnp.where(node == ABSENT, ABSENT, after), jnp.where(node == ABSENT, ANY, action)
+
+    return loops.scan(follow, root, jnp.arange(len(policy), dtype=jnp.int32))[1]
 
 
 def _table(own: Rows, cursor: jax.Array, table: jax.Array) -> jax.Array:
     """Each state's newest row is its node, since that lasts the longest."""
     size, waiting = len(own.lucks), own.lucks > 0
     ages = (jnp.arange(size, dtype=jnp.int32) - cursor) % size + 1
-    halves = []
-    for empty, slot in zip(table, rows.slots(table, own.owners), strict=True):
-        newest = empty.at[jnp.where(waiting, slot, len(empty))].max(ages, mode="drop")
-        halves.append(jnp.where(newest > 0, (newest - 1 + cursor) % size + 1, 0))
-        waiting &= ~rows.is_owner(own, pick(halves[-1], slot) - 1, own.owners)
-    return jnp.stack(halves)
+    for slot in rows.slots(table, own.owners):
+        newest = (
+            jnp.zeros_like(table).at[jnp.where(waiting, slot, len(table))].max(ages, mode="drop")
+        )
+        table = jnp.where(newest > 0, newest + cursor - size * (newest + cursor > size), table)
+        waiting &= ~rows.is_owner(own, pick(table, slot) - 1, own.owners)
+    return table
