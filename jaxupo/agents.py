@@ -6,12 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxupo.decision import grouping, rules
-from jaxupo.decision.paired import decide_finalist, decide_paired
+from jaxupo.decision.paired import decide_finalist, decide_paired, on_equal_luck
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics
+from jaxupo.decision.weights import RootPrior, lesson
 from jaxupo.problem import checks
+from jaxupo.problem.hashing import Stream
 from jaxupo.search import carrying, uct
 from jaxupo.search.graph import phases
 from jaxupo.search.halving import HalvingRoot
@@ -32,6 +35,8 @@ class Agent:
         search: Runs in lanes. None if it simulates nothing.
         decide: `(stream, statistics, settings, *remarks)` for one lane, with any remarks that the
             search made on its trajectories.
+        comparable: `(statistics, settings, *remarks)` as statistics whose Q can be compared.
+        has_groups: Whether a prior has its say only within the group that the rule chose.
         recall: Fits one lane's memory to a new query, as `search.carrying.recall` does.
         remembers: Whether `memory` is on unless it is turned off.
         workers: The trajectories that one search simulates at once.
@@ -44,6 +49,8 @@ class Agent:
     options: tuple[str, ...]
     search: Search | None
     decide: Callable[..., Decision]
+    comparable: Callable[..., RootStatistics] = lambda statistics, *_: statistics
+    has_groups: bool = False
     recall: Callable[[Shape, Model, Query], Any] = carrying.recall
     remembers: bool = False
     workers: int = 1
@@ -51,6 +58,33 @@ class Agent:
     depth: Callable[[Settings], int] = lambda settings: 0
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
     account: str = ""
+
+    def conclude(
+        self,
+        stream: Stream,
+        statistics: RootStatistics,
+        settings: Settings,
+        found: Found,
+        prior: RootPrior | None,
+        legal: jax.Array,
+    ) -> Decision:
+        """The whole decision on one state, whose legal actions are bool[A]."""
+        decision = self.decide(stream, statistics, settings, *found.remarks)
+        compared = self.comparable(statistics, settings, *found.remarks)
+        taught = lesson(compared._replace(samples=None), prior and prior.logits, legal)
+        if prior is not None:
+            rivals = decision.groups[decision.action] if self.has_groups else decision.visits > 0
+            decision = decision._replace(
+                action=rules.best_in_one(stream, taught.logits + prior.noise, rivals),
+                finite=decision.finite & ~(legal & jnp.isnan(prior.logits)).any(),
+            )
+        return decision._replace(
+            tree=found.tree,
+            iterations=found.iterations,
+            memory=found.memory,
+            action_weights=taught.weights,
+            value=taught.value,
+        )
 
 
 _SEARCH_OPTIONS: tuple[str, ...] = (
@@ -69,6 +103,7 @@ AGENTS = {
         options=(*_UCT_OPTIONS, *RULE_OPTIONS, "depth"),
         search=_uct,
         decide=rules.decide_aupo,
+        has_groups=True,
         depth=lambda settings: settings.depth,
         partings=grouping.parting_tests,
     ),
@@ -76,6 +111,7 @@ AGENTS = {
         options=_SEARCH_OPTIONS,
         search=functools.partial(uct.search, HalvingRoot),
         decide=decide_paired,
+        comparable=on_equal_luck,
         always_pairs=True,
         depth=lambda settings: 1,
         account="Actions with equal visits and Q are grouped. The choice is among the most "
@@ -89,15 +125,17 @@ AGENTS = {
         remembers=True,
         workers=phases.WORKERS,
         always_pairs=True,
-        account="Each Q is the mean return of play that takes the action, then the graph's best "
-        "actions where it\nhas the state. All met the same luck, the worst dropped out, and the "
-        "choice is among the most\nvisited. Actions with equal visits and Q are grouped.",
+        account="Each Q is the mean return of the action and then the graph's best actions or the "
+        "best fixed\nsequence, whichever did better. All met the same luck, the worst dropped "
+        "out, and the choice is\namong the most visited. Actions with equal visits and Q are "
+        "grouped.",
     ),
     "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
     "random-abs": Agent(
         options=(*_UCT_OPTIONS, "group_probability"),
         search=_uct,
         decide=rules.decide_random_abs,
+        has_groups=True,
         account="Pairs of actions were grouped by chance.",
     ),
     "random": Agent(options=(), search=None, decide=rules.decide_greedy),

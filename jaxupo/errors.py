@@ -32,7 +32,7 @@ def _near(name: object, names: list[str]) -> list[str]:
 def non_finite_reward(where: str, advice: str) -> JaxupoError:
     usual = (
         "Make step return a finite reward for every legal action: forbid an action with "
-        "legal_actions, not with an infinite cost."
+        "legal_actions, not with an infinite cost. Check any prior and leaf value too."
     )
     return JaxupoError(f"A reward in {where} was NaN or infinite. {advice or usual}")
 

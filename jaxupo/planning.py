@@ -10,14 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.agents import AGENTS, Agent, make_settings
+from jaxupo.compiler.keys import threefry_key
 from jaxupo.compiler.lanes import hoist, map_lanes, over_lanes
 from jaxupo.compiler.lanewise import WIDE
 from jaxupo.compiler.meshes import on_any_mesh
 from jaxupo.decision.rules import Decision, best
 from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
+from jaxupo.decision.weights import RootPrior
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
-from jaxupo.problem.domain import MAX_ACTIONS, Domain, State
+from jaxupo.problem.domain import MAX_ACTIONS, Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import (
     as_state,
@@ -25,15 +27,17 @@ from jaxupo.problem.validation import (
     checked_legal_actions,
     checked_scalar,
 )
-from jaxupo.search.model import LeafValue, Model, RolloutPolicy, trace_model
+from jaxupo.search.guides import Guides
+from jaxupo.search.model import Model, trace_model
 from jaxupo.search.rehearsal import rehearse
 from jaxupo.search.size import check_fits, timed_sizes
 from jaxupo.search.task import Found, Query, Shape
 from jaxupo.settings import Settings
 
-_DECISION, _FALLBACK, _FIRST_TREE = range(3)  # the streams that one key gives
+_NOISE, _DECISION, _FALLBACK, _FIRST_TREE = range(-1, 3)  # the streams that one key gives
 
 _NODE_BYTES = 48  # beside its edges
+_MOST_NOISE = 1e6
 
 
 class Plan:
@@ -55,7 +59,7 @@ class Plan:
         Args:
             steps_left: Steps to the episode's end, by default the domain's horizon. May be traced.
                 The search looks no further than `lookahead`, which also defaults to the horizon.
-            params: Any pytree, handed to `rollout_policy` and `leaf_value`.
+            params: Any pytree, handed to `rollout_policy`, `leaf_value` and `prior`.
             memory: An earlier decision's, from this planner. By default nothing is remembered.
         """
         return self._decide(key, state, steps_left, params, memory)
@@ -73,6 +77,8 @@ def planner(
     *,
     rollout_policy: RolloutPolicy | None = None,
     leaf_value: LeafValue | None = None,
+    prior: Prior | None = None,
+    root_noise: Any = None,
     return_tree: bool = False,
     **options: Any,
 ) -> Plan:
@@ -96,28 +102,34 @@ def planner(
         leaf_value: `(state, steps_left, params) -> value`, the return to expect where a rollout is
             cut. It replaces rollouts, unless `rollout_length` is given too.
         return_tree: Whether `decision.tree` and `decision.statistics.samples` are filled in.
+        prior: `(state, params) -> logits[A]`, which steers the search and the final choice. Illegal
+            actions' logits are ignored.
+        root_noise: For self-play, the scale of Gumbel noise on the prior at the root, usually 1. It
+            varies the actions that are searched and chosen. May be traced.
         **options: `agent` ("aupo" by default), `exploration`, `confidence`, `depth`, `std_filter`,
             `return_filter`, `root`, `trees`, `seconds`, `memory` and the others that
             docs/reference.md lists. Those that fix no array's shape may be traced.
     """
     settings = make_settings(iterations=iterations, **options)
     return_tree = checks.flag("return_tree", return_tree)
-    return make_plan(domain, settings, rollout_policy, leaf_value, return_tree, checkable=True)
+    guides = Guides(rollout_policy, leaf_value, prior).on(domain)
+    if root_noise is not None:
+        root_noise = checks.number("root_noise", root_noise, 0, _MOST_NOISE)
+        if guides.prior is None:
+            raise JaxupoError("root_noise is noise on a prior. Give prior= as well.")
+    return make_plan(domain, settings, guides, return_tree, root_noise, checkable=True)
 
 
 def make_plan(
     domain: Domain,
     settings: Settings,
-    rollout_policy: RolloutPolicy | None = None,
-    leaf_value: LeafValue | None = None,
+    guides: Guides,
     return_tree: bool = False,
+    root_noise: Any = None,
     checkable: bool = False,
 ) -> Plan:
-    """`planner`, for settings that are already checked. `checkable` lets `checkify` see `step`."""
-    for name, function in (("rollout_policy", rollout_policy), ("leaf_value", leaf_value)):
-        if function is not None and not callable(function):
-            raise JaxupoError(f"{name} must be a function, not {function!r}.")
-    shape = search_shape(domain, settings, leaf_value is not None, return_tree)
+    """`planner`, for arguments that are already checked. `checkable` lets `checkify` see `step`."""
+    shape = search_shape(domain, settings, guides, return_tree)
     check_fits(shape, settings.trees)
     agent = AGENTS[settings.agent]
 
@@ -129,41 +141,36 @@ def make_plan(
             raise JaxupoError("This planner keeps no memory. Build it with memory=True.")
         stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
         query = _query(domain, stream, state, domain.horizon if steps_left is None else steps_left)
-        statistics, found = _nothing_found(domain.num_actions)
+        (statistics, found), prior = _nothing_found(domain.num_actions), None
         if agent.search is not None:
             with blaming_the_state(domain, state):
-                model, root = trace_model(domain, state, rollout_policy, leaf_value, params)
+                model, root = trace_model(domain, state, guides, params)
             if checkable and checks.is_traced(stream.low):
                 rehearse(domain, shape, query)
-            query = query._replace(state=root, memory=memory)
+            prior = model.prior and _root_prior(model, root, stream, root_noise)
+            query = query._replace(state=root, memory=memory, logits=prior and prior.noisy)
             statistics, found = _search_trees(agent, shape, model, query, settings)
-        decision = agent.decide(stream.fold(_DECISION), statistics, settings, *found.remarks)
-        fallback = _random_action(domain, stream, state)
+        fallback, legal = _random_action(domain, stream, state)
+        decision = agent.conclude(stream.fold(_DECISION), statistics, settings, found, prior, legal)
         statistics = with_depth(decision.statistics, agent.depth(settings))
         return decision._replace(
             action=jnp.where(decision.visits.any(), decision.action, fallback),
             statistics=statistics if return_tree else statistics._replace(samples=None),
-            tree=found.tree,
-            iterations=found.iterations,
-            memory=found.memory,
         )
 
     return Plan(plan)
 
 
 def search_shape(
-    domain: Domain, settings: Settings, has_leaf_value: bool = False, return_tree: bool = False
+    domain: Domain, settings: Settings, guides: Guides = Guides(), return_tree: bool = False
 ) -> Shape:
-    if not isinstance(domain, Domain):
-        raise JaxupoError(f"Expected a Domain, not {domain!r}. Build one with jaxupo.make(name).")
-    agent = AGENTS[settings.agent]
-    only_value = has_leaf_value and settings.rollout_length is None
+    agent, (_, leaf_value, prior) = AGENTS[settings.agent], guides.on(domain)
+    only_value = leaf_value is not None and settings.rollout_length is None
     lookahead = settings.lookahead or domain.lookahead or domain.horizon
     iterations = capacity = settings.as_arrays().capacity or 0
     if settings.seconds is not None:
-        node_bytes = _NODE_BYTES + 8 * min(
-            domain.num_actions, MAX_ACTIONS if settings.memory else WIDE
-        )
+        widest = MAX_ACTIONS if settings.memory or prior else WIDE
+        node_bytes = _NODE_BYTES + (12 if prior else 8) * min(domain.num_actions, widest)
         iterations, capacity = timed_sizes(settings.seconds, settings.capacity, node_bytes)
     can_fill = bool(settings.memory) or settings.seconds is not None
     return Shape(
@@ -179,6 +186,7 @@ def search_shape(
         transpositions=settings.transpositions,
         pairing=settings.pairing or agent.always_pairs,
         return_tree=return_tree,
+        has_prior=prior is not None,
     )
 
 
@@ -190,6 +198,15 @@ def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Que
         steps_left=checked_scalar("steps_left", steps_left, "integer"),
         discount=None if undiscounted else jnp.asarray(domain.discount),
     )
+
+
+def _root_prior(model: Model, root: State, stream: Stream, scale: Any) -> RootPrior:
+    assert model.prior is not None
+    logits = lax.stop_gradient(model.prior(root))
+    if scale is None:
+        return RootPrior(logits, jnp.zeros_like(logits))
+    gumbel = jax.random.gumbel(threefry_key(stream.fold(_NOISE)), logits.shape, logits.dtype)
+    return RootPrior(logits, jnp.asarray(scale, logits.dtype) * gumbel)
 
 
 def _search_trees(
@@ -214,10 +231,12 @@ def _search_trees(
     return merge(statistics), found._replace(remarks=remarks, iterations=found.iterations[0])
 
 
-def _random_action(domain: Domain, stream: Stream, state: State) -> jax.Array:
-    def draw(inputs: tuple[Stream, State], legal_actions: Any) -> jax.Array:
+def _random_action(domain: Domain, stream: Stream, state: State) -> tuple[jax.Array, jax.Array]:
+    """A random legal action, and bool[A]: which are legal."""
+
+    def draw(inputs: tuple[Stream, State], legal_actions: Any) -> tuple[jax.Array, jax.Array]:
         legal = legal_actions(inputs[1])
-        return best(inputs[0].fold(_FALLBACK), jnp.zeros(legal.shape), legal)
+        return best(inputs[0].fold(_FALLBACK), jnp.zeros(legal.shape), legal), legal
 
     with blaming_the_state(domain, state):
         legal_actions = hoist(functools.partial(checked_legal_actions, domain), state)

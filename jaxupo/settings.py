@@ -136,7 +136,10 @@ class Settings:
         None, "flag", "Carry what a search learns on to the next. On for graph alone."
     )
     capacity: int | None = _shape(
-        None, "whole", "The most nodes in a tree. With it, iterations may be traced.", low=1
+        None,
+        "whole",
+        "The most nodes in a tree, or outcomes in a graph. Iterations may then be traced.",
+        low=1,
     )
     pace: Any = None  # no option: the share of `seconds` that the iterations take
 

@@ -1,3 +1,3 @@
 """The release, for the package's metadata and for stored results."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"

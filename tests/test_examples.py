@@ -6,7 +6,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import pytest
 from click.testing import CliRunner
 
 import jaxupo
@@ -36,19 +35,21 @@ def test_the_numpy_example_runs_and_both_rules_beat_chance():
     assert float(shares["greedy"]) > 60 and float(shares["aupo"]) > 60
 
 
-def test_the_value_network_example_runs_and_learns(run_python, tmp_path):
-    flags = "--iterations 33 --episodes 32 --updates 500"
-    process = run_python(tmp_path, SCRIPTS / "value_network.py", *flags.split())
+def test_self_play_learns_and_plots(run_python, tmp_path):
+    flags = "bandit --seconds 1 --plot curve.png"
+    process = run_python(tmp_path, SCRIPTS / "self_play.py", *flags.split())
     assert process.returncode == 0, process.stderr
-    learned = re.search(r"\| network \| 33 \| \S+ \| (\S+) ± (\S+) \|", process.stdout)
-    assert float(learned[1]) - float(learned[2]) > 229.156  # the random policy's exact return
-    assert re.search("Neither wins|The network wins|Rollouts win", process.stdout)
+    mean, error = re.search(r"The policy alone: (\S+) ± (\S+)", process.stdout).groups()
+    assert float(mean) - float(error) > 9  # the best arms pay 10
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    ("gain", "words"), [(5, "The network wins"), (-5, "Rollouts win"), (0.1, "Neither wins")]
-)
-def test_its_verdict_follows_the_figures(gain, words):
-    script, noise = load("value_network.py"), np.tile([[1.0], [-1.0]], (10, 1))
-    learned, rollouts = script.Episodes(None, noise + gain, 1), script.Episodes(None, 0 * noise, 1)
-    assert script.verdict(learned, rollouts).startswith(words)
+def test_value_targets_mix_rewards_and_values_and_stop_at_an_end():
+    script = load("self_play.py")
+    value, reward = np.float32([[10], [20], [30]]), np.float32([[1], [2], [3]])
+    steps = script.Steps(
+        None, None, None, None, value, reward, np.array([[0], [1], [0]], bool), None
+    )
+    second = 0.3 * 20 + 0.7 * 2
+    expected = [0.3 * 10 + 0.7 * (1 + 0.5 * second), second, 30]
+    np.testing.assert_allclose(script.value_targets(steps, 0.5)[:, 0], expected, rtol=1e-6)

@@ -1,5 +1,6 @@
 """An mctx `recurrent_fn` as a domain. mctx itself is not needed."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -22,12 +23,13 @@ def from_mctx(
     *,
     horizon: int,
     legal_actions: Callable[[State], jax.Array] | None = None,
+    guided: bool = False,
 ) -> Domain:
     """The model of an mctx search as a domain, whose states are single embeddings.
 
     A discount of 0 ends the episode. Every other step must have one and the same discount,
     which is read from the first steps out of `embedding`. `prior_logits` gives the number of
-    actions; its values and `value` are not used.
+    actions; its values and `value` are used only if `guided`.
 
     Args:
         recurrent_fn: `recurrent_fn(params, key, action[B], embedding[B, ...])`, which returns
@@ -37,8 +39,12 @@ def from_mctx(
         horizon: The most steps an episode can take.
         legal_actions: `legal_actions(embedding) -> bool[A]`, true where mctx's `invalid_actions`
             is false. By default every action is legal.
+        guided: Whether planners take the model's own prior and value. The states, `embedding`
+            among them, are then each one `mctx.RootFnOutput`, without a batch axis.
     """
     embedding = jax.tree.map(jnp.asarray, embedding)
+    root = _checked_root(embedding) if checks.flag("guided", guided) else None
+    embedding = embedding if root is None else root.embedding
 
     @usual_promotion()
     def model(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[Any, State]:
@@ -55,7 +61,7 @@ def from_mctx(
     )
     legal = True if legal_actions is None else legal_actions(embedding)
     settled_reset, settled_step = settled(lambda key: embedding, step)
-    return Domain(
+    domain = Domain(
         name="mctx",
         num_actions=num_actions,
         horizon=horizon,
@@ -63,6 +69,39 @@ def from_mctx(
         reset=settled_reset,
         step=settled_step,
         legal_actions=legal_actions,
+    )
+    return domain if root is None else _with_outputs(domain, model, root)
+
+
+def _checked_root(root: Any) -> Any:
+    fields = "prior_logits", "value", "embedding"
+    if not all(hasattr(root, name) for name in fields) or root.prior_logits.ndim != 1:
+        raise JaxupoError(
+            "With guided=True, pass one mctx.RootFnOutput without a batch axis in place of the "
+            "embedding, such as jax.tree.map(lambda leaf: leaf[0], root)."
+        )
+    return root
+
+
+def _with_outputs(domain: Domain, model: Callable[..., Any], root: Any) -> Domain:
+    """On states like `root`, which keep the prior and value that came with their embedding."""
+
+    def step(key: chex.PRNGKey, state: Any, action: jax.Array) -> tuple[Any, Any, Any]:
+        output, embedding = model(key, state.embedding, action)
+        state = type(root)(
+            prior_logits=output.prior_logits, value=output.value, embedding=embedding
+        )
+        return state, output.reward, output.discount == 0
+
+    (reset, settled_step), legal = settled(lambda key: root, step), domain.legal_actions
+    return dataclasses.replace(
+        domain,
+        reset=reset,
+        step=settled_step,
+        legal_actions=legal and (lambda state: legal(state.embedding)),
+        state_identity=lambda state: state.embedding,
+        prior=lambda state, params: state.prior_logits,
+        leaf_value=lambda state, steps_left, params: state.value,
     )
 
 

@@ -16,13 +16,18 @@ _LARGEST_EXPONENT = 60  # keeps a sum of exponentials within float32
 
 
 def decide_paired(
-    stream: Stream, statistics: RootStatistics, settings: Settings, settled: jax.Array
+    stream: Stream,
+    statistics: RootStatistics,
+    settings: Settings,
+    settled: jax.Array,
+    rounds: jax.Array,
 ) -> Decision:
     """The finalist with the best soft value, over the rounds that every finalist played.
 
     Args:
         statistics: With the first reward and the return of each of N trajectories.
         settled: bool[N], false for the trajectories of a round that the budget cut short.
+        rounds: int32[N], the round of each in its tree.
     """
     actions, values = samples_of(statistics, "The paired decision")
     action = over_lanes(
@@ -30,6 +35,46 @@ def decide_paired(
         (stream, Samples(jnp.where(settled, actions, -1), values)),
     )
     return _with_copies_grouped(action, statistics)
+
+
+def on_equal_luck(
+    statistics: RootStatistics, settings: Settings, settled: jax.Array, rounds: jax.Array
+) -> RootStatistics:
+    """The returns' statistics with each round's luck taken off.
+
+    An action that dropped out met only the early rounds, which may have been lucky or not for all.
+    """
+    actions, values = samples_of(statistics, "The paired decision")
+    by_tree = (each.reshape(settings.trees, -1) for each in (actions, values[:, -1], rounds))
+    return _against_leaders(*by_tree, statistics.visits)
+
+
+@jax.jit
+def _against_leaders(
+    actions: jax.Array, returns: jax.Array, rounds: jax.Array, visits: jax.Array
+) -> RootStatistics:
+    """From [K, N] each. A round's luck is what its tree's most visited action earned."""
+
+    def less_luck(
+        actions: jax.Array, returns: jax.Array, rounds: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        leader = jnp.zeros_like(visits).at[actions].add(actions >= 0).argmax()
+        luck = jnp.where(actions == leader, returns, 0)
+        places = rounds % len(rounds)  # with a memory, rounds count on from earlier searches
+        return returns - jnp.zeros_like(luck).at[places].add(luck)[places], actions == leader
+
+    def totals(terms: jax.Array) -> jax.Array:
+        own = jnp.where(actions >= 0, terms, 0)
+        return jnp.zeros(len(visits), terms.dtype).at[actions].add(own)
+
+    (fair, leads), count = (
+        jax.vmap(less_luck)(actions, returns, rounds),
+        visits.astype(returns.dtype),
+    )
+    mean = totals(fair) / jnp.maximum(count, 1)
+    variance = totals((fair - mean[actions]) ** 2) / jnp.maximum(count - 1, 1)
+    mean += returns.mean(where=leads | ~leads.any())
+    return RootStatistics(visits, mean[:, None], variance[:, None])
 
 
 def decide_finalist(stream: Stream, statistics: RootStatistics, settings: Settings) -> Decision:

@@ -33,12 +33,15 @@ class Decision(NamedTuple):
         visits: int32[A]
         groups: bool[A, A], true where two actions count as equivalent. Unvisited and illegal
             actions are in no group, not even their own.
-        finite: bool scalar. False if a NaN or infinite reward reached the statistics, in which
-            case the action is legal but arbitrary.
+        finite: bool scalar. False if a NaN or infinite reward reached the statistics, or a NaN
+            the root's prior. Then the action is legal but arbitrary.
         statistics: The `RootStatistics` that were decided on.
         tree: The search's `Tree`, from a planner with `return_tree=True`.
         iterations: From a planner, an int32 scalar: how many each tree had in this search.
         memory: From a planner with `memory=True`, the pytree to pass to its next call.
+        action_weights: From a planner, float[A]: a distribution over the legal actions to train a
+            policy on. It is in proportion to `prior · exp(Q / T)`, with T the standard error of Q.
+        value: From a planner, the mean Q under `action_weights`, to train a value on.
     """
 
     action: jax.Array
@@ -50,6 +53,8 @@ class Decision(NamedTuple):
     tree: Any = None
     iterations: Any = None
     memory: Any = None
+    action_weights: Any = None
+    value: Any = None
 
 
 @on_any_mesh
@@ -178,6 +183,11 @@ def best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
         jnp.full(values.shape[1:], each) for each in nothing
     )  # a long one is not vectorised
     return loops.scan(lambda a, b: (better(a, b), None), start, (values, lots, index))[0][2]
+
+
+def best_in_one(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
+    """`best` for one lane."""
+    return over_lanes(lambda own, _: best(*own), (stream, values, candidates))
 
 
 def _checked(statistics: RootStatistics) -> RootStatistics:

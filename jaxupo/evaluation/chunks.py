@@ -12,7 +12,8 @@ from jaxupo.compiler.kernels import fits_one_kernel
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import as_state
-from jaxupo.search.model import LeafValue, RolloutPolicy, trace_model
+from jaxupo.search.guides import Guides
+from jaxupo.search.model import trace_model
 from jaxupo.search.size import lane_bytes, limit_bytes, most_lanes
 from jaxupo.search.task import Shape
 
@@ -54,16 +55,18 @@ def state_bytes(domain: Domain) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
 
 
-def model_fits_one_kernel(
-    domain: Domain, policy: RolloutPolicy | None, leaf_value: LeafValue | None, params: Any
-) -> bool:
+def model_fits_one_kernel(domain: Domain, guides: Guides, params: Any) -> bool:
     """Whether the user's functions leave a search able to be one kernel."""
 
     def call_each(key: jax.Array, params: Any) -> None:
-        model, state = trace_model(domain, as_state(domain.reset(key)), policy, leaf_value, params)
+        model, state = trace_model(domain, as_state(domain.reset(key)), guides, params)
         stream, number = Stream.from_key(key), jnp.int32(0)
         calls: list[tuple[Any, ...]] = [(model.step, stream, state, number), (model.legal, state)]
-        calls += [(model.policy, stream, state), (model.leaf_value, state, number)]
+        calls += [
+            (model.policy, stream, state),
+            (model.leaf_value, state, number),
+            (model.prior, state),
+        ]
         for function, *arguments in calls:
             if function is not None:
                 lanes = jax.tree.map(lambda x: lax.broadcast(x, (_ONE_KERNEL_LANES,)), arguments)

@@ -6,8 +6,8 @@ from jaxupo.agents import make_settings
 from jaxupo.evaluation.evaluator import MAX_EPISODES, Evaluator
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.problem import checks
-from jaxupo.problem.domain import Domain
-from jaxupo.search.model import LeafValue, RolloutPolicy
+from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy
+from jaxupo.search.guides import Guides
 
 DEFAULT_EPISODES = 256
 
@@ -22,6 +22,7 @@ def evaluate(
     rollout_policy: RolloutPolicy | None = None,
     leaf_value: LeafValue | None = None,
     params: Any = None,
+    prior: Prior | None = None,
     **options: Any,
 ) -> Evaluation:
     """Play whole episodes, planning at every step. Nothing is kept from one to another.
@@ -34,19 +35,14 @@ def evaluate(
     Args:
         chunk_size: Episodes searched at once on each device. By default it suits the hardware.
         progress: Whether to show a progress bar. By default, if standard error is a terminal.
-        rollout_policy, leaf_value, params, **options: As for `jaxupo.planner`.
+        rollout_policy, leaf_value, prior, params, **options: As for `jaxupo.planner`.
     """
     from tqdm import tqdm
 
     episodes = checks.whole_number("episodes", episodes, 1, MAX_EPISODES)
     settings = make_settings(**options)
-    evaluator = Evaluator(
-        domain,
-        episodes,
-        chunk_size=chunk_size,
-        rollout_policy=rollout_policy,
-        leaf_value=leaf_value,
-    )
+    guides, params = Guides(rollout_policy, leaf_value, prior).on(domain).taking_arrays(params)
+    evaluator = Evaluator(domain, episodes, chunk_size=chunk_size, guides=guides)
     with tqdm(
         total=episodes,
         desc=domain.name,

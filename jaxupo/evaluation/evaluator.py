@@ -19,7 +19,7 @@ from jaxupo.evaluation.program import Program, compile_program
 from jaxupo.planning import make_plan, search_shape
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
-from jaxupo.search.model import LeafValue, RolloutPolicy
+from jaxupo.search.guides import Guides
 from jaxupo.search.size import check_fits
 from jaxupo.settings import Settings
 
@@ -54,19 +54,17 @@ class Evaluator:
         *,
         chunk_size: int | None = None,
         devices: Sequence[Any] | None = None,
-        rollout_policy: RolloutPolicy | None = None,
-        leaf_value: LeafValue | None = None,
+        guides: Guides = Guides(),
         mixed: bool = False,
         one_graph: bool | None = None,
     ) -> None:
-        search_shape(domain, Settings())  # refuses what is not a domain
+        self._guides = guides.on(domain)
         if chunk_size is not None:
             chunk_size = checks.whole_number("chunk_size", chunk_size, 1, MAX_EPISODES)
         self._domain, self._chunk_size, self._mixed = domain, chunk_size, mixed
         self._devices = list(devices or jax.local_devices())
         self._options = compiler_options(self._devices, one_graph)
         self._share = math.ceil(episodes / len(self._devices))  # of each device
-        self._guides = (rollout_policy, leaf_value)
         self._programs: dict[Any, Program] = {}
         self._compile_seconds = 0.0
 
@@ -139,11 +137,11 @@ class Evaluator:
             return min(self._chunk_size, self._share)
         domain, device = self._domain, self._devices[0]
         is_one_kernel = not is_accelerator(device) and chunks.model_fits_one_kernel(
-            domain, *self._guides, params
+            domain, self._guides, params
         )
         largest = chunks.largest_chunk(
             device,
-            search_shape(domain, settings),
+            search_shape(domain, settings, self._guides),
             settings.trees,
             chunks.state_bytes(domain),
             is_one_kernel,
@@ -152,16 +150,16 @@ class Evaluator:
 
     def _build(self, settings: Settings, params: Any) -> Program:
         domain, chunk_size = self._domain, self._chunk_for(settings, params)
-        check_fits(search_shape(domain, settings), chunk_size * settings.trees)
+        check_fits(search_shape(domain, settings, self._guides), chunk_size * settings.trees)
 
         def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> Any:
             def plan_for(own: Settings | None) -> Any:
-                return make_plan(domain, own or shared[0], *self._guides)
+                return make_plan(domain, own or shared[0], self._guides)
 
             return rounds.play_rounds(domain, plan_for, chunk_size, block, times, shared[1])
 
         def empty_memory(state: Any) -> Any:
-            plan = make_plan(domain, settings, *self._guides)
+            plan = make_plan(domain, settings, self._guides)
             return plan.empty_memory(state, params) if settings.memory else None
 
         # One chunk fills an accelerator's share of memory, and its calls are long already.

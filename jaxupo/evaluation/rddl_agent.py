@@ -14,39 +14,43 @@ from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
 from jaxupo.planning import planner
 
 
-def rddl_agent(env: Any, *, seed: int = 0, **options: Any) -> Any:
+def rddl_agent(env: Any, *, seed: int = 0, params: Any = None, **options: Any) -> Any:
     """A pyRDDLGym agent that plans in `env`'s problem: `rddl_agent(env).evaluate(env)`.
 
     It counts the steps that are left, so call its `reset` before each episode, as `evaluate` does.
 
     Args:
         env: An `RDDLEnv`, vectorized or not.
-        **options: As for `jaxupo.planner`.
+        params, **options: As for `jaxupo.planner`.
     """
     base = import_extra("pyRDDLGym.core.policy", "rddl").BaseAgent
     if not isinstance(getattr(env, "unwrapped", None), import_extra("pyRDDLGym", "rddl").RDDLEnv):
         raise JaxupoError(f"rddl_agent needs an environment from pyRDDLGym.make, not {env!r}.")
-    return type("JaxupoAgent", (_Agent, base), {})(env.unwrapped, seed, options)
+    return type("JaxupoAgent", (_Agent, base), {})(env.unwrapped, seed, params, options)
 
 
 class _Agent:
-    def __init__(self, env: Any, seed: int, options: dict[str, Any]) -> None:
+    def __init__(self, env: Any, seed: int, params: Any, options: dict[str, Any]) -> None:
         with quiet():  # on a copy, since checking a model writes into its expressions
             problem = ground_problem(copy.deepcopy(env.model.ast))
         self.use_tensor_obs = env.vectorized
         self._env, self._model, self._actions = env, problem.model, joint_actions(problem)
         self._domain = dynamics.as_domain(problem, self._actions, env.model.domain_name)
         plan = planner(self._domain, **options)
+
+        def decide(key: Any, call: Any, state: Any, steps_left: Any, memory: Any) -> Any:
+            return plan(jax.random.fold_in(key, call), state, steps_left, params, memory)
+
         self._key, self._calls = jax.random.key(seed), itertools.count()
-        self._empty = plan.empty_memory(self._domain.reset(self._key))
-        self._plan = jax.jit(lambda key, call, *rest: plan(jax.random.fold_in(key, call), *rest))
+        self._empty = plan.empty_memory(self._domain.reset(self._key), params)
+        self._plan = jax.jit(decide)
         self.reset()
 
     def reset(self) -> None:
         self._steps_left, self._memory = self._env.horizon, self._empty
 
     def sample_action(self, state: dict[str, Any]) -> dict[str, Any]:
-        inputs = self._state(state), np.int32(self._steps_left), None, self._memory
+        inputs = self._state(state), np.int32(self._steps_left), self._memory
         decision = self._plan(self._key, np.uint32(next(self._calls)), *inputs)
         if not decision.finite:
             raise non_finite_reward("the search", self._domain.nan_advice)

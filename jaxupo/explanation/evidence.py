@@ -55,6 +55,7 @@ class Evidence:
     legal: np.ndarray
     intervals: dict[str, Interval]
     tests: dict[Reason, np.ndarray]
+    has_prior: bool = False
 
     @property
     def action(self) -> int:

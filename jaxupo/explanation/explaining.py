@@ -16,9 +16,9 @@ from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN, letters
 from jaxupo.explanation.text import as_text
 from jaxupo.planning import make_plan
 from jaxupo.problem import checks
-from jaxupo.problem.domain import MAX_HORIZON, Domain, State
+from jaxupo.problem.domain import MAX_HORIZON, Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.validation import as_state
-from jaxupo.search.model import LeafValue, RolloutPolicy
+from jaxupo.search.guides import Guides
 
 
 class Explanation(Evidence):
@@ -78,6 +78,7 @@ def explain(
     rollout_policy: RolloutPolicy | None = None,
     leaf_value: LeafValue | None = None,
     params: Any = None,
+    prior: Prior | None = None,
     **options: Any,
 ) -> Explanation:
     """Plan once, and keep the evidence for the decision. It compiles, so do not `jit` it.
@@ -86,10 +87,11 @@ def explain(
         state: By default a first state from `domain.reset`. `domain.make_state` builds others.
         steps_left: Steps to the episode's end, by default the domain's horizon.
         seed: The same seed gives the same explanation.
-        rollout_policy, leaf_value, params, **options: As for `jaxupo.planner`.
+        rollout_policy, leaf_value, prior, params, **options: As for `jaxupo.planner`.
     """
     settings = make_settings(**options)
-    plan = make_plan(domain, settings, rollout_policy, leaf_value, return_tree=True)
+    guides, params = Guides(rollout_policy, leaf_value, prior).on(domain).taking_arrays(params)
+    plan = make_plan(domain, settings, guides, return_tree=True)
     steps_left = domain.horizon if steps_left is None else steps_left
     steps_left = checks.whole_number("steps_left", steps_left, 0, MAX_HORIZON)
     words = np.array(divmod(checks.whole_number("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
@@ -97,4 +99,6 @@ def explain(
     reset_key, plan_key = jax.random.split(key)
     state = as_state(domain.reset(reset_key) if state is None else state)
     found = gather(domain, settings, plan, plan_key, state, steps_left, params)
-    return Explanation(domain, settings, state, steps_left, **found)
+    return Explanation(
+        domain, settings, state, steps_left, **found, has_prior=guides.prior is not None
+    )

@@ -41,11 +41,13 @@ def _actions(evidence: Evidence, shown: list[tuple[int, Letter]]) -> list[str]:
             format(q[action], style),
             letter.name,
             format(letter.value, style),
+            *[f"{evidence.decision.action_weights[action]:.3f}"] * evidence.has_prior,
             marks(evidence, action),
         )
         for action, letter in shown
     ]
-    return _table([("Action", "Visits", "Q", "Group", "Group Q", ""), *rows]) + _left_out(
+    headings = "Action", "Visits", "Q", "Group", "Group Q", *["Weight"] * evidence.has_prior, ""
+    return _table([headings, *rows]) + _left_out(
         {
             "with a lower Q": np.count_nonzero(visits) - len(shown),
             "not visited": np.count_nonzero(evidence.legal & (visits == 0)),
@@ -62,9 +64,10 @@ def _number_style(values: np.ndarray) -> str:
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = "<>><".ljust(len(widths) - 1, ">") + "<"
     return [
         "  ".join(
-            f"{cell:{side}{width}}" for cell, side, width in zip(row, "<>><><", widths, strict=True)
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)
         ).rstrip()
         for row in rows
     ]
@@ -124,4 +127,5 @@ def _choice(evidence: Evidence) -> list[str]:
         return ["No action is legal here."]
     if greedy is None:
         return [f"Chosen: {name(evidence.action)} (at random, as nothing was simulated)"]
-    return [f"Chosen: {name(evidence.action)}", f"Greedy: {name(greedy)}"]
+    how = " (by its weight, which joins the prior and Q)" if evidence.has_prior else ""
+    return [f"Chosen: {name(evidence.action)}{how}", f"Greedy: {name(greedy)}"]

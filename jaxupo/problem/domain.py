@@ -12,6 +12,9 @@ from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 
 State = Any  # any pytree of arrays
+RolloutPolicy = Callable[[jax.Array, State, Any], jax.Array]  # (key, state, params) -> action
+LeafValue = Callable[[State, jax.Array, Any], jax.Array]  # (state, steps_left, params) -> value
+Prior = Callable[[State, Any], jax.Array]  # (state, params) -> logits[A]
 
 MAX_ACTIONS = 4096  # the grouping matrix is [A, A]
 MAX_HORIZON = 1_000_000
@@ -41,6 +44,7 @@ class Domain:
         state_identity: `state_identity(state) -> pytree`. Two successors share a tree node
             when these are equal. By default the whole state is compared.
         nan_advice: A sentence for the error that a NaN reward raises, on what may cause one here.
+        prior, leaf_value: The defaults of the planner's arguments of these names.
     """
 
     num_actions: int
@@ -56,6 +60,8 @@ class Domain:
     show_state: Callable[[State], str] | None = None
     state_identity: Callable[[State], Any] | None = None
     nan_advice: str = ""
+    prior: Prior | None = None
+    leaf_value: LeafValue | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -75,7 +81,14 @@ class Domain:
             )
 
     def _check_functions(self) -> None:
-        optional = ("legal_actions", "make_state", "show_state", "state_identity")
+        optional = (
+            "legal_actions",
+            "make_state",
+            "show_state",
+            "state_identity",
+            "prior",
+            "leaf_value",
+        )
         for field in ("reset", "step", *optional):
             value = getattr(self, field)
             if not callable(value) and not (value is None and field in optional):
@@ -90,6 +103,11 @@ class Domain:
         if self.show_state is not None:
             return self.show_state(state)
         return str(jax.tree.map(_plain, state))
+
+
+def check_is_domain(value: Any) -> None:
+    if not isinstance(value, Domain):
+        raise JaxupoError(f"Expected a Domain, not {value!r}. Build one with jaxupo.make(name).")
 
 
 def _plain(leaf: Any) -> Any:

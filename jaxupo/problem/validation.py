@@ -85,6 +85,17 @@ def checked_legal_actions(domain: Domain, state: State) -> jax.Array:
     return mask
 
 
+def checked_logits(domain: Domain, logits: Any) -> jax.Array:
+    """float32[A]"""
+    array = _as_array("prior's logits", logits)
+    if array.shape != (domain.num_actions,) or array.dtype == bool or jnp.iscomplexobj(array):
+        raise JaxupoError(
+            f"prior must return float[{domain.num_actions}], a logit for each action, but it "
+            f"returned {_describe(array)}. Write it for one state, not a batch."
+        )
+    return array.astype(np.float32)
+
+
 def checked_scalar(source: str, value: Any, kind: str) -> jax.Array:
     """`value` as a scalar "number" (float32 or float64), "integer" (int32) or "boolean"."""
     array = _as_array(source, value)

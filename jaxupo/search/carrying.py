@@ -60,6 +60,7 @@ class Memory(NamedTuple):
         origins: int32[M], one more than in `Growth`.
         fingerprints: uint32[M] each.
         log: The root's latest trajectories, the newest first.
+        logits: float32[M, A], each node's prior, or None.
     """
 
     state: Stream
@@ -72,12 +73,17 @@ class Memory(NamedTuple):
     fingerprints: Stream
     root: Root
     log: Log
+    logits: Any
 
 
 def recall(shape: Shape, model: Model, query: Query) -> Memory:
     """In one lane: the part of the query's memory that bears on its state, renumbered from 0."""
     wanted = shape.nodes, shape.num_actions, 2
-    if not isinstance(query.memory, Memory) or query.memory.rows.shape != wanted:
+    if (
+        not isinstance(query.memory, Memory)
+        or query.memory.rows.shape != wanted
+        or (query.memory.logits is not None) != shape.has_prior
+    ):
         raise JaxupoError(OTHER_MEMORY)
     memory, state = query.memory, model.fingerprint(jnp.int32(0), query.state)
     goes_on = (
@@ -111,7 +117,7 @@ def recall(shape: Shape, model: Model, query: Query) -> Memory:
     )
     kept = jax.tree.map(
         lambda rows: rows.at[sources].get(mode="fill", fill_value=0),
-        (memory.rows, (origins + 1) * (numbers != tree.ROOT), fingerprints),
+        (memory.rows, (origins + 1) * (numbers != tree.ROOT), fingerprints, memory.logits),
     )
     return memory._replace(
         iterations=memory.iterations * goes_on,
@@ -119,6 +125,7 @@ def recall(shape: Shape, model: Model, query: Query) -> Memory:
         rows=kept[0],
         origins=kept[1],
         fingerprints=kept[2],
+        logits=kept[3],
     )
 
 
@@ -154,7 +161,11 @@ def resume(task: Task, empty: Growth) -> tuple[Task, Growth]:
         )
 
     return task, Growth(
-        trees=tree.from_rows(memory.rows),
+        trees=tree.from_rows(memory.rows)._replace(
+            logits=jax.tree.map(
+                lambda rows: rows.swapaxes(1, 2).reshape(-1, rows.shape[1]), memory.logits
+            )
+        ),
         nodes=loops.repeat(highest(memory.last_node) + 1, add, empty.nodes, first=1),
         origins=memory.origins.ravel() - 1,
         root=select(goes_on, memory.root, empty.root),
@@ -178,6 +189,9 @@ def remember(task: Task, growth: Growth, log: Log, done: jax.Array) -> Memory:
         ),
         root=growth.root,
         log=_latest(log, done, log if query.memory is None else query.memory.log, before),
+        logits=jax.tree.map(
+            lambda rows: rows.reshape(-1, lanes, rows.shape[1]).swapaxes(1, 2), growth.trees.logits
+        ),
     )
 
 

@@ -117,8 +117,8 @@ def _choose(
     legal = task.model.legal and task.model.legal(walk.state)
     untried = action_sets.without(legal, tree.read_tried(trees, node, num_actions), num_actions)
     needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
-    if task.shape.transpositions:
-        # An untried action can then lead on into the tree, and only a path's last is marked.
+    if task.shape.transpositions or task.shape.has_prior:
+        # With the first, an untried action can lead on, and only a path's last is marked.
         needs_row = walk.node != NOWHERE
     bits, new = dice.choice.bits(walk.depth), jnp.broadcast_to(new_node, node.shape)
 

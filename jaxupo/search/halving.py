@@ -54,7 +54,10 @@ class HalvingRoot(NamedTuple):
         self, task: Task, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, "HalvingRoot"]:
         now, count = self._renewed(task, turn), task.shape.num_actions
-        if count > WIDE:
+        if task.root_logits is not None:  # which breaks ties, and so orders the first round
+            candidates, best = now._best()
+            candidates, _ = selection.best_actions(task.root_logits, candidates)
+        elif count > WIDE:
             is_first = (now.number == 0) | (task.limit == 0)
             unscored = now.waiting, jnp.zeros_like(now.floor)
             candidates, best = loops.unless(
@@ -84,11 +87,11 @@ class HalvingRoot(NamedTuple):
         return self.number
 
     def remarks(self, marks: jax.Array) -> tuple[jax.Array, ...]:
-        """bool[N, L]: which iterations were in a round that was finished.
+        """bool[N, L]: which iterations were in a round that was finished. Then each one's round.
 
         The first round always counts, as there may be no other.
         """
-        return ((marks < self.number) | (self.places <= 0) | (marks == 0),)
+        return (marks < self.number) | (self.places <= 0) | (marks == 0), marks
 
     def _best(self) -> tuple[jax.Array, jax.Array]:
         """The best of the waiting actions that are distinct or, if none is, of all."""
@@ -124,6 +127,11 @@ class HalvingRoot(NamedTuple):
 def _field_size(task: Task, turn: Turn) -> jax.Array:
     """Sequential halving, made smooth: from all legal actions to the finalists, geometrically."""
     legal = jnp.maximum(action_sets.size(task.root_actions), 1).astype(jnp.float32)
+    if task.shape.has_prior:  # only the likeliest enter
+        entrants = jnp.maximum(
+            jnp.asarray(turn.budget, jnp.float32) * selection.ROOT_FLOOR, FINALISTS
+        )
+        legal = jnp.minimum(legal, entrants)
     # Rounded alike, whether the budget is traced or not.
     share = 1 / jnp.asarray(turn.budget, jnp.float32)
     spent = turn.number.astype(jnp.float32) * share

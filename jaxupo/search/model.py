@@ -14,12 +14,15 @@ from jaxupo.compiler.unrolling import unrolled
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
-from jaxupo.problem.validation import checked_legal_actions, checked_scalar, checked_step
+from jaxupo.problem.validation import (
+    checked_legal_actions,
+    checked_logits,
+    checked_scalar,
+    checked_step,
+)
 from jaxupo.search import action_sets
 from jaxupo.search.fingerprint import fingerprint
-
-RolloutPolicy = Callable[[jax.Array, State, Any], jax.Array]  # (key, state, params) -> action
-LeafValue = Callable[[State, jax.Array, Any], jax.Array]  # (state, steps_left, params) -> value
+from jaxupo.search.guides import Guides
 
 
 class Model(NamedTuple):
@@ -31,6 +34,7 @@ class Model(NamedTuple):
         fingerprint: `(origin, state) -> Stream`.
         policy: `(stream, state) -> action`, for rollouts.
         leaf_value: `(state, steps_left) -> value`.
+        prior: `(state) -> float32[A]`, logits.
     """
 
     step: Callable[..., tuple[State, jax.Array, jax.Array | None]]
@@ -38,17 +42,15 @@ class Model(NamedTuple):
     fingerprint: Callable[..., Stream]
     policy: Callable[..., jax.Array] | None
     leaf_value: Callable[..., jax.Array] | None
+    prior: Callable[..., jax.Array] | None
 
 
 def trace_model(
-    domain: Domain,
-    state: State,
-    policy: RolloutPolicy | None,
-    leaf_value: LeafValue | None,
-    params: Any,
+    domain: Domain, state: State, guides: Guides = Guides(), params: Any = None
 ) -> tuple[Model, State]:
     """The model, and `state` in the form that it takes. Tracing checks what functions return."""
     integer, stream = jnp.int32(0), Stream(jnp.uint32(0), jnp.uint32(0))
+    policy, leaf_value, prior = guides
     holds_arrays = any(leaf.size > 1 for leaf in jax.tree.leaves(state))
 
     def step(key: jax.Array, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
@@ -72,12 +74,17 @@ def trace_model(
         assert leaf_value is not None
         return checked_scalar("leaf_value", leaf_value(state, steps_left, params), "number")
 
+    def logits(state: State) -> jax.Array:
+        assert prior is not None
+        return checked_logits(domain, prior(state, params))
+
     model = Model(
         step=_hoist_random(step, stream, state, integer),
         legal=domain.legal_actions and hoist(legal, state),
         fingerprint=hoist(identify, integer, state),
         policy=policy and _hoist_random(act, stream, state),
         leaf_value=leaf_value and hoist(value, state, integer),
+        prior=prior and hoist(logits, state),
     )
     return _on_packed_states(domain, model, state) or (model, state)
 
@@ -114,6 +121,7 @@ def _on_packed_states(domain: Domain, model: Model, like: State) -> tuple[Model,
         else adapted(model.fingerprint, integer, packed),
         policy=adapted(model.policy, stream, packed),
         leaf_value=adapted(model.leaf_value, packed, integer),
+        prior=adapted(model.prior, packed),
     ), packed
 
 

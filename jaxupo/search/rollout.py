@@ -35,12 +35,12 @@ class Rollout(NamedTuple):
     weight: jax.Array
 
 
-def roll_out(task: Task, dice: Dice, walk: Walk) -> tuple[jax.Array, jax.Array]:
-    """Each leaf's value (float[L]), and the whole trajectory's first rewards (float[D, L])."""
-    depth, rollout = task.shape.depth, play_on(task, dice, walk.state, walk.length, walk.ended)
+def outcome(task: Task, walk: Walk, rollout: Rollout) -> tuple[jax.Array, jax.Array]:
+    """What each rollout earned (float[L]), and the trajectory's first rewards (float[D, L])."""
+    depth, earned = task.shape.depth, jnp.asarray(rollout.rewards)
     in_tree = jnp.arange(depth)[:, None] < walk.length[None]
-    rewards = jnp.where(in_tree, walk.path.rewards[:depth], jnp.asarray(rollout.rewards)[:depth])
-    return total_value(task, walk.length, rollout), rewards
+    rewards = jnp.where(in_tree, walk.path.rewards[:depth], earned[:depth])
+    return _total(task, walk.length, earned), rewards
 
 
 def play_on(task: Task, dice: Dice, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
@@ -51,7 +51,7 @@ def play_on(task: Task, dice: Dice, state: State, length: jax.Array, ended: jax.
 
 def total_value(task: Task, length: jax.Array, rollout: Rollout) -> jax.Array:
     """float[L], from the leaves on."""
-    return _total(task, length, jnp.asarray(rollout.rewards)) + _value_beyond(task, rollout)
+    return _total(task, length, jnp.asarray(rollout.rewards)) + value_beyond(task, rollout)
 
 
 def _start(task: Task, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
@@ -131,7 +131,7 @@ def _rollout_action(
     return jnp.where(usable, action, random)
 
 
-def _value_beyond(task: Task, rollout: Rollout) -> jax.Array | float:
+def value_beyond(task: Task, rollout: Rollout) -> jax.Array | float:
     """The discounted leaf value of the rollouts that were cut before the episode's end."""
     if task.model.leaf_value is None:
         return 0.0

@@ -42,20 +42,21 @@ class UcbRoot(NamedTuple):
 
     Attributes:
         base, slope: float[A or more, L]
-        untried: With many actions, their set: as long as it lasts, no score is needed.
+        untried: Their set, for a prior or for many actions, where it spares the scores.
         squares: For elimination, float[A, L]: each action's squared deviations of the return.
     """
 
     base: jax.Array
     slope: jax.Array
-    untried: jax.Array | None
+    untried: Any
     squares: jax.Array | None
 
     @classmethod
     def start(cls, task: Task) -> "UcbRoot":
         base, count = task.root_rows(jnp.inf, -jnp.inf), task.shape.num_actions
         squares = None if task.settings.elimination is None else jnp.zeros_like(base[:count])
-        return cls(base, jnp.zeros_like(base), task.root_actions if count > WIDE else None, squares)
+        untried = task.root_actions if count > WIDE or task.shape.has_prior else None
+        return cls(base, jnp.zeros_like(base), untried, squares)
 
     def choose(
         self, task: Task, trees: Trees, turn: Turn, bits: jax.Array
@@ -63,13 +64,14 @@ class UcbRoot(NamedTuple):
         count, untried = task.shape.num_actions, self.untried
 
         def best() -> jax.Array:
-            weight = selection.ucb_weight(task, trees.spread, 0, turn.number.astype(task.dtype))
-            scores = self.base + jnp.where(task.settings.root, 0, weight) * self.slope
+            scores = self._scores(task, trees, turn, self.slope)
             if self.squares is None:  # an illegal action scores −∞, but a NaN lets it through
                 return selection.best_actions(scores, None)[0] & task.root_actions
             dropped = _eliminated(task, tree.read_root(trees, count), self.squares)
             return selection.best_actions(scores, task.root_actions & ~dropped)[0]
 
+        if task.root_logits is not None:
+            return action_sets.draw(bits, self._under_prior(task, trees, turn), count), self
         if untried is None:
             return action_sets.draw(bits, best(), count), self
         has_untried = ~action_sets.is_empty(untried) | (task.limit == 0)
@@ -97,6 +99,19 @@ class UcbRoot(NamedTuple):
 
     def remarks(self, marks: None) -> tuple[jax.Array, ...]:
         return ()
+
+    def _scores(self, task: Task, trees: Trees, turn: Turn, slope: jax.Array) -> jax.Array:
+        weight = selection.ucb_weight(task, trees.spread, 0, turn.number.astype(task.dtype))
+        return self.base + jnp.where(task.settings.root, 0, weight) * slope
+
+    def _under_prior(self, task: Task, trees: Trees, turn: Turn) -> jax.Array:
+        logits, floor = task.root_logits, selection.ROOT_FLOOR
+        scores = self._scores(task, trees, turn, self.slope * selection.prior_ratios(logits, floor))
+        if self.squares is not None:
+            dropped = _eliminated(task, tree.read_root(trees, len(self.squares)), self.squares)
+            scores = jnp.where(action_sets.unpack(dropped, len(scores)), -jnp.inf, scores)
+        tried = task.root_actions & ~self.untried
+        return selection.best_under_prior(logits, scores, tried, self.untried, turn.number, floor)
 
 
 def _eliminated(task: Task, row: jax.Array, squares: jax.Array) -> jax.Array:

@@ -1,4 +1,9 @@
-"""Which actions of a node score best."""
+"""Which actions of a node score best.
+
+With a prior, a node opens its actions in the prior's order. The share of its visits that may open
+one is the next action's probability over the best's, and UCB's bonus is scaled by the same ratio.
+The ratio has a floor, so every action is tried however wrong the prior. A flat one is plain UCT.
+"""
 
 import functools
 from typing import Any
@@ -17,6 +22,18 @@ from jaxupo.compiler.lanewise import (
 from jaxupo.search import action_sets, tree
 from jaxupo.search.task import Task
 from jaxupo.search.tree import ListedEdge, Spread, Trees
+
+ROOT_FLOOR = 0.5
+INNER_FLOOR = 0.25  # lower, since what a node explores lowers the Q of those above it
+_LARGEST = 1e30
+
+
+def root_logits(task: Task) -> jax.Array | None:
+    """The root's relative prior, in as many rows as `Task.root_rows` has, or None."""
+    if task.query.logits is None:
+        return None
+    logits = relative_logits(task.query.logits, task.root_legal)
+    return jnp.pad(logits, [(0, len(task.root_rows(0, 0)) - len(logits)), (0, 0)])
 
 
 def ucb_weight(
@@ -40,8 +57,13 @@ def best_by_ucb(
     visits, q = jnp.unstack(tree.read_row(trees, node, task.shape.num_actions), axis=2)
     total = visits.astype(jnp.int32).sum(axis=0, dtype=jnp.int32)  # floats would go to a library
     weight = ucb_weight(task, trees.spread, depth, total.astype(task.dtype))
-    scores = jnp.where(visits == 0, jnp.inf, q + weight / jnp.sqrt(visits))
-    return best_actions(scores, legal)[0], None
+    if trees.logits is None:
+        scores = jnp.where(visits == 0, jnp.inf, q + weight / jnp.sqrt(visits))
+        return best_actions(scores, legal)[0], None
+    logits, tried = tree.read_logits(trees, node), action_sets.pack(visits > 0)
+    scores = q + weight * prior_ratios(logits, INNER_FLOOR) / jnp.sqrt(visits)
+    untried = action_sets.without(legal, tried, len(visits))
+    return best_under_prior(logits, scores, tried, untried, total, INNER_FLOOR), None
 
 
 def _best_in_list(
@@ -66,6 +88,38 @@ def _best_in_list(
 
     nothing = zeros - jnp.inf, jnp.zeros_like(task.root_actions)
     return tree.fold_edges(trees, node, count, compare, nothing)[1], numbers
+
+
+def relative_logits(logits: jax.Array, legal: jax.Array | None) -> jax.Array:
+    """float32[A, L], finite and with 0 for the best of the `legal` set. A NaN is the lowest."""
+    logits = jnp.clip(jnp.nan_to_num(logits, nan=-_LARGEST), -_LARGEST, _LARGEST)
+    if legal is not None:
+        logits = jnp.where(action_sets.unpack(legal, len(logits)), logits, -_LARGEST)
+    return logits - highest(logits)
+
+
+def prior_ratios(logits: jax.Array, floor: float) -> jax.Array:
+    return jnp.maximum(jnp.exp(logits), floor)
+
+
+def best_under_prior(
+    logits: jax.Array,
+    scores: jax.Array,
+    tried: jax.Array,
+    untried: jax.Array,
+    visits: jax.Array,
+    floor: float,
+) -> jax.Array:
+    """The action set that is next to be opened if one is due, or else the best of those tried.
+
+    Args:
+        logits, scores: float[A or more, L]. Only the tried actions' scores are read.
+        visits: The node's, [L] or a scalar.
+    """
+    following, logit = best_actions(logits, untried)
+    is_due = (visits + 1) * prior_ratios(logit, floor) > action_sets.size(tried)
+    opens = is_due & ~action_sets.is_empty(untried) | action_sets.is_empty(tried)
+    return jnp.where(opens, following, best_actions(scores, tried)[0])
 
 
 def best_actions(scores: jax.Array, allowed: jax.Array | None) -> tuple[jax.Array, jax.Array]:

@@ -24,7 +24,9 @@ def lane_bytes(shape: Shape, has_lists: bool, float_bytes: int = 4) -> int:
     if shape.workers > 1:  # a graph, with its copies
         return 32 * float_bytes * max(shape.iterations, 4 * shape.workers) + 4 * actions**2
     edges = 2 * float_bytes * tree.edge_count(nodes, actions, has_lists)
-    edges += 4 * nodes * (action_sets.word_count(actions) + 3 * has_lists)
+    edges += (
+        4 * nodes * (action_sets.word_count(actions) + 3 * has_lists + actions * shape.has_prior)
+    )
     lookup = 4 * (3 * nodes + table.bucket_count(nodes))
     trajectories = 3 * shape.iterations * (shape.depth + 2) * float_bytes
     return (

@@ -114,7 +114,7 @@ def insert(
 
 
 def set_nodes(array: jax.Array, node: jax.Array, values: jax.Array) -> jax.Array:
-    """`array` ([M * L]) with `values` at a scalar `node`, or at each lane's own."""
+    """`array` ([M * L, ...]) with `values` at a scalar `node`, or at each lane's own."""
     if node.ndim:
         return put(array, node * len(values) + lane_index(values), values)
-    return lax.dynamic_update_slice(array, values, (node * len(values),))
+    return lax.dynamic_update_slice_in_dim(array, values, node * len(values), 0)

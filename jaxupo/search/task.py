@@ -37,12 +37,13 @@ class Shape:
     transpositions: bool
     pairing: bool  # whether the k-th visit of every root action gets the same luck
     return_tree: bool
+    has_prior: bool
 
     @property
     def suits_lists(self) -> bool:
         """Whether a CPU keeps a node's edges in a list. With transpositions, too many are new."""
         return self.num_actions > WIDE and not (
-            self.transpositions or self.return_tree or self.remembers
+            self.transpositions or self.return_tree or self.remembers or self.has_prior
         )
 
 
@@ -55,6 +56,7 @@ class Query(NamedTuple):
         steps_left: int32, to the episode's end.
         discount: float, or None for 1, which spares the rollouts a multiplication.
         memory: What earlier searches left, or None.
+        logits: float32[A], the prior at the root with any noise, or None.
     """
 
     stream: Stream
@@ -62,6 +64,7 @@ class Query(NamedTuple):
     steps_left: jax.Array
     discount: jax.Array | None
     memory: Any = None
+    logits: Any = None
 
 
 class Found(NamedTuple):
@@ -94,6 +97,7 @@ class Task(NamedTuple):
         root_legal: The root's legal action set, or None if all are legal.
         dtype: Of rewards and values.
         can_end: False if `step` never returns `done`.
+        root_logits: For a tree with a prior, as `selection.root_logits` gives them.
     """
 
     shape: Shape
@@ -104,6 +108,7 @@ class Task(NamedTuple):
     root_legal: jax.Array | None
     dtype: np.dtype
     can_end: bool
+    root_logits: Any = None
 
     @classmethod
     def of(cls, shape: Shape, settings: Settings, model: Model, query: Query) -> "Task":

@@ -74,12 +74,14 @@ class Trees(NamedTuple):
             shows that a node has untried actions, and then its row need not be read.
         spread: For the Global Std exploration factor.
         lists: In place of full rows, which would mostly stay empty and be dear even to clear.
+        logits: float32[M * L, A], each node's relative prior, or None.
     """
 
     edges: jax.Array
     tried: jax.Array
     spread: Spread
     lists: Lists | None
+    logits: Any = None
 
     @property
     def lanes(self) -> int:
@@ -128,6 +130,11 @@ def read_root(trees: Trees, num_actions: int) -> jax.Array:
 def read_row(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
     """The visits and Q of `node` (int32[L], below the root), float[A, L, 2]. Not with lists."""
     return take(trees.edges.reshape(-1, num_actions, 2), _row_index(node)).swapaxes(0, 1)
+
+
+def read_logits(trees: Trees, node: jax.Array) -> jax.Array:
+    """float32[A, L]"""
+    return take(trees.logits, _row_index(node)).T
 
 
 class ListedEdge(NamedTuple):

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.forms import is_accelerated
+from jaxupo.compiler.kernels import fits_one_kernel, in_one_kernel
 from jaxupo.compiler.lanewise import select, set_row, take
-from jaxupo.search import carrying, size, table, tree
+from jaxupo.search import carrying, rollout, selection, size, table, tree
 from jaxupo.search.backup import back_up
 from jaxupo.search.budget import Turn, spend
 from jaxupo.search.carrying import Growth, Log
-from jaxupo.search.descent import NOWHERE, Path, descend, empty_path, expand
+from jaxupo.search.descent import NOWHERE, Path, Walk, descend, empty_path, expand
 from jaxupo.search.inspection import as_tree
 from jaxupo.search.model import Model
-from jaxupo.search.rollout import roll_out
 from jaxupo.search.root import Root
 from jaxupo.search.task import Dice, Found, Query, Shape, Task
 from jaxupo.settings import Settings
@@ -34,6 +34,7 @@ class _Loop(NamedTuple):
 def search(root: type[Root], shape: Shape, settings: Settings, model: Model, query: Query) -> Found:
     """Spend the budget in each lane."""
     task = Task.of(shape, settings, model, query)
+    task = task._replace(root_logits=selection.root_logits(task))
     growth = _seedling(task, root.start(task))
     if query.memory is not None:
         task, growth = carrying.resume(task, growth)
@@ -47,26 +48,75 @@ def search(root: type[Root], shape: Shape, settings: Settings, model: Model, que
     return Found(log.actions, log.values, growth.root.remarks(log.marks), done, shown, memory)
 
 
+class _Trial(NamedTuple):
+    """One trajectory, and the trees with its new node."""
+
+    growth: Growth
+    action: jax.Array
+    walk: Walk
+    played: rollout.Rollout
+
+
 def _iterate(task: Task, turn: Turn, loop: _Loop) -> _Loop:
-    (trees, nodes, origins, before), log, path = loop
     task, overall, new_node = _placed(task, turn)
+    # A large network fits into no kernel. What comes before and after it can still be one each.
+    run = in_one_kernel if _has_network(task) else lambda work: work()
+    trial = run(lambda: _simulate(task, overall, new_node, loop))
+    beyond, logits = _appraise(task, trial)
+    return run(lambda: _learn(task, turn, loop, _with_prior(task, trial, new_node, logits), beyond))
 
-    action, root = before.choose(
-        task, trees, overall, task.query.stream.fold(_TIES).bits(overall.number)
-    )
-    dice = _dice(task, trees, action, overall.number)
-    walk = descend(task, trees, nodes, dice, action, path, new_node)
+
+def _simulate(task: Task, turn: Turn, new_node: jax.Array, loop: _Loop) -> _Trial:
+    trees, nodes, origins, root = loop.growth
+    action, root = root.choose(task, trees, turn, task.query.stream.fold(_TIES).bits(turn.number))
+    dice = _dice(task, trees, action, turn.number)
+    walk = descend(task, trees, nodes, dice, action, loop.path, new_node)
     trees, nodes, origin = expand(task, trees, nodes, walk, new_node)
-    value, rewards = roll_out(task, dice, walk)
-    trees, value = back_up(task, trees, walk, value)
-
-    root = root.learn(task, action, walk.path.before[0], value)
-    root = root if turn.is_own is None else select(turn.is_own, root, before)
+    played = rollout.play_on(task, dice, walk.state, walk.length, walk.ended)
     origins = None if origins is None else table.set_nodes(origins, new_node, origin)
+    if task.shape.rollout_length == 0:  # XLA must see that a prior and a value share their input
+        played = played._replace(state=None)
+    return _Trial(Growth(trees, nodes, origins, root), action, walk, played)
+
+
+def _appraise(task: Task, trial: _Trial) -> tuple[Any, jax.Array | None]:
+    """The value beyond the rollout, and the new node's logits. XLA merges what the two share."""
+    leaf = trial.walk.state
+    played = trial.played._replace(state=leaf) if task.shape.rollout_length == 0 else trial.played
+    return rollout.value_beyond(task, played), task.model.prior and task.model.prior(leaf)
+
+
+def _with_prior(task: Task, trial: _Trial, node: jax.Array, logits: jax.Array | None) -> _Trial:
+    if logits is None:
+        return trial
+    trees, walk = trial.growth.trees, trial.walk
+    logits = selection.relative_logits(logits, task.model.legal and task.model.legal(walk.state))
+    # XLA would copy all logits to keep the descent's reads ahead of a write that need not wait.
+    logits = jnp.where(walk.length > 0, logits, 0)
+    trees = trees._replace(logits=table.set_nodes(trees.logits, node, logits.T))
+    return trial._replace(growth=trial.growth._replace(trees=trees))
+
+
+def _learn(task: Task, turn: Turn, before: _Loop, trial: _Trial, beyond: Any) -> _Loop:
+    growth, action, walk, played = trial
+    value, rewards = rollout.outcome(task, walk, played)
+    trees, value = back_up(task, growth.trees, walk, value + beyond)
+    root = growth.root.learn(task, action, walk.path.before[0], value)
+    root = root if turn.is_own is None else select(turn.is_own, root, before.growth.root)
     values = jnp.concatenate([rewards, value[None]])
     seen = Log(jnp.where(task.limit > 0, action, NOWHERE), values, root.mark())
-    log = jax.tree.map(lambda rows, row: set_row(rows, turn.number, row), log, seen)
-    return _Loop(Growth(trees, nodes, origins, root), log, walk.path)
+    log = jax.tree.map(lambda rows, row: set_row(rows, turn.number, row), before.log, seen)
+    return _Loop(growth._replace(trees=trees, root=root), log, walk.path)
+
+
+def _has_network(task: Task) -> bool:
+    model, state = task.model, task.query.state
+    calls = (model.prior, state), (model.leaf_value, state, task.limit)
+    return not is_accelerated() and not all(
+        fits_one_kernel(jax.make_jaxpr(function)(*given).jaxpr)
+        for function, *given in calls
+        if function
+    )
 
 
 def _placed(task: Task, turn: Turn) -> tuple[Task, Turn, jax.Array]:
@@ -97,8 +147,13 @@ def _seedling(task: Task, root: Root) -> Growth:
     has_lists = shape.suits_lists and not is_accelerated()
     size.check_fits(shape, lanes, task.dtype.itemsize, has_lists)
     needs_origins = shape.return_tree or shape.remembers
+    trees = tree.empty_trees(lanes, shape.nodes, shape.num_actions, task.dtype, has_lists)
+    if shape.has_prior:
+        trees = trees._replace(
+            logits=jnp.zeros((shape.nodes * lanes, shape.num_actions), jnp.float32)
+        )
     return Growth(
-        trees=tree.empty_trees(lanes, shape.nodes, shape.num_actions, task.dtype, has_lists),
+        trees=trees,
         nodes=table.empty_table(lanes, shape.nodes),
         origins=jnp.full(shape.nodes * lanes, NOWHERE, jnp.int32) if needs_origins else None,
         root=root,

@@ -14,7 +14,16 @@ import click
 import jax
 
 from jaxupo import JaxupoError
-from scripts.benchmark import command, latency, models, summary, throughput, versus_mctx, wide
+from scripts.benchmark import (
+    command,
+    latency,
+    models,
+    network,
+    summary,
+    throughput,
+    versus_mctx,
+    wide,
+)
 from scripts.benchmark.authors import DOMAINS, Authors
 from scripts.benchmark.timing import Row
 
@@ -24,6 +33,7 @@ PARTS = (
     "rddl",
     "arrays",
     "actions",
+    "network",
     "mctx",
     "latency",
     "split",
@@ -46,6 +56,9 @@ def _measurements(
         "arrays": {name: partial(models.measure, name, episodes) for name in models.ARRAYS},
         "actions": {
             f"{m}, {a}": partial(wide.measure, m, a) for m in wide.MODELS for a in wide.AGENTS
+        },
+        "network": {
+            f"{g}, {a}": partial(network.measure, g, a) for g in network.GUIDES for a in wide.AGENTS
         },
         "mctx": {"sysadmin": versus_mctx.measure},
         "latency": {d: partial(latency.measure, d) for d in domains},

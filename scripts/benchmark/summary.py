@@ -130,6 +130,10 @@ def _single_figures(results: Results) -> Iterable[str]:
             for name, row in results.get("actions", {}).items()
         ),
     )
+    yield _table(
+        ["The network gives, agent", "An iteration over the bare network"],
+        ([name, _times(row["over bare"])] for name, row in results.get("network", {}).items()),
+    )
     for row in results.get("command", {}).values():
         yield _table(["Whole command", "Seconds"], ([k, f"{v:.1f}"] for k, v in row.items()))
     yield _table(

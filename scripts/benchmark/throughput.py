@@ -107,7 +107,7 @@ def _bare_step(domain: jaxupo.Domain, lanes: int) -> float:
         return jax.lax.fori_loop(0, _BARE_STEPS, step, (state, jnp.zeros(stream.low.shape)))[1]
 
     def one_lane(key: jax.Array) -> jax.Array:
-        model, state = trace_model(domain, as_state(domain.reset(key)), None, None, None)
+        model, state = trace_model(domain, as_state(domain.reset(key)))
         return over_lanes(roll_out, (Stream.from_key(key), state), model)
 
     keys = jax.random.split(jax.random.key(0), lanes)

@@ -84,3 +84,28 @@ def test_traced_parameters_give_mctxs_choices_with_one_trace():
         params = PARAMS | {"prize": prize}
         np.testing.assert_array_equal([ours(params), theirs(params)[0]], [best, best])
     assert len(traces) == 1
+
+
+def knowing(params, key, action, embedding):
+    """The corridor, with a prior for walking on and the true value."""
+    output, embedding = corridor(params, key, action, embedding)
+    value = params["prize"] * params["discount"] ** (2 - embedding["place"])
+    return output.replace(prior_logits=output.prior_logits.at[:, 1].set(5), value=value), embedding
+
+
+def test_the_models_own_prior_and_value_guide_the_search_if_asked():
+    root = mctx.RootFnOutput(prior_logits=jnp.array([0.0, 5.0]), value=0.0, embedding=START)
+    guided = from_mctx(
+        knowing,
+        PARAMS,
+        root,
+        horizon=5,
+        guided=True,
+        legal_actions=lambda at: jnp.full(2, at["place"] < 3),
+    )
+    decision = jax.jit(jaxupo.planner(guided, 1, agent="mcts"))(KEY, guided.reset(KEY))
+    assert decision.visits.tolist() == [0, 1] and decision.q_values[1] == 2.5
+    plain = from_mctx(knowing, PARAMS, START, horizon=5)
+    assert plain.prior is None and plain.leaf_value is None
+    with pytest.raises(JaxupoError, match="RootFnOutput"):
+        from_mctx(knowing, PARAMS, START, horizon=5, guided=True)

@@ -91,7 +91,7 @@ def test_the_searchs_scalar_model_is_the_domain(name):
     domain = jaxupo.make(f"rddl:{name}")
 
     def one_step(state, key):
-        model, packed = trace_model(domain, state, None, None, None)
+        model, packed = trace_model(domain, state)
         legal, stream = checked_legal_actions(domain, state), Stream.from_key(key)
         action = jax.random.categorical(key, np.log(1e-30) * ~legal)
         ours, theirs = (

@@ -56,7 +56,14 @@ def test_one_search_never_copies_its_tree():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"agent": "paired"}, {"root": "uniform", "elimination": 0.9, "pairing": True}]
+    "options",
+    [
+        {},
+        {"agent": "paired"},
+        {"prior": lambda state, _: jnp.arange(3.0)},
+        {"prior": lambda state, _: jnp.cos(state * jnp.arange(400.0)) @ np.eye(400, 3, dtype="f")},
+        {"root": "uniform", "elimination": 0.9, "pairing": True},
+    ],
 )
 def test_a_batch_of_searches_never_copies_its_trees(options):
     plan = jax.vmap(jax.vmap(jaxupo.planner(DOMAIN, ITERATIONS, **options)))

@@ -158,7 +158,7 @@ def lights(size, after=lambda on: on):
 
 def is_packed(domain):
     def root(key):
-        return trace_model(domain, domain.reset(key), None, None, None)[1]
+        return trace_model(domain, domain.reset(key))[1]
 
     return isinstance(jax.eval_shape(root, jax.random.key(0)), packing.Packed)
 

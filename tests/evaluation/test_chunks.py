@@ -9,6 +9,7 @@ import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.evaluation import chunks
 from jaxupo.planning import search_shape
+from jaxupo.search.guides import Guides
 from jaxupo.search.size import lane_bytes
 
 CPU = SimpleNamespace(platform="cpu")
@@ -58,5 +59,5 @@ def test_a_network_at_the_leaves_needs_many_kernels():
         return weights @ jnp.full(100, state.count())
 
     domain = jaxupo.make("sysadmin")
-    assert chunks.model_fits_one_kernel(domain, None, None, None)
-    assert not chunks.model_fits_one_kernel(domain, None, network, jnp.ones(100))
+    assert chunks.model_fits_one_kernel(domain, Guides(), None)
+    assert not chunks.model_fits_one_kernel(domain, Guides(leaf_value=network), jnp.ones(100))

@@ -1,0 +1,77 @@
+"""What a search has to teach: weights on the root's actions, and a value. For one lane."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxupo.decision.statistics import RootStatistics
+
+_LOWEST_LOGIT = -12.0  # below the best, so that evidence can outweigh any prior
+_LOWEST_EVIDENCE = -1e6
+
+
+class RootPrior(NamedTuple):
+    """The prior's logits at the root, and any noise on them. Each is float32[A]."""
+
+    logits: jax.Array
+    noise: jax.Array
+
+    @property
+    def noisy(self) -> jax.Array:
+        return self.logits + self.noise
+
+
+class Lesson(NamedTuple):
+    """The prior, moved toward the actions with the better Q.
+
+    Attributes:
+        logits: float[A], of the weights. They are −∞ where an action is illegal.
+        weights: float[A], all 0 if no action is legal.
+        value: float scalar, the mean Q under the weights.
+    """
+
+    logits: jax.Array
+    weights: jax.Array
+    value: jax.Array
+
+
+@jax.jit
+def lesson(statistics: RootStatistics, prior: jax.Array | None, legal: jax.Array) -> Lesson:
+    """Weights in proportion to `prior · exp(Q / T)`, where T falls as the evidence grows.
+
+    An unvisited action's Q is the mean of the others under the prior. So if the visited actions'
+    Q are exact, the weights are worth at least as much as the prior.
+    """
+    visited, q = statistics.visits > 0, statistics.mean[:, -1]
+    logits = _relative(jnp.zeros_like(q) if prior is None else prior.astype(q.dtype), legal)
+    best = jnp.where(visited.any(), q.max(where=visited, initial=-jnp.inf), 0)
+    gaps = jnp.where(visited, q - best, 0)
+    gaps = jnp.where(visited, gaps, (_softmax(logits, visited) * gaps).sum())
+    evidence = jnp.where(gaps < 0, gaps / _temperature(statistics, gaps), 0)
+    logits = jnp.where(legal, logits + jnp.maximum(evidence, _LOWEST_EVIDENCE), -jnp.inf)
+    weights = _softmax(logits, legal)
+    return Lesson(logits, weights, best + (weights * gaps).sum())
+
+
+def _relative(logits: jax.Array, legal: jax.Array) -> jax.Array:
+    logits = jnp.nan_to_num(logits, nan=jnp.finfo(logits.dtype).min)
+    return jnp.clip(logits - logits.max(where=legal, initial=-jnp.inf), _LOWEST_LOGIT, 0)
+
+
+def _softmax(logits: jax.Array, members: jax.Array) -> jax.Array:
+    shares = jnp.where(members, jnp.exp(logits - logits.max(where=members, initial=-jnp.inf)), 0)
+    return shares / jnp.maximum(shares.sum(), 1)
+
+
+def _temperature(statistics: RootStatistics, gaps: jax.Array) -> jax.Array:
+    """The standard error of the best-known Q.
+
+    The spread of the Q values also bounds the noise, and is all there is after one visit each.
+    """
+    visits = statistics.visits.astype(gaps.dtype)
+    freedom, visited = jnp.maximum(visits - 1, 0), visits > 0
+    pooled = (freedom * statistics.variance[:, -1]).sum() / jnp.maximum(freedom.sum(), 1)
+    spread = gaps.var(where=visited | ~visited.any())
+    variance = jnp.where(freedom.any(), jnp.minimum(pooled, spread), spread)
+    return jnp.sqrt(variance / jnp.maximum(visits.max(), 1))

@@ -1,0 +1,54 @@
+"""The functions with which a caller may guide a search."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxupo.errors import JaxupoError
+from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, check_is_domain
+
+_ARRAYS = jax.Array, np.ndarray, np.generic
+
+
+class Guides(NamedTuple):
+    """Each takes the caller's `params` last. None means that there is none."""
+
+    rollout_policy: RolloutPolicy | None = None
+    leaf_value: LeafValue | None = None
+    prior: Prior | None = None
+
+    def on(self, domain: Domain) -> "Guides":
+        """Checked, and with the domain's own in place of those that are missing."""
+        check_is_domain(domain)
+        for name, function in self._asdict().items():
+            if function is not None and not callable(function):
+                raise JaxupoError(f"{name} must be a function, not {function!r}.")
+        return self._replace(
+            leaf_value=domain.leaf_value if self.leaf_value is None else self.leaf_value,
+            prior=domain.prior if self.prior is None else self.prior,
+        )
+
+    def taking_arrays(self, params: Any) -> tuple["Guides", Any]:
+        """The same guides for `params` without its other leaves, which `jit` would refuse.
+
+        An Equinox module, for one, has its activation functions as leaves.
+        """
+        leaves, structure = jax.tree.flatten(params)
+        is_array = [isinstance(leaf, _ARRAYS) for leaf in leaves]
+        if all(isinstance(leaf, (*_ARRAYS, int, float, complex)) for leaf in leaves):
+            return self, params
+
+        def adapted(function: Callable[..., Any]) -> Callable[..., Any]:
+            def call(*arguments: Any) -> Any:
+                given = iter(arguments[-1])
+                whole = [
+                    next(given) if flag else x for x, flag in zip(leaves, is_array, strict=True)
+                ]
+                return function(*arguments[:-1], jax.tree.unflatten(structure, whole))
+
+            return call
+
+        arrays = [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag]
+        return Guides(*(adapted(each) if callable(each) else each for each in self)), arrays
