@@ -48,7 +48,7 @@ def lesson(statistics: RootStatistics, prior: jax.Array | None, legal: jax.Array
     best = jnp.where(visited.any(), q.max(where=visited, initial=-jnp.inf), 0)
     gaps = jnp.where(visited, q - best, 0)
     gaps = jnp.where(visited, gaps, (_softmax(logits, visited) * gaps).sum())
-    evidence = jnp.where(gaps < 0, gaps / _temperature(statistics, gaps), 0)
+    evidence = gaps / jnp.maximum(_temperature(statistics, gaps), jnp.finfo(q.dtype).tiny)
     logits = jnp.where(legal, logits + jnp.maximum(evidence, _LOWEST_EVIDENCE), -jnp.inf)
     weights = _softmax(logits, legal)
     return Lesson(logits, weights, best + (weights * gaps).sum())
@@ -60,7 +60,8 @@ def _relative(logits: jax.Array, legal: jax.Array) -> jax.Array:
 
 
 def _softmax(logits: jax.Array, members: jax.Array) -> jax.Array:
-    shares = jnp.where(members, jnp.exp(logits - logits.max(where=members, initial=-jnp.inf)), 0)
+    top = logits.max(where=members, initial=jnp.finfo(logits.dtype).min)
+    shares = jnp.where(members, jnp.exp(logits - top), 0)
     return shares / jnp.maximum(shares.sum(), 1)
 
 
