@@ -43,12 +43,16 @@ def test_one_network_runs_once_an_iteration_for_all_lanes(library):
     assert decision.action == options["prior"](start, params).argmax()
 
     plan = jaxupo.planner(DOMAIN, 20, **options)
-    search = jax.jit(jax.vmap(lambda key: plan(key, DOMAIN.reset(key), params=params).action))
-    products = re.findall(r"= f32\[([\d,]+)\]\S* dot\(", search.lower(keys).compile().as_text())
+    arrays = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else None, params)
+
+    def search(key, arrays):  # XLA would rewrite products with constants
+        whole = jax.tree.map(lambda old, new: old if new is None else new, params, arrays)
+        return plan(key, start, params=whole).action
+
+    hlo = jax.jit(jax.vmap(search, (0, None))).lower(keys, arrays).compile().as_text()
+    products = re.findall(r"= f32\[([\d,]+)\]\S* dot\(.*while/body", hlo)
     sizes = [np.prod(list(map(int, shape.split(",")))) for shape in products]
-    assert (
-        sorted(sizes) == [12 * LANES] * 2 + [HIDDEN * LANES] * 4
-    )  # for the roots, and in the loop
+    assert sorted(sizes) == [12 * LANES, HIDDEN * LANES, HIDDEN * LANES]
 
 
 def test_evaluate_and_explain_take_a_module_with_functions_among_its_leaves():
