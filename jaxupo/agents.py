@@ -16,7 +16,7 @@ from jaxupo.decision.weights import RootPrior, lesson
 from jaxupo.problem import checks
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import carrying, uct
-from jaxupo.search.graph import phases
+from jaxupo.search.graph import phases, race
 from jaxupo.search.halving import HalvingRoot
 from jaxupo.search.model import Model
 from jaxupo.search.root import UcbRoot
@@ -53,7 +53,7 @@ class Agent:
     has_groups: bool = False
     recall: Callable[[Shape, Model, Query], Any] = carrying.recall
     remembers: bool = False
-    workers: int = 1
+    workers: Callable[[int], int] = lambda num_actions: 1
     always_pairs: bool = False
     depth: Callable[[Settings], int] = lambda settings: 0
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
@@ -123,12 +123,12 @@ AGENTS = {
         decide=decide_finalist,
         recall=phases.recall,
         remembers=True,
-        workers=phases.WORKERS,
+        workers=race.worker_count,
         always_pairs=True,
         account="Each Q is the mean return of the action and then the graph's best actions or the "
-        "best fixed\nsequence, whichever did better. All met the same luck, the worst dropped "
-        "out, and the choice is\namong the most visited. Actions with equal visits and Q are "
-        "grouped.",
+        "best fixed\nsequence, whichever did better, or random play if a small budget left both "
+        "poor. All met the same\nluck, the worst dropped out, and the choice is among the most "
+        "visited. Actions with equal visits\nand Q are grouped.",
     ),
     "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
     "random-abs": Agent(

@@ -173,11 +173,12 @@ def search_shape(
         node_bytes = _NODE_BYTES + (12 if prior else 8) * min(domain.num_actions, widest)
         iterations, capacity = timed_sizes(settings.seconds, settings.capacity, node_bytes)
     can_fill = bool(settings.memory) or settings.seconds is not None
+    workers = agent.workers(domain.num_actions)
     return Shape(
         num_actions=domain.num_actions,
         iterations=iterations,
-        nodes=capacity + 1 + can_fill if agent.workers == 1 else 2,
-        workers=1 if agent.workers == 1 else max(agent.workers, domain.num_actions),
+        nodes=capacity + 1 + can_fill if workers == 1 else 2,
+        workers=workers,
         can_fill=can_fill,
         remembers=bool(settings.memory),
         lookahead=lookahead,

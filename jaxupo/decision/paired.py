@@ -79,12 +79,12 @@ def _against_leaders(
 
 def decide_finalist(stream: Stream, statistics: RootStatistics, settings: Settings) -> Decision:
     """The best Q among the most visited actions, which met the same luck."""
-    inputs = stream, statistics.mean[:, -1], statistics.visits
-    return _with_copies_grouped(over_lanes(lambda own, _: _best_finalist(*own), inputs), statistics)
+    action = rules.best_in_one(stream, statistics.mean[:, -1], _finalists(statistics.visits))
+    return _with_copies_grouped(action, statistics)
 
 
-def _best_finalist(stream: Stream, values: jax.Array, visits: jax.Array) -> jax.Array:
-    return rules.best(stream, values, (visits == visits.max(axis=0)) & (visits > 0))
+def _finalists(visits: jax.Array) -> jax.Array:
+    return (visits == visits.max(axis=0)) & (visits > 0)
 
 
 def _with_copies_grouped(action: jax.Array, statistics: RootStatistics) -> Decision:
@@ -99,7 +99,7 @@ def _choose(stream: Stream, samples: Samples, num_actions: int) -> jax.Array:
     parts = samples._replace(values=jnp.stack([first, whole - first], axis=1))
     statistics = moments(parts, num_actions)
     value = statistics.mean[:, 0] + _soft_maximum(parts, statistics)
-    return _best_finalist(stream, value, statistics.visits)
+    return rules.best(stream, value, _finalists(statistics.visits))
 
 
 def _soft_maximum(samples: Samples, statistics: RootStatistics) -> jax.Array:

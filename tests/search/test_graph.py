@@ -100,6 +100,15 @@ def test_a_line_reaches_a_goal_where_no_state_recurs():
     assert decision.action == 4 and decision.q_values[4] == 1
 
 
+def test_random_play_judges_while_no_plan_has_found_the_goal():
+    """The target is two slews south-east away. A young line mostly learns that slews cost."""
+    domain = jaxupo.make("earth-observation")
+    plan = quick_jit(jaxupo.planner(domain, 5000, agent="graph"))
+    keys = jax.random.split(jax.random.key(0), 40)
+    names = [domain.action_names[plan(key, domain.reset(key)).action] for key in keys]
+    assert names.count("slew south-east") >= 30
+
+
 def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
     tables, budgets = random_tables(0), np.int32([1000, 9000])
     keys = jnp.stack([jax.random.key(0)] * 2)

@@ -19,7 +19,6 @@ from jaxupo.search.model import Model
 from jaxupo.search.task import Found, Query, Shape, Task
 from jaxupo.settings import Settings
 
-WORKERS = 512
 _MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
 _MOST_OUTCOMES_A_PASS = 1024
 _MOST_STEPS = 64  # with more left, the policy for this many is used
@@ -62,12 +61,13 @@ def search(shape: Shape, settings: Settings, model: Model, query: Query) -> Foun
         return race.run_heat(task, task.query.stream.fold(_RACE).fold(turn.number), turn, *rest)
 
     spent = _GROWING + _VARYING
-    share = Share(race.worker_count(shape), 1 - spent, spent, grown.began)
+    share = Share(shape.workers, 1 - spent, spent, grown.began)
     heats = _by_turn(task, heat, graph, grown.solution.policy)
-    field, raced, _ = spend(task, heats, _in_each(task, race.start), share)
+    planned = grown.iterations + varied
+    field, raced, _ = spend(task, heats, _in_each(task, race.start, planned), share)
     found = jax.vmap(race.Race.statistics)(field), graph if shape.remembers else None
     statistics, memory = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
-    return Found(None, None, (), grown.iterations + varied + raced, None, memory, statistics)
+    return Found(None, None, (), planned + raced, None, memory, statistics)
 
 
 def _walker_count(shape: Shape) -> int:

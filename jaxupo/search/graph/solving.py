@@ -34,6 +34,10 @@ def best_action(policy: jax.Array, node: jax.Array, steps_left: jax.Array) -> ja
     return pick(policy.ravel(), row * policy.shape[1] + node).astype(jnp.int32)
 
 
+def root_node(task: Task, own: Rows, table: jax.Array) -> jax.Array:
+    return rows.find(own, table, task.model.fingerprint(jnp.int32(0), task.query.state))
+
+
 def solve(task: Task, graph: Graph) -> tuple[Graph, Solution]:
     """The graph with its nodes up to date, and their best actions."""
     own, size = graph.rows, len(graph.rows.lucks)
@@ -51,7 +55,7 @@ def solve(task: Task, graph: Graph) -> tuple[Graph, Solution]:
         guides=guides,
         signatures=_by_node(owners, rows.signatures(own)),
     )
-    root = rows.find(own, table, task.model.fingerprint(jnp.int32(0), task.query.state))
+    root = root_node(task, own, table)
     line = _main_line(task, policy, root, _best_known(owners, children, known))
     return graph._replace(nodes=nodes), Solution(policy, line)
 
