@@ -18,7 +18,7 @@ from jaxupo.problem.bitset import BitSet
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.registry import domain_names, make
-from jaxupo.search.inspection import Tree
+from jaxupo.search.tree.inspection import Tree
 from jaxupo.version import VERSION
 
 __version__ = VERSION

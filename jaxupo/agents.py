@@ -15,12 +15,13 @@ from jaxupo.decision.statistics import RootStatistics
 from jaxupo.decision.weights import RootPrior, lesson
 from jaxupo.problem import checks
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import carrying, uct
-from jaxupo.search.graph import phases, race
-from jaxupo.search.halving import HalvingRoot
+from jaxupo.search import race
+from jaxupo.search.graph import phases
 from jaxupo.search.model import Model
-from jaxupo.search.root import UcbRoot
 from jaxupo.search.task import Found, Query, Shape
+from jaxupo.search.tree import reuse, uct
+from jaxupo.search.tree.halving import HalvingRoot
+from jaxupo.search.tree.root import UcbRoot
 from jaxupo.settings import OPTIONS, RULE_OPTIONS, Settings, checked_settings
 
 Search = Callable[[Shape, Settings, Model, Query], Found]
@@ -51,7 +52,7 @@ class Agent:
     decide: Callable[..., Decision]
     comparable: Callable[..., RootStatistics] = lambda statistics, *_: statistics
     has_groups: bool = False
-    recall: Callable[[Shape, Model, Query], Any] = carrying.recall
+    recall: Callable[[Shape, Model, Query], Any] = reuse.recall
     remembers: bool = False
     workers: Callable[[int], int] = lambda num_actions: 1
     always_pairs: bool = False

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.agents import AGENTS, Agent, make_settings
-from jaxupo.compiler.keys import threefry_key
-from jaxupo.compiler.lanes import hoist, map_lanes, over_lanes
-from jaxupo.compiler.lanewise import WIDE
-from jaxupo.compiler.meshes import on_any_mesh
+from jaxupo.compiler.lanes.batching import hoist, map_lanes, over_lanes
+from jaxupo.compiler.lanes.lanewise import WIDE
+from jaxupo.compiler.lanes.meshes import on_any_mesh
+from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.decision.rules import Decision, best
 from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
 from jaxupo.decision.weights import RootPrior

@@ -9,14 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters._shared import (
-    LOOKAHEAD,
-    OPEN_HORIZON,
-    building,
-    hidden_state_error,
-    settled,
-)
-from jaxupo.compiler.rewriting import usual_promotion
+from jaxupo.adapters._shared import LOOKAHEAD, OPEN_HORIZON, building, hidden_state_error, settled
+from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 from jaxupo.problem.domain import MAX_ACTIONS, Domain
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.adapters._shared import settled
-from jaxupo.compiler.rewriting import usual_promotion
+from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State

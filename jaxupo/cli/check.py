@@ -5,7 +5,7 @@ import json
 import click
 
 from jaxupo.cli.process import device_in_use
-from jaxupo.compiler.devices import ONE_GRAPH_VARIABLE
+from jaxupo.compiler.host.devices import ONE_GRAPH_VARIABLE
 from jaxupo.experiments import checkup
 from jaxupo.experiments.checkup import Comparison, Timing
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from jaxupo.compiler import devices
+from jaxupo.compiler.host import devices
 
 
 def prepare_process() -> None:

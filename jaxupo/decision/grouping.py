@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.lanes import over_lanes
-from jaxupo.compiler.lanewise import WIDE, get_row, in_groups
+from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.lanewise import WIDE, get_row, in_groups
 from jaxupo.decision import intervals
 from jaxupo.decision.distances import distances
 from jaxupo.decision.intervals import Interval

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanes import over_lanes
-from jaxupo.compiler.lanewise import ordered_sum
+from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.compiler.lanes.lanewise import ordered_sum
 from jaxupo.decision import rules
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics, Samples, moments, samples_of, sum_by_action

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.lanes import over_lanes
-from jaxupo.compiler.lanewise import WIDE, get_row, lane_index, ordered_sum
-from jaxupo.compiler.meshes import on_any_mesh
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.lanewise import WIDE, get_row, lane_index, ordered_sum
+from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_ACTIONS

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.compiler import devices
-from jaxupo.compiler.kernels import fits_one_kernel
+from jaxupo.compiler.host import devices
+from jaxupo.compiler.lanes.kernels import fits_one_kernel
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import as_state

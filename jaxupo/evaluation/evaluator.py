@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxupo.compiler.devices import compiler_options, is_accelerator
-from jaxupo.compiler.kernels import with_fallback
+from jaxupo.compiler.host.devices import compiler_options, is_accelerator
+from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, rounds
 from jaxupo.evaluation.outcome import Evaluation

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.compiler.forms import by_platform
-from jaxupo.compiler.keys import threefry_key
-from jaxupo.compiler.lanes import map_lanes
-from jaxupo.compiler.lanewise import select, set_row, take
+from jaxupo.compiler.lanes.batching import map_lanes
+from jaxupo.compiler.lanes.forms import by_platform
+from jaxupo.compiler.lanes.lanewise import select, set_row, take
+from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.planning import Plan
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxupo.agents import make_settings
-from jaxupo.compiler.forms import forcing_accelerator_form
+from jaxupo.compiler.lanes.forms import forcing_accelerator_form
 from jaxupo.evaluation.evaluator import Evaluator
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.problem.registry import make

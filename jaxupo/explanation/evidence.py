@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxupo.agents import AGENTS
-from jaxupo.compiler.kernels import with_fallback
+from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.lanewise import fold, in_groups
+from jaxupo.compiler.lanes.lanewise import fold, in_groups
 from jaxupo.problem.hashing import GOLDEN, below
 
 _WORD = 32

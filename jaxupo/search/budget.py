@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.clock import timed_loop
-from jaxupo.compiler.lanewise import highest
-from jaxupo.compiler.loops import Carry
+from jaxupo.compiler.host.clock import timed_loop
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import highest
+from jaxupo.compiler.lanes.loops import Carry
 from jaxupo.search.task import Task
 
 _FIRST_TIMED = 16  # iterations before the clock is first read

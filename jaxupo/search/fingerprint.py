@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.packing import as_words
+from jaxupo.compiler.rewriting.packing import as_words
 from jaxupo.problem.hashing import Stream, mix, word
 
 _SALT = 0x85EBCA6B  # any odd constant: it gives each position its own hash function

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import keys, packing
-from jaxupo.compiler.kernels import computed_once
-from jaxupo.compiler.lanes import hoist
-from jaxupo.compiler.rewriting import entries_or_array
-from jaxupo.compiler.unrolling import unrolled
+from jaxupo.compiler.lanes.batching import hoist
+from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.rewriting import keys, packing
+from jaxupo.compiler.rewriting.jaxprs import entries_or_array
+from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.checkifying import for_checkify_alone
-from jaxupo.compiler.keys import threefry_key
-from jaxupo.compiler.lanewise import select
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import select
+from jaxupo.compiler.rewriting.checkifying import for_checkify_alone
+from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.validation import checked_legal_actions, checked_step
 from jaxupo.search.task import Query, Shape

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.lanewise import add_to_row, any_lane, highest, select
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.lanewise import add_to_row, any_lane, highest, select
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import below
 from jaxupo.search import action_sets
-from jaxupo.search.descent import Walk
 from jaxupo.search.task import Dice, Task
+from jaxupo.search.tree.descent import Walk
 
 _ENDED = -1  # as a lane's `stop`: it reached a terminal state
 

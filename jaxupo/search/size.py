@@ -4,10 +4,11 @@ import os
 
 import jax
 
-from jaxupo.compiler.devices import memory_bytes
+from jaxupo.compiler.host.devices import memory_bytes
 from jaxupo.errors import JaxupoError
-from jaxupo.search import action_sets, table, tree
+from jaxupo.search import action_sets
 from jaxupo.search.task import Shape
+from jaxupo.search.tree import storage, table
 
 LIMIT_VARIABLE = "JAXUPO_MEMORY_LIMIT_GB"
 DEFAULT_LIMIT_GB = 8.0
@@ -23,7 +24,7 @@ def lane_bytes(shape: Shape, has_lists: bool, float_bytes: int = 4) -> int:
     nodes, actions = shape.nodes, shape.num_actions
     if shape.workers > 1:  # a graph, with its copies
         return 32 * float_bytes * max(shape.iterations, 4 * shape.workers) + 4 * actions**2
-    edges = 2 * float_bytes * tree.edge_count(nodes, actions, has_lists)
+    edges = 2 * float_bytes * storage.edge_count(nodes, actions, has_lists)
     edges += (
         4 * nodes * (action_sets.word_count(actions) + 3 * has_lists + actions * shape.has_prior)
     )
@@ -60,7 +61,10 @@ def limit_bytes() -> float:
 def most_lanes(shape: Shape, has_lists: bool) -> int:
     """With more, an array would have more entries than an index can reach."""
     nodes = shape.nodes
-    rows = tree.edge_count(nodes, shape.num_actions, has_lists), nodes + table.bucket_count(nodes)
+    rows = (
+        storage.edge_count(nodes, shape.num_actions, has_lists),
+        nodes + table.bucket_count(nodes),
+    )
     return _MAX_INDEX // max(*rows, nodes * action_sets.word_count(shape.num_actions))
 
 

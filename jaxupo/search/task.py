@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler.lanewise import WIDE
+from jaxupo.compiler.lanes.lanewise import WIDE
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets

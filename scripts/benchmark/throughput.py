@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxupo
 from jaxupo.agents import make_settings
-from jaxupo.compiler.devices import compiler_options
-from jaxupo.compiler.lanes import over_lanes
+from jaxupo.compiler.host.devices import compiler_options
+from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.evaluation.evaluator import Evaluator
 from jaxupo.evaluation.evaluator import Job as Episodes
 from jaxupo.problem.hashing import Stream, below

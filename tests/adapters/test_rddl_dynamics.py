@@ -4,8 +4,8 @@ import pytest
 
 import jaxupo
 from jaxupo import JaxupoError
-from jaxupo.compiler import packing
-from jaxupo.compiler.keys import cheap_key
+from jaxupo.compiler.rewriting import packing
+from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import checked_legal_actions
 from jaxupo.search.model import trace_model

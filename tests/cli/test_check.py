@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from jaxupo.cli import cli
-from jaxupo.compiler import devices
+from jaxupo.compiler.host import devices
 from jaxupo.experiments import checkup
 
 

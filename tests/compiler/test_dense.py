@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxupo.compiler.kernels import fits_one_kernel
-from jaxupo.compiler.lanes import hoist
+from jaxupo.compiler.lanes.batching import hoist
+from jaxupo.compiler.lanes.kernels import fits_one_kernel
 from tests.compiling import quick_jit
 
 pytestmark = pytest.mark.usefixtures("strict_ranks")

@@ -10,7 +10,7 @@ from jax import lax
 
 import jaxupo
 from jaxupo.agents import AGENTS
-from jaxupo.compiler import forms, lanewise
+from jaxupo.compiler.lanes import forms, lanewise
 from tests.compiling import quick_jit
 from tests.experiments.sweep import support
 from tests.plain.tables import as_domain, random_tables
@@ -63,8 +63,8 @@ def strict_indices(monkeypatch):
         return put(array, index, values)
 
     monkeypatch.setattr(lax, "gather", checked_gather)
-    for module in ("tree", "table"):
-        monkeypatch.setattr(f"jaxupo.search.{module}.put", checked_put)
+    for module in ("storage", "table"):
+        monkeypatch.setattr(f"jaxupo.search.tree.{module}.put", checked_put)
     yield
     jax.effects_barrier()
     assert faults == []

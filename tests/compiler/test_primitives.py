@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 from jax.extend import core
 
-from jaxupo.compiler import kernels, loops
-from jaxupo.compiler.keys import cheap_key
-from jaxupo.compiler.lanes import hoist, over_lanes
+from jaxupo.compiler.lanes import kernels, loops
+from jaxupo.compiler.lanes.batching import hoist, over_lanes
+from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.problem.hashing import Stream
 from tests.compiling import quick_jit
 

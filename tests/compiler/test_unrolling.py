@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 
 import jaxupo
-from jaxupo.compiler import packing
-from jaxupo.compiler.keys import cheap_key
-from jaxupo.compiler.unrolling import unrolled
+from jaxupo.compiler.rewriting import packing
+from jaxupo.compiler.rewriting.keys import cheap_key
+from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.model import trace_model
 from tests.compiling import quick_jit

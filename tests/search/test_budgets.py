@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.compiler import clock, forms
+from jaxupo.compiler.host import clock
+from jaxupo.compiler.lanes import forms
 from jaxupo.evaluation import pacing
 from jaxupo.settings import Settings
 from tests.compiling import quick_jit

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.compiler import forms, kernels
+from jaxupo.compiler.lanes import forms, kernels
 from tests.compiling import quick_jit
 from tests.plain.tables import HORIZON, as_domain, random_tables
 

@@ -15,7 +15,7 @@ from jaxupo.adapters.rddl.computing import Computer, take
 from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.terms import Term
 from jaxupo.adapters.rddl.values import Value, dtype, either, int_limit
-from jaxupo.compiler.rewriting import usual_promotion
+from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State

@@ -28,7 +28,7 @@ def report(folder: str | os.PathLike[str], *, all_results: bool = False) -> Repo
     Args:
         all_results: Include stored results that the sweep files no longer ask for.
     """
-    from jaxupo.experiments.report import gallery, page  # matplotlib is slow to import
+    from jaxupo.experiments.report import gallery, page
 
     folder = Path(folder)
     results = load(folder, all_results)

@@ -11,8 +11,8 @@ import jaxlib.version
 import numpy as np
 
 from jaxupo.agents import make_settings
-from jaxupo.compiler.configuration import current_settings
-from jaxupo.compiler.devices import is_accelerator
+from jaxupo.compiler.host.configuration import current_settings
+from jaxupo.compiler.host.devices import is_accelerator
 from jaxupo.evaluation.evaluator import Evaluator, Job
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.experiments.sweep.axes import blaming

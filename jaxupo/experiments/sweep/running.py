@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from jaxupo.compiler.configuration import current_settings
+from jaxupo.compiler.host.configuration import current_settings
 from jaxupo.errors import JaxupoError
 from jaxupo.experiments.sweep import cluster
 from jaxupo.experiments.sweep.cells import wanted_episodes

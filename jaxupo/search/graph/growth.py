@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.kernels import computed_once
-from jaxupo.compiler.lanewise import put
+from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.lanes.lanewise import put
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets, rollout
-from jaxupo.search.graph import crew, rows, walking
+from jaxupo.search import action_sets, batch, rollout
+from jaxupo.search.graph import rows, walking
 from jaxupo.search.graph.rows import ABSENT, Graph, Rows, pick
 from jaxupo.search.graph.walking import Walkers
 from jaxupo.search.task import Dice, Task
@@ -19,9 +19,12 @@ _LEAF_STEPS = 4
 def grow(task: Task, stream: Stream, graph: Graph, walkers: Walkers) -> tuple[Graph, Walkers]:
     """Each walker goes on for a few steps, and adds a row for the state where it stops."""
     count, nodes = len(walkers.depth), graph.nodes
-    crewed, streams = crew.for_workers(task, count), stream.fold(jnp.arange(count, dtype=jnp.int32))
+    crewed, streams = (
+        batch.for_workers(task, count),
+        stream.fold(jnp.arange(count, dtype=jnp.int32)),
+    )
     walkers = walking.walk(crewed, streams, graph, walkers)
-    owners = crew.identify(crewed, walkers.state)
+    owners = batch.identify(crewed, walkers.state)
     known = computed_once(rows.find(graph.rows, nodes.table, owners))
     # Never true. With the write waiting for the read, XLA need not copy the ring's owners.
     owners = Stream(*(jnp.where(known < ABSENT, 0, word) for word in owners))
@@ -48,7 +51,7 @@ def _sample(task: Task, stream: Stream, states: State, owners: Stream, lucks: ja
     steps = min(
         _LEAF_STEPS, _LEAF_STEPS if task.shape.rollout_length is None else task.shape.rollout_length
     )
-    wide = crew.for_workers(
+    wide = batch.for_workers(
         task, count * actions, depth=0, lookahead=steps + 1, rollout_length=steps
     )
     wide = wide._replace(limit=jnp.full_like(wide.limit, steps + 1))
@@ -56,7 +59,7 @@ def _sample(task: Task, stream: Stream, states: State, owners: Stream, lucks: ja
         lambda leaf: jnp.repeat(leaf, actions, axis=-1), (states, Dice.of(stream, lucks))
     )
     action = jnp.tile(jnp.arange(actions, dtype=jnp.int32), count)
-    state, reward, done = crew.first_step(wide, each[1], each[0], action)
+    state, reward, done = batch.first_step(wide, each[1], each[0], action)
     played = rollout.play_on(wide, each[1], state, jnp.ones_like(action), done)
     # Such a rollout may pass the horizon, where the model need not make sense.
     total = jnp.nan_to_num(rollout.total_value(wide, jnp.ones_like(action), played))
@@ -66,7 +69,7 @@ def _sample(task: Task, stream: Stream, states: State, owners: Stream, lucks: ja
     if task.model.legal is not None:
         legal = action_sets.unpack(jax.vmap(task.model.legal, -1, -1)(states), actions).T
         kinds = jnp.where(legal, kinds, rows.ILLEGAL)
-    outcomes = reward, crew.identify(wide, state), jnp.where(spreads, 0, total), rates
+    outcomes = reward, batch.identify(wide, state), jnp.where(spreads, 0, total), rates
     outcomes = jax.tree.map(
         lambda x: jnp.where(kinds == rows.ILLEGAL, 0, x.reshape(count, actions)), outcomes
     )

@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.lanes import each_lane
-from jaxupo.compiler.lanewise import select
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.batching import each_lane
+from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.errors import JaxupoError
+from jaxupo.search import race
 from jaxupo.search.budget import Share, Turn, spend
-from jaxupo.search.carrying import OTHER_MEMORY
-from jaxupo.search.graph import growth, lines, race, solving, walking
+from jaxupo.search.graph import growth, solving, walking
 from jaxupo.search.graph.rows import Graph, empty_graph
 from jaxupo.search.model import Model
+from jaxupo.search.sequences import edits
 from jaxupo.search.task import Found, Query, Shape, Task
+from jaxupo.search.tree.reuse import OTHER_MEMORY
 from jaxupo.settings import Settings
 
 _MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
@@ -114,10 +116,10 @@ def _with_best_line(task: Task, grown: _Growing) -> tuple[Graph, jax.Array]:
     """The graph with a better line, and the iterations that this took."""
 
     def heat(task: Task, turn: Turn, finalists: jax.Array) -> jax.Array:
-        return lines.run_heat(task, task.query.stream.fold(_LINES).fold(turn.number), finalists)
+        return edits.run_heat(task, task.query.stream.fold(_LINES).fold(turn.number), finalists)
 
-    share = Share(lines.WORKERS, _VARYING, _GROWING, grown.began)
-    finalists = jax.vmap(lines.first_finalists)(grown.graph.line, grown.solution.main_line)
+    share = Share(edits.WORKERS, _VARYING, _GROWING, grown.began)
+    finalists = jax.vmap(edits.first_finalists)(grown.graph.line, grown.solution.main_line)
     finalists, iterations, _ = spend(task, _by_turn(task, heat), finalists, share)
     return grown.graph._replace(line=finalists[:, 0]), iterations
 

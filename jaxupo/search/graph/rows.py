@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler.kernels import computed_once
-from jaxupo.compiler.lanewise import put
+from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.lanes.lanewise import put
 from jaxupo.problem.hashing import Stream
 
 ABSENT = -1

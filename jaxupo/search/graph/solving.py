@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import set_row
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import set_row
 from jaxupo.search.graph import rows
-from jaxupo.search.graph.lines import ANY
 from jaxupo.search.graph.rows import ABSENT, Graph, Nodes, Rows, pick
+from jaxupo.search.sequences.edits import ANY
 from jaxupo.search.task import Task
 
 

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.kernels import computed_once
-from jaxupo.compiler.lanewise import highest, select
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.lanes.lanewise import highest, select
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream, below, mix, unit_interval
-from jaxupo.search.graph import crew, rows
+from jaxupo.search import batch
+from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph, pick
 from jaxupo.search.task import Dice, Task
 
@@ -45,7 +46,7 @@ class Walkers(NamedTuple):
 def first_walkers(task: Task, count: int) -> Walkers:
     zeros = jnp.zeros(count, jnp.int32)
     return Walkers(
-        crew.spread(task.query.state, count), zeros, zeros.astype(jnp.float32), zeros == 0
+        batch.spread(task.query.state, count), zeros, zeros.astype(jnp.float32), zeros == 0
     )
 
 
@@ -84,15 +85,15 @@ def _hop(
     """One step along an outcome that was seen, unless the walker stops for a row."""
     may_stop |= walkers.restarts
     walkers, nodes = _started(task, stream.bits(0), walkers), graph.nodes
-    here = crew.identify(task, walkers.state)
+    here = batch.identify(task, walkers.state)
     node = computed_once(rows.find(graph.rows, nodes.table, here))
     count = pick(nodes.counts, node)
     # So a node's rows grow as the root of its visits.
     stops = (node == ABSENT) | may_stop & (unit_interval(stream.bits(1)) * count < _STOP)
     action = computed_once(_choose(stream, graph, node, walkers.curiosity))
     dice = Dice.of(graph.stream, pick(nodes.lucks, node) - below(stream.bits(4), count))
-    state, _, done = crew.first_step(task, dice, walkers.state, action)
-    is_stuck = (crew.identify(task, state).low == here.low) & (
+    state, _, done = batch.first_step(task, dice, walkers.state, action)
+    is_stuck = (batch.identify(task, state).low == here.low) & (
         unit_interval(stream.bits(5)) < _STUCK_RESTART
     )
     is_over = done | is_stuck | (walkers.depth + 1 >= task.limit)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.lanewise import any_lane, lane_index, put, take
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.lanewise import any_lane, lane_index, put, take
 from jaxupo.problem.hashing import Stream
 
 END = 0  # of a chain. Node 0 is the root, which is nobody's child.

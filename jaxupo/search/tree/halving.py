@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import WIDE, all_lanes, highest, put_in_columns
-from jaxupo.search import action_sets, selection, tree
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_columns
+from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
 from jaxupo.search.task import Task
-from jaxupo.search.tree import Trees
+from jaxupo.search.tree import selection, storage
+from jaxupo.search.tree.storage import Trees
 
 FINALISTS = 3
 _PATIENCE = 0.25  # the share of the budget for which equal actions may yet turn out to differ
@@ -81,7 +82,7 @@ class HalvingRoot(NamedTuple):
     def learn(
         self, task: Task, action: jax.Array, before: jax.Array, value: jax.Array
     ) -> "HalvingRoot":
-        return self._replace(q=put_in_columns(self.q, action, tree.updated(before, value)[1]))
+        return self._replace(q=put_in_columns(self.q, action, storage.updated(before, value)[1]))
 
     def mark(self) -> jax.Array:
         return self.number

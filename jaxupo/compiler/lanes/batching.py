@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler import meshes
-from jaxupo.compiler.checkifying import has_checks, without_checks
-from jaxupo.compiler.dense import dense_form
-from jaxupo.compiler.forms import by_platform
-from jaxupo.compiler.kernels import many_kernels
-from jaxupo.compiler.rewriting import rewritten, usual_promotion
+from jaxupo.compiler.lanes import meshes
+from jaxupo.compiler.lanes.forms import by_platform
+from jaxupo.compiler.lanes.kernels import many_kernels
+from jaxupo.compiler.rewriting.checkifying import has_checks, without_checks
+from jaxupo.compiler.rewriting.dense import dense_form
+from jaxupo.compiler.rewriting.jaxprs import rewritten, usual_promotion
 from jaxupo.problem.checks import is_traced
 
 Tree = Any  # a pytree of arrays

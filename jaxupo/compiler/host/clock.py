@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.kernels import in_one_kernel, stays_on_one_cpu
-from jaxupo.compiler.loops import Carry
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.kernels import in_one_kernel, stays_on_one_cpu
+from jaxupo.compiler.lanes.loops import Carry
 
 _WRAP = 2**31  # microseconds
 _GROWTH = 12  # of the passes from one slice to the next, since a short one gives a rough rate

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
-from jaxupo.compiler.kernels import computed_once
+from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.problem.hashing import Stream, word
 
 _APART = 0x5BD1E995  # any constant

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import get_rows
-from jaxupo.search import tree
-from jaxupo.search.descent import Path, Walk, levels_at_once
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import get_rows
 from jaxupo.search.task import Task
-from jaxupo.search.tree import Trees
+from jaxupo.search.tree import storage
+from jaxupo.search.tree.descent import Path, Walk, levels_at_once
+from jaxupo.search.tree.storage import Trees
 
 
 class _Climb(NamedTuple):
@@ -47,7 +47,7 @@ def back_up(task: Task, trees: Trees, walk: Walk, value: jax.Array) -> tuple[Tre
             value = jnp.where(depth + level < walk.length, rewards[level] + discount * value, value)
             returns.append(value)
         on_path = depth + jnp.arange(levels, dtype=jnp.int32)[:, None] < walk.length
-        trees = tree.record_returns(trees, edges, before, jnp.stack(returns[::-1]), on_path)
+        trees = storage.record_returns(trees, edges, before, jnp.stack(returns[::-1]), on_path)
         return _Climb(depth - levels, steps_at(jnp.maximum(depth - levels, 0)), trees, value)
 
     if levels == len(walk.path.edges):

@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import all_lanes
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import all_lanes
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets
-from jaxupo.search.graph import crew, lines, rows
+from jaxupo.search import action_sets, batch
+from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph
 from jaxupo.search.graph.solving import best_action, root_node
+from jaxupo.search.sequences import edits
 from jaxupo.search.task import Dice, Task
 
 WAYS = _ON_GRAPH, _ON_LINE, _AT_RANDOM = range(3)
@@ -39,7 +40,7 @@ class _Trail(NamedTuple):
 def starters(task: Task, planned: jax.Array) -> jax.Array:
     """bool[E], after `planned` iterations went into the plans."""
     count = task.shape.num_actions
-    legal = action_sets.unpack(crew.for_workers(task, 1).root_actions, count)[:, 0]
+    legal = action_sets.unpack(batch.for_workers(task, 1).root_actions, count)[:, 0]
     has_rival = (planned < _MATURE) & (len(WAYS) * count <= task.shape.workers)
     return jnp.tile(legal & (task.limit > 0), len(WAYS)) & (has_rival | ~_plays_at_random(task))
 
@@ -69,18 +70,18 @@ def returns(
 ) -> jax.Array:
     """float[workers], with one entrant for each."""
     way, action = jnp.divmod(entrants, task.shape.num_actions)
-    task = crew.for_workers(task, len(entrants))
+    task = batch.for_workers(task, len(entrants))
 
     def act(stream: Stream, now: tuple[State, _Trail], depth: jax.Array) -> jax.Array:
         state, (node, _) = now
-        usual = lines.ANY if task.model.policy is None else task.model.policy(stream, state)
-        usual = jnp.where(way == _ON_LINE, lines.action_at(graph.line, depth), usual)
+        usual = edits.ANY if task.model.policy is None else task.model.policy(stream, state)
+        usual = jnp.where(way == _ON_LINE, edits.action_at(graph.line, depth), usual)
         later = jnp.where(node == ABSENT, usual, best_action(policy, node, task.limit - depth))
         return jnp.where(depth == 0, action, later)
 
     first = _Trail(jnp.full_like(way, ABSENT), _PATIENCE * (way != _ON_GRAPH).astype(jnp.int32))
-    trailed = crew.with_note(task, first, functools.partial(_follow, task, graph))
-    return crew.returns(trailed, dice, act)
+    trailed = batch.with_note(task, first, functools.partial(_follow, task, graph))
+    return batch.returns(trailed, dice, act)
 
 
 def _follow(task: Task, graph: Graph, state: State, done: Any, trail: _Trail) -> _Trail:
@@ -88,7 +89,7 @@ def _follow(task: Task, graph: Graph, state: State, done: Any, trail: _Trail) ->
     is_near, nowhere = trail.misses < _PATIENCE, jnp.full_like(trail.node, ABSENT)
 
     def find() -> jax.Array:
-        found = rows.find(graph.rows, graph.nodes.table, crew.identify(task, state))
+        found = rows.find(graph.rows, graph.nodes.table, batch.identify(task, state))
         return jnp.where(is_near, found, nowhere)
 
     node = loops.unless(lambda: all_lanes(~is_near), lambda: nowhere, find)

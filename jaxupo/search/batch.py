@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.kernels import computed_once, in_one_kernel
+from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets, rollout

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.kernels import computed_once
+from jaxupo.compiler.lanes.kernels import computed_once
 
 BOOL, WORD, INDEX = np.dtype(bool), np.dtype(np.uint32), np.dtype(np.int32)
 _MOST_BUILT = 60_000  # nodes, dead ones too

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.budget import Turn
-from jaxupo.search.graph import entrants
+from jaxupo.search.graph import arms
 from jaxupo.search.graph.rows import Graph, pick
-from jaxupo.search.halving import FINALISTS
 from jaxupo.search.task import Dice, Task
+from jaxupo.search.tree.halving import FINALISTS
 
 _FEWEST_WORKERS = 512
 _SHRINKING = 0.75  # the share of the race after which only the finalists are left
@@ -40,7 +40,7 @@ class Race(NamedTuple):
     def statistics(self) -> RootStatistics:
         """Each action's are those of its entrant that lasted longest, or else earned most."""
         mean = jnp.where(self.visits > 0, self.shift + self.offsets + self.drift, 0)
-        visits, q = (each.reshape(len(entrants.WAYS), -1) for each in (self.visits, mean))
+        visits, q = (each.reshape(len(arms.WAYS), -1) for each in (self.visits, mean))
         way = jnp.where(visits == visits.max(axis=0), q, -jnp.inf).argmax(axis=0)
         freedom = jnp.maximum(self.visits - 1, 1).astype(mean.dtype)
         variance = jnp.maximum(self.squares - self.totals * self.offsets, 0) / freedom
@@ -54,7 +54,7 @@ def worker_count(num_actions: int) -> int:
 
 
 def start(task: Task, planned: jax.Array) -> Race:
-    is_in = entrants.starters(task, planned)
+    is_in = arms.starters(task, planned)
     zeros = jnp.zeros(len(is_in), task.dtype)
     return Race(is_in, zeros.astype(jnp.int32), zeros, zeros, zeros, zeros[0])
 
@@ -66,7 +66,7 @@ def run_heat(
     is_in, workers = _field(race, turn), task.shape.workers
     size, places = jnp.maximum(is_in.sum(dtype=jnp.int32), 1), jnp.arange(workers, dtype=jnp.int32)
     seated, lucks = pick(jnp.argsort(~is_in).astype(jnp.int32), places % size), places // size
-    returns = entrants.returns(task, graph, policy, Dice.of(stream, lucks), seated)
+    returns = arms.returns(task, graph, policy, Dice.of(stream, lucks), seated)
     shift = jnp.where(race.visits.any(), race.shift, jnp.where(is_in.any(), returns[0], 0))
     owners = jnp.where((lucks < workers // size) & is_in.any(), seated, len(is_in))
     after = race._replace(
@@ -76,7 +76,7 @@ def run_heat(
         shift=shift,
     )
     moved = (after.offsets - race.offsets).sum(where=is_in) / size.astype(task.dtype)
-    stays = (turn.number > 0) | entrants.judges(task, graph, is_in, shift + after.offsets)
+    stays = (turn.number > 0) | arms.judges(task, graph, is_in, shift + after.offsets)
     return after._replace(
         is_in=is_in & stays,
         visits=after.visits * stays,

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanewise import (
+from jaxupo.compiler.lanes.lanewise import (
     WIDE,
     get_row,
     highest,
@@ -19,9 +19,10 @@ from jaxupo.compiler.lanewise import (
     in_groups,
     put_in_columns,
 )
-from jaxupo.search import action_sets, tree
+from jaxupo.search import action_sets
 from jaxupo.search.task import Task
-from jaxupo.search.tree import ListedEdge, Spread, Trees
+from jaxupo.search.tree import storage
+from jaxupo.search.tree.storage import ListedEdge, Spread, Trees
 
 ROOT_FLOOR = 0.5
 INNER_FLOOR = 0.25  # lower, since what a node explores lowers the Q of those above it
@@ -54,13 +55,13 @@ def best_by_ucb(
     """The best action set at each node below the root. With lists, also edge numbers [A, L]."""
     if trees.lists is not None:
         return _best_in_list(task, trees, node, depth)
-    visits, q = jnp.unstack(tree.read_row(trees, node, task.shape.num_actions), axis=2)
+    visits, q = jnp.unstack(storage.read_row(trees, node, task.shape.num_actions), axis=2)
     total = visits.astype(jnp.int32).sum(axis=0, dtype=jnp.int32)  # floats would go to a library
     weight = ucb_weight(task, trees.spread, depth, total.astype(task.dtype))
     if trees.logits is None:
         scores = jnp.where(visits == 0, jnp.inf, q + weight / jnp.sqrt(visits))
         return best_actions(scores, legal)[0], None
-    logits, tried = tree.read_logits(trees, node), action_sets.pack(visits > 0)
+    logits, tried = storage.read_logits(trees, node), action_sets.pack(visits > 0)
     scores = q + weight * prior_ratios(logits, INNER_FLOOR) / jnp.sqrt(visits)
     untried = action_sets.without(legal, tried, len(visits))
     return best_under_prior(logits, scores, tried, untried, total, INNER_FLOOR), None
@@ -76,7 +77,7 @@ def _best_in_list(
         return now[0] + edge.visits, put_in_columns(now[1], edge.action, edge.number)
 
     numbers = jnp.zeros((count + 1, len(node)), jnp.int32)
-    total, numbers = tree.fold_edges(trees, node, count, tally, (zeros, numbers))
+    total, numbers = storage.fold_edges(trees, node, count, tally, (zeros, numbers))
     weight = ucb_weight(task, trees.spread, depth, total)
 
     def compare(now: Any, edge: ListedEdge) -> Any:
@@ -87,7 +88,7 @@ def _best_in_list(
         return jnp.where(counts, score, top), best | own
 
     nothing = zeros - jnp.inf, jnp.zeros_like(task.root_actions)
-    return tree.fold_edges(trees, node, count, compare, nothing)[1], numbers
+    return storage.fold_edges(trees, node, count, compare, nothing)[1], numbers
 
 
 def relative_logits(logits: jax.Array, legal: jax.Array | None) -> jax.Array:

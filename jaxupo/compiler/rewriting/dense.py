@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxupo.compiler.kernels import PLAIN_TYPES
+from jaxupo.compiler.lanes.kernels import PLAIN_TYPES
 
 Form = Callable[..., Any]  # takes an equation's inputs, and gives its outputs
 Combine = Callable[[jax.Array, jax.Array], jax.Array]  # (old, update) -> new

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.meshes import varying
-from jaxupo.compiler.rewriting import equation_count
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.meshes import varying
+from jaxupo.compiler.rewriting.jaxprs import equation_count
 
 Carry = TypeVar("Carry")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.compiler.nodes import BOOL, INDEX, WORD, Node, Nodes
+from jaxupo.compiler.rewriting.nodes import BOOL, INDEX, WORD, Node, Nodes
 
 _FEW = 4  # selects that cost less than a gather
 _FEW_WORDS = 16  # likewise, tests of a word

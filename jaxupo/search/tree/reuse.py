@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import get_row, highest, select
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import get_row, highest, select
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import table, tree
-from jaxupo.search.descent import NOWHERE, origin_parts
 from jaxupo.search.fingerprint import moved
 from jaxupo.search.model import Model
-from jaxupo.search.root import Root
 from jaxupo.search.task import Query, Shape, Task
+from jaxupo.search.tree import storage, table
+from jaxupo.search.tree.descent import NOWHERE, origin_parts
+from jaxupo.search.tree.root import Root
 
 OTHER_MEMORY = (
     "memory must be one decision's memory from this planner, or its empty_memory(state). "
@@ -35,7 +35,7 @@ class Growth(NamedTuple):
         origins: int32[M * L], each node's parent * A + action, or NOWHERE. None unless needed.
     """
 
-    trees: tree.Trees
+    trees: storage.Trees
     nodes: table.Table
     origins: Any
     root: Root
@@ -109,7 +109,7 @@ def recall(shape: Shape, model: Model, query: Query) -> Memory:
     renumbered = jnp.cumsum(is_kept, dtype=jnp.int32) * is_kept
     origins = renumbered[parents] * shape.num_actions + actions
     fingerprints = moved(plain, 0, depths - 1 + goes_on if shape.transpositions else origins)
-    is_kept = jnp.where(numbers == tree.ROOT, goes_on, is_kept)
+    is_kept = jnp.where(numbers == storage.ROOT, goes_on, is_kept)
     sources = (
         jnp.full_like(numbers, shape.nodes)
         .at[jnp.where(is_kept, renumbered, shape.nodes)]
@@ -117,7 +117,7 @@ def recall(shape: Shape, model: Model, query: Query) -> Memory:
     )
     kept = jax.tree.map(
         lambda rows: rows.at[sources].get(mode="fill", fill_value=0),
-        (memory.rows, (origins + 1) * (numbers != tree.ROOT), fingerprints, memory.logits),
+        (memory.rows, (origins + 1) * (numbers != storage.ROOT), fingerprints, memory.logits),
     )
     return memory._replace(
         iterations=memory.iterations * goes_on,
@@ -136,7 +136,10 @@ def _equal(a: Stream, b: Stream) -> jax.Array:
 def _branches_and_depths(shape: Shape, parents: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For each node, its ancestor just below the root and its depth, by doubling the jumps."""
     own = jnp.arange(len(parents), dtype=jnp.int32)
-    start = jnp.where(parents == tree.ROOT, own, parents), (parents != tree.ROOT).astype(jnp.int32)
+    start = (
+        jnp.where(parents == storage.ROOT, own, parents),
+        (parents != storage.ROOT).astype(jnp.int32),
+    )
 
     def jump(_: Any, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         return now[0][now[0]], now[1] + now[1][now[0]]
@@ -161,7 +164,7 @@ def resume(task: Task, empty: Growth) -> tuple[Task, Growth]:
         )
 
     return task, Growth(
-        trees=tree.from_rows(memory.rows)._replace(
+        trees=storage.from_rows(memory.rows)._replace(
             logits=jax.tree.map(
                 lambda rows: rows.swapaxes(1, 2).reshape(-1, rows.shape[1]), memory.logits
             )
@@ -182,7 +185,7 @@ def remember(task: Task, growth: Growth, log: Log, done: jax.Array) -> Memory:
         stream=query.stream,
         iterations=before + done,
         last_node=jnp.zeros_like(done),  # `recall` counts them
-        rows=jnp.moveaxis(tree.all_edges(growth.trees, task.shape.num_actions), 2, 3),
+        rows=jnp.moveaxis(storage.all_edges(growth.trees, task.shape.num_actions), 2, 3),
         origins=growth.origins.reshape(-1, lanes) + 1,
         fingerprints=Stream(
             growth.nodes.low.reshape(-1, lanes), growth.nodes.high.reshape(-1, lanes)

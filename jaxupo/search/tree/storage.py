@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import any_lane, highest, lane_index, ordered_sum, put, take
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import any_lane, highest, lane_index, ordered_sum, put, take
 from jaxupo.search import action_sets
 
 ROOT = 0

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.nodes import BOOL, INDEX, Unsuited
-from jaxupo.compiler.scalars import Program
+from jaxupo.compiler.rewriting.nodes import BOOL, INDEX, Unsuited
+from jaxupo.compiler.rewriting.scalars import Program
 
 _ELEMENTWISE_NAMES = """
     abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp clz convert_element_type cos

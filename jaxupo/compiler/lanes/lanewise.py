@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.lanes import Tree
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.batching import Tree
+from jaxupo.compiler.lanes.forms import is_accelerated
 
 WIDE = 32  # with more rows than this, going through all of them is dear
 _ROWS_PER_PASS = 4  # a pass reads and writes every total, however many rows it adds

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
-from jaxupo.search import tree
-from jaxupo.search.descent import NOWHERE, origin_parts
+from jaxupo.search.tree import storage
+from jaxupo.search.tree.descent import NOWHERE, origin_parts
 
 
 class Tree(NamedTuple):
@@ -46,7 +46,7 @@ class Tree(NamedTuple):
         shown = visits >= checks.whole_number("min_visits", min_visits, 1)
         lines = []
         for node in range(len(parent)):  # a parent always comes before its children
-            if node != tree.ROOT:
+            if node != storage.ROOT:
                 if parent[node] == NOWHERE or not shown[parent[node], action[node]]:
                     shown[node] = False
                     continue
@@ -65,10 +65,10 @@ def _quoted(text: str) -> str:
     return escaped.replace("\n", "\\n")
 
 
-def as_tree(trees: tree.Trees, origins: jax.Array, num_actions: int) -> Tree:
+def as_tree(trees: storage.Trees, origins: jax.Array, num_actions: int) -> Tree:
     """The lanes' trees, given the origin of each node (int32[M * L])."""
     origins = origins.reshape(-1, trees.lanes)
     parts = origin_parts(origins, num_actions)
     parent, action = (jnp.where(origins < 0, NOWHERE, x) for x in parts)
-    rows = tree.all_edges(trees, num_actions)
+    rows = storage.all_edges(trees, num_actions)
     return Tree(parent, action, rows[..., 0].astype(jnp.int32), rows[..., 1])

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxupo.compiler import keys
-from jaxupo.compiler.array_rules import RULES, each, elementwise
-from jaxupo.compiler.nodes import INDEX, WORD, Node, Unsuited
-from jaxupo.compiler.scalars import Program
+from jaxupo.compiler.rewriting import keys
+from jaxupo.compiler.rewriting.array_rules import RULES, each, elementwise
+from jaxupo.compiler.rewriting.nodes import INDEX, WORD, Node, Unsuited
+from jaxupo.compiler.rewriting.scalars import Program
 from jaxupo.problem.checks import is_traced
 
 _MOST_OPERATIONS = 8000  # each costs about a millisecond of compiling

@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.kernels import fits_one_kernel, in_one_kernel
-from jaxupo.compiler.lanewise import select, set_row, take
-from jaxupo.search import carrying, rollout, selection, size, table, tree
-from jaxupo.search.backup import back_up
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.kernels import fits_one_kernel, in_one_kernel
+from jaxupo.compiler.lanes.lanewise import select, set_row, take
+from jaxupo.search import rollout, size
 from jaxupo.search.budget import Turn, spend
-from jaxupo.search.carrying import Growth, Log
-from jaxupo.search.descent import NOWHERE, Path, Walk, descend, empty_path, expand
-from jaxupo.search.inspection import as_tree
 from jaxupo.search.model import Model
-from jaxupo.search.root import Root
 from jaxupo.search.task import Dice, Found, Query, Shape, Task
+from jaxupo.search.tree import reuse, selection, storage, table
+from jaxupo.search.tree.backup import back_up
+from jaxupo.search.tree.descent import NOWHERE, Path, Walk, descend, empty_path, expand
+from jaxupo.search.tree.inspection import as_tree
+from jaxupo.search.tree.reuse import Growth, Log
+from jaxupo.search.tree.root import Root
 from jaxupo.settings import Settings
 
 _TIES = -1  # the index of the root's own stream. The iterations count up from 0.
@@ -37,12 +38,12 @@ def search(root: type[Root], shape: Shape, settings: Settings, model: Model, que
     task = task._replace(root_logits=selection.root_logits(task))
     growth = _seedling(task, root.start(task))
     if query.memory is not None:
-        task, growth = carrying.resume(task, growth)
+        task, growth = reuse.resume(task, growth)
     start = _Loop(growth, _empty_log(task, growth.root), empty_path(task))
     (growth, log, _), done, _ = spend(task, functools.partial(_iterate, task), start)
     memory = None
     if shape.remembers:
-        memory = carrying.remember(task, growth, log, done)
+        memory = reuse.remember(task, growth, log, done)
         log = memory.log
     shown = as_tree(growth.trees, growth.origins, shape.num_actions) if shape.return_tree else None
     return Found(log.actions, log.values, growth.root.remarks(log.marks), done, shown, memory)
@@ -134,11 +135,11 @@ def _placed(task: Task, turn: Turn) -> tuple[Task, Turn, jax.Array]:
     )
 
 
-def _dice(task: Task, trees: tree.Trees, action: jax.Array, iteration: jax.Array) -> Dice:
+def _dice(task: Task, trees: storage.Trees, action: jax.Array, iteration: jax.Array) -> Dice:
     """Fresh for each iteration or, with pairing, for each k, as the k-th visit of a root action."""
     index = iteration
     if task.shape.pairing:
-        index = take(trees.edges, tree.root_edge(action))[:, 0].astype(jnp.int32)
+        index = take(trees.edges, storage.root_edge(action))[:, 0].astype(jnp.int32)
     return Dice.of(task.query.stream, index)
 
 
@@ -147,7 +148,7 @@ def _seedling(task: Task, root: Root) -> Growth:
     has_lists = shape.suits_lists and not is_accelerated()
     size.check_fits(shape, lanes, task.dtype.itemsize, has_lists)
     needs_origins = shape.return_tree or shape.remembers
-    trees = tree.empty_trees(lanes, shape.nodes, shape.num_actions, task.dtype, has_lists)
+    trees = storage.empty_trees(lanes, shape.nodes, shape.num_actions, task.dtype, has_lists)
     if shape.has_prior:
         trees = trees._replace(
             logits=jnp.zeros((shape.nodes * lanes, shape.num_actions), jnp.float32)

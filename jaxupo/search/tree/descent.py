@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.forms import is_accelerated
-from jaxupo.compiler.lanewise import all_lanes, any_lane, lane_index, select, set_row, take
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, select, set_row, take
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets, selection, table, tree
-from jaxupo.search.table import Table
+from jaxupo.search import action_sets
 from jaxupo.search.task import Dice, Task
-from jaxupo.search.tree import Trees
+from jaxupo.search.tree import selection, storage, table
+from jaxupo.search.tree.storage import Trees
+from jaxupo.search.tree.table import Table
 
 
 class Path(NamedTuple):
@@ -87,7 +88,7 @@ def descend(
     zeros = jnp.zeros_like(task.limit)
     start = Walk(
         depth=jnp.int32(0),
-        node=jnp.where(task.limit > 0, jnp.int32(tree.ROOT), NOWHERE),
+        node=jnp.where(task.limit > 0, jnp.int32(storage.ROOT), NOWHERE),
         state=task.query.state,
         length=zeros,
         ended=zeros > 0,
@@ -99,7 +100,7 @@ def descend(
     def one_level(walk: Walk, is_first: Any) -> Walk:
         action, edge = loops.cond(
             is_first,
-            lambda: (first_action, tree.root_edge(first_action)),
+            lambda: (first_action, storage.root_edge(first_action)),
             lambda: _choose(task, trees, dice, walk, new_node),
         )
         return _advance(task, trees, nodes, dice, walk, action, edge)
@@ -115,7 +116,7 @@ def _choose(
     """An untried action if there is one, and otherwise the best by UCB, with its edge."""
     num_actions, node = task.shape.num_actions, jnp.maximum(walk.node, 0)
     legal = task.model.legal and task.model.legal(walk.state)
-    untried = action_sets.without(legal, tree.read_tried(trees, node, num_actions), num_actions)
+    untried = action_sets.without(legal, storage.read_tried(trees, node, num_actions), num_actions)
     needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
     if task.shape.transpositions or task.shape.has_prior:
         # With the first, an untried action can lead on, and only a path's last is marked.
@@ -127,7 +128,7 @@ def _choose(
 
     def best() -> tuple[jax.Array, jax.Array | None]:
         # Reading the rows is the dearest part of a level, so the other lanes read a cached one.
-        read = jnp.where(needs_row, node, tree.ROOT)
+        read = jnp.where(needs_row, node, storage.ROOT)
         candidates, numbers = selection.best_by_ucb(task, trees, read, walk.depth, legal)
         candidates = jnp.where(needs_row, candidates, untried)
         action = action_sets.draw(bits, candidates, num_actions)
@@ -137,7 +138,7 @@ def _choose(
         return action, jnp.where(needs_row, number, new)
 
     action, number = loops.unless(lambda: all_lanes(~needs_row), any_untried, best)
-    return action, tree.inner_edge(node, action, number, num_actions)
+    return action, storage.inner_edge(node, action, number, num_actions)
 
 
 def _advance(
@@ -193,7 +194,9 @@ def expand(
     was_untried = (take(walk.path.before.reshape(-1), 2 * last) == 0) & (walk.length > 0)
     if task.shape.can_fill and trees.lists is not None:
         was_untried &= new_node < task.shape.nodes - 1
-    trees = tree.mark_tried(trees, node, jnp.where(was_untried, action, -1), new_node, num_actions)
+    trees = storage.mark_tried(
+        trees, node, jnp.where(was_untried, action, -1), new_node, num_actions
+    )
 
     goes_on = ~walk.ended & (walk.length < task.limit)
     if task.shape.can_fill:

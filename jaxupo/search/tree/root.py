@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler import loops
-from jaxupo.compiler.lanewise import WIDE, all_lanes, highest, put_in_columns
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.decision import quantiles
-from jaxupo.search import action_sets, selection, tree
+from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
 from jaxupo.search.task import Task
-from jaxupo.search.tree import Trees
+from jaxupo.search.tree import selection, storage
+from jaxupo.search.tree.storage import Trees
 
 
 class Root(Protocol):
@@ -67,7 +68,7 @@ class UcbRoot(NamedTuple):
             scores = self._scores(task, trees, turn, self.slope)
             if self.squares is None:  # an illegal action scores −∞, but a NaN lets it through
                 return selection.best_actions(scores, None)[0] & task.root_actions
-            dropped = _eliminated(task, tree.read_root(trees, count), self.squares)
+            dropped = _eliminated(task, storage.read_root(trees, count), self.squares)
             return selection.best_actions(scores, task.root_actions & ~dropped)[0]
 
         if task.root_logits is not None:
@@ -81,7 +82,7 @@ class UcbRoot(NamedTuple):
     def learn(
         self, task: Task, action: jax.Array, before: jax.Array, value: jax.Array
     ) -> "UcbRoot":
-        (visits, q), untried, squares = tree.updated(before, value), self.untried, self.squares
+        (visits, q), untried, squares = storage.updated(before, value), self.untried, self.squares
         if untried is not None:
             untried &= ~action_sets.only(action, task.shape.num_actions)
         if squares is not None:
@@ -108,7 +109,7 @@ class UcbRoot(NamedTuple):
         logits, floor = task.root_logits, selection.ROOT_FLOOR
         scores = self._scores(task, trees, turn, self.slope * selection.prior_ratios(logits, floor))
         if self.squares is not None:
-            dropped = _eliminated(task, tree.read_root(trees, len(self.squares)), self.squares)
+            dropped = _eliminated(task, storage.read_root(trees, len(self.squares)), self.squares)
             scores = jnp.where(action_sets.unpack(dropped, len(scores)), -jnp.inf, scores)
         tried = task.root_actions & ~self.untried
         return selection.best_under_prior(logits, scores, tried, self.untried, turn.number, floor)

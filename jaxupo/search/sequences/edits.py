@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.problem.hashing import Stream, below, unit_interval
-from jaxupo.search.graph import crew
+from jaxupo.search import batch
 from jaxupo.search.graph.rows import pick
 from jaxupo.search.task import Dice, Task
 
@@ -33,8 +33,8 @@ def run_heat(task: Task, stream: Stream, finalists: jax.Array) -> jax.Array:
     """The next finalists, the best first."""
     lines = jnp.concatenate([finalists, _varied(task, stream.fold(-1), finalists)])
     owners, lucks = _seating()
-    returns = crew.returns(
-        crew.for_workers(task, WORKERS),
+    returns = batch.returns(
+        batch.for_workers(task, WORKERS),
         Dice.of(stream, jnp.asarray(lucks)),
         lambda stream, state, depth: action_at(lines, depth, owners),
     )

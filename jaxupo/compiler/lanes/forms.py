@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxupo.compiler.kernels import as_one_kernel, expected_platform, many_kernels, setting
+from jaxupo.compiler.lanes.kernels import as_one_kernel, expected_platform, many_kernels, setting
 
 FORCING_VARIABLE = "JAXUPO_ACCELERATOR_FORM"  # runs that form on a CPU too
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxupo.compiler import forms
+from jaxupo.compiler.lanes import forms
 
 ONE_GRAPH_VARIABLE = "JAXUPO_ONE_GRAPH"
 # XLA then makes a whole search one CUDA graph, with no waits. Nobody has run that.

@@ -1,0 +1,1 @@
+"""What the host provides: its clock, its devices and JAX's configuration."""

@@ -1,0 +1,1 @@
+"""Optimisers of open-loop action sequences."""

@@ -1,0 +1,1 @@
+"""UCT with sampled successors, on fixed-size arrays."""
