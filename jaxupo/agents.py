@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.decision import grouping, rules
-from jaxupo.decision.paired import decide_finalist, decide_paired, on_equal_luck
+from jaxupo.decision.paired import decide_finalist, decide_paired, on_common_scenarios
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics
-from jaxupo.decision.weights import RootPrior, lesson
+from jaxupo.decision.weights import RootPrior, improved_policy
 from jaxupo.problem import checks
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import race
@@ -34,9 +34,9 @@ class Agent:
     Attributes:
         options: The names of those that it reads.
         search: Runs in lanes. None if it simulates nothing.
-        decide: `(stream, statistics, settings, *remarks)` for one lane, with any remarks that the
+        decide: `(stream, statistics, settings, *auxiliary)` for one lane, with any auxiliary that the
             search made on its trajectories.
-        comparable: `(statistics, settings, *remarks)` as statistics whose Q can be compared.
+        comparable: `(statistics, settings, *auxiliary)` as statistics whose Q can be compared.
         has_groups: Whether a prior has its say only within the group that the rule chose.
         recall: Fits one lane's memory to a new query, as `search.carrying.recall` does.
         remembers: Whether `memory` is on unless it is turned off.
@@ -70,21 +70,21 @@ class Agent:
         legal: jax.Array,
     ) -> Decision:
         """The whole decision on one state, whose legal actions are bool[A]."""
-        decision = self.decide(stream, statistics, settings, *found.remarks)
-        compared = self.comparable(statistics, settings, *found.remarks)
-        taught = lesson(compared._replace(samples=None), prior and prior.logits, legal)
+        decision = self.decide(stream, statistics, settings, *found.auxiliary)
+        compared = self.comparable(statistics, settings, *found.auxiliary)
+        improved = improved_policy(compared._replace(samples=None), prior and prior.logits, legal)
         if prior is not None:
             rivals = decision.groups[decision.action] if self.has_groups else decision.visits > 0
             decision = decision._replace(
-                action=rules.best_in_one(stream, taught.logits + prior.noise, rivals),
+                action=rules.best_in_one(stream, improved.logits + prior.noise, rivals),
                 finite=decision.finite & ~(legal & jnp.isnan(prior.logits)).any(),
             )
         return decision._replace(
             tree=found.tree,
             iterations=found.iterations,
             memory=found.memory,
-            action_weights=taught.weights,
-            value=taught.value,
+            action_weights=improved.weights,
+            value=improved.value,
         )
 
 
@@ -112,7 +112,7 @@ AGENTS = {
         options=_SEARCH_OPTIONS,
         search=functools.partial(uct.search, HalvingRoot),
         decide=decide_paired,
-        comparable=on_equal_luck,
+        comparable=on_common_scenarios,
         always_pairs=True,
         depth=lambda settings: 1,
         account="Actions with equal visits and Q are grouped. The choice is among the most "

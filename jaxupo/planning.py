@@ -27,9 +27,9 @@ from jaxupo.problem.validation import (
     checked_legal_actions,
     checked_scalar,
 )
+from jaxupo.search.checked_play import play_for_checkify
 from jaxupo.search.guides import Guides
 from jaxupo.search.model import Model, trace_model
-from jaxupo.search.rehearsal import rehearse
 from jaxupo.search.size import check_fits, timed_sizes
 from jaxupo.search.task import Found, Query, Shape
 from jaxupo.settings import Settings
@@ -146,7 +146,7 @@ def make_plan(
             with blaming_the_state(domain, state):
                 model, root = trace_model(domain, state, guides, params)
             if checkable and checks.is_traced(stream.low):
-                rehearse(domain, shape, query)
+                play_for_checkify(domain, shape, query)
             prior = model.prior and _root_prior(model, root, stream, root_noise)
             query = query._replace(state=root, memory=memory, logits=prior and prior.noisy)
             statistics, found = _search_trees(agent, shape, model, query, settings)
@@ -228,8 +228,8 @@ def _search_trees(
     if settings.trees == 1:
         return one_tree(0, query.memory)
     statistics, found = map_lanes(one_tree, jnp.arange(settings.trees), query.memory)
-    remarks = jax.tree.map(jnp.ravel, found.remarks)
-    return merge(statistics), found._replace(remarks=remarks, iterations=found.iterations[0])
+    auxiliary = jax.tree.map(jnp.ravel, found.auxiliary)
+    return merge(statistics), found._replace(auxiliary=auxiliary, iterations=found.iterations[0])
 
 
 def _random_action(domain: Domain, stream: Stream, state: State) -> tuple[jax.Array, jax.Array]:

@@ -120,7 +120,9 @@ class Settings:
         "At a uniform root, drop actions whose return interval at this level lies below another's.",
         high=1,
     )
-    pairing: bool = _shape(False, "flag", "Give the k-th visit of every root action the same luck.")
+    pairing: bool = _shape(
+        False, "flag", "Give the k-th visit of every root action the same scenario."
+    )
     transpositions: bool = _shape(False, "flag", "Let equal states at equal depth share a node.")
     lookahead: int | None = _shape(
         None, "whole", "Steps to look ahead, if not the domain's own.", low=1, high=MAX_HORIZON

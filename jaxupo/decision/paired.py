@@ -1,4 +1,4 @@
-"""Decisions among actions that met the same luck."""
+"""Decisions among actions that were played on the same scenarios."""
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jaxupo.decision.statistics import RootStatistics, Samples, moments, samples
 from jaxupo.problem.hashing import Stream
 from jaxupo.settings import Settings
 
+# Standard deviations over the temperature of the soft maximum. More finds rewards that random play
+# hides, and favours gambles. Tuned on the paper's domains.
 OPTIMISM = 0.75
 _LARGEST_EXPONENT = 60  # keeps a sum of exponentials within float32
 
@@ -37,12 +39,12 @@ def decide_paired(
     return _with_copies_grouped(action, statistics)
 
 
-def on_equal_luck(
+def on_common_scenarios(
     statistics: RootStatistics, settings: Settings, settled: jax.Array, rounds: jax.Array
 ) -> RootStatistics:
-    """The returns' statistics with each round's luck taken off.
+    """The returns' statistics with each scenario's effect taken off.
 
-    An action that dropped out met only the early rounds, which may have been lucky or not for all.
+    An action that dropped out played only the early scenarios, which may be good or bad for all.
     """
     actions, values = samples_of(statistics, "The paired decision")
     by_tree = (each.reshape(settings.trees, -1) for each in (actions, values[:, -1], rounds))
@@ -53,22 +55,22 @@ def on_equal_luck(
 def _against_leaders(
     actions: jax.Array, returns: jax.Array, rounds: jax.Array, visits: jax.Array
 ) -> RootStatistics:
-    """From [K, N] each. A round's luck is what its tree's most visited action earned."""
+    """From [K, N] each. A scenario's effect is what its tree's most visited action earned."""
 
-    def less_luck(
+    def less_effect(
         actions: jax.Array, returns: jax.Array, rounds: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         leader = jnp.zeros_like(visits).at[actions].add(actions >= 0).argmax()
-        luck = jnp.where(actions == leader, returns, 0)
+        effects = jnp.where(actions == leader, returns, 0)
         places = rounds % len(rounds)  # with a memory, rounds count on from earlier searches
-        return returns - jnp.zeros_like(luck).at[places].add(luck)[places], actions == leader
+        return returns - jnp.zeros_like(effects).at[places].add(effects)[places], actions == leader
 
     def totals(terms: jax.Array) -> jax.Array:
         own = jnp.where(actions >= 0, terms, 0)
         return jnp.zeros(len(visits), terms.dtype).at[actions].add(own)
 
     (fair, leads), count = (
-        jax.vmap(less_luck)(actions, returns, rounds),
+        jax.vmap(less_effect)(actions, returns, rounds),
         visits.astype(returns.dtype),
     )
     mean = totals(fair) / jnp.maximum(count, 1)
@@ -78,7 +80,7 @@ def _against_leaders(
 
 
 def decide_finalist(stream: Stream, statistics: RootStatistics, settings: Settings) -> Decision:
-    """The best Q among the most visited actions, which met the same luck."""
+    """The best Q among the most visited actions, which played the same scenarios."""
     action = rules.best_in_one(stream, statistics.mean[:, -1], _finalists(statistics.visits))
     return _with_copies_grouped(action, statistics)
 

@@ -1,4 +1,4 @@
-"""What a search has to teach: weights on the root's actions, and a value. For one lane."""
+"""Training targets from a search: weights on the root's actions, and a value. For one lane."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class RootPrior(NamedTuple):
         return self.logits + self.noise
 
 
-class Lesson(NamedTuple):
+class ImprovedPolicy(NamedTuple):
     """The prior, moved toward the actions with the better Q.
 
     Attributes:
@@ -37,7 +37,9 @@ class Lesson(NamedTuple):
 
 
 @jax.jit
-def lesson(statistics: RootStatistics, prior: jax.Array | None, legal: jax.Array) -> Lesson:
+def improved_policy(
+    statistics: RootStatistics, prior: jax.Array | None, legal: jax.Array
+) -> ImprovedPolicy:
     """Weights in proportion to `prior · exp(Q / T)`, where T falls as the evidence grows.
 
     An unvisited action's Q is the mean of the others under the prior. So if the visited actions'
@@ -51,7 +53,7 @@ def lesson(statistics: RootStatistics, prior: jax.Array | None, legal: jax.Array
     evidence = gaps / jnp.maximum(_temperature(statistics, gaps), jnp.finfo(q.dtype).tiny)
     logits = jnp.where(legal, logits + jnp.maximum(evidence, _LOWEST_EVIDENCE), -jnp.inf)
     weights = _softmax(logits, legal)
-    return Lesson(logits, weights, best + (weights * gaps).sum())
+    return ImprovedPolicy(logits, weights, best + (weights * gaps).sum())
 
 
 def _relative(logits: jax.Array, legal: jax.Array) -> jax.Array:

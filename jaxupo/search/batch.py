@@ -11,7 +11,7 @@ from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets, rollout
-from jaxupo.search.task import Dice, Task
+from jaxupo.search.task import Scenario, Task
 
 Act = Callable[[Stream, State, jax.Array], jax.Array]  # by depth. −1 is a random action.
 
@@ -41,17 +41,17 @@ def identify(task: Task, state: State) -> Stream:
 
 
 def first_step(
-    task: Task, dice: Dice, state: State, action: jax.Array
+    task: Task, scenario: Scenario, state: State, action: jax.Array
 ) -> tuple[State, jax.Array, jax.Array]:
     """The successor, the reward, and whether play is over there."""
-    state, reward, done = task.model.step(dice.world.offset(0), state, action)
+    state, reward, done = task.model.step(scenario.world.offset(0), state, action)
     done = jnp.zeros(action.shape, bool) if done is None else done
     if task.model.legal is not None:
         done |= action_sets.is_empty(task.model.legal(state))
     return state, reward, done
 
 
-def returns(task: Task, dice: Dice, act: Act) -> jax.Array:
+def returns(task: Task, scenario: Scenario, act: Act) -> jax.Array:
     """float[workers], of play from the root. Where `act` is illegal, a random action is taken."""
     zeros, length = jnp.zeros_like(task.limit), task.shape.rollout_length
     task = with_note(task, zeros, lambda state, done, depth: depth + 1)
@@ -65,7 +65,7 @@ def returns(task: Task, dice: Dice, act: Act) -> jax.Array:
     task = task._replace(shape=shape, model=model)
 
     def play() -> tuple[jax.Array, jax.Array]:
-        played = rollout.play_on(task, dice, task.query.state, zeros, zeros > 0)
+        played = rollout.play_on(task, scenario, task.query.state, zeros, zeros > 0)
         # Two results, since XLA may share a kernel's lone result among cores, and then fails.
         return rollout.total_value(task, zeros, played), played.stop
 

@@ -10,9 +10,9 @@ from jaxupo.problem.hashing import Stream
 from jaxupo.search.budget import Turn
 from jaxupo.search.graph import arms
 from jaxupo.search.graph.rows import Graph, pick
-from jaxupo.search.task import Dice, Task
-from jaxupo.search.tree.halving import FINALISTS
+from jaxupo.search.task import Scenario, Task
 
+FINALISTS = 3
 _FEWEST_WORKERS = 512
 _SHRINKING = 0.75  # the share of the race after which only the finalists are left
 
@@ -21,12 +21,12 @@ class Race(NamedTuple):
     """Each is [E].
 
     Attributes:
-        is_in: Whether the entrant is still in the field. All of those have had the same luck.
+        is_active: Whether the entrant is still in the field. All of those have had the same luck.
         totals, squares: Of its returns less `shift`, a scalar.
         drift: How far the field's mean has moved since it dropped out: the luck that it missed.
     """
 
-    is_in: jax.Array
+    is_active: jax.Array
     visits: jax.Array
     totals: jax.Array
     squares: jax.Array
@@ -40,12 +40,17 @@ class Race(NamedTuple):
     def statistics(self) -> RootStatistics:
         """Each action's are those of its entrant that lasted longest, or else earned most."""
         mean = jnp.where(self.visits > 0, self.shift + self.offsets + self.drift, 0)
-        visits, q = (each.reshape(len(arms.WAYS), -1) for each in (self.visits, mean))
-        way = jnp.where(visits == visits.max(axis=0), q, -jnp.inf).argmax(axis=0)
+        visits, q = (each.reshape(len(arms.CONTINUATIONS), -1) for each in (self.visits, mean))
+        continuation = jnp.where(visits == visits.max(axis=0), q, -jnp.inf).argmax(axis=0)
         freedom = jnp.maximum(self.visits - 1, 1).astype(mean.dtype)
         variance = jnp.maximum(self.squares - self.totals * self.offsets, 0) / freedom
         every = RootStatistics(self.visits, mean[:, None], variance[:, None])
-        return jax.tree.map(lambda leaf: pick(leaf, way * len(way) + jnp.arange(len(way))), every)
+        return jax.tree.map(
+            lambda leaf: pick(
+                leaf, continuation * len(continuation) + jnp.arange(len(continuation))
+            ),
+            every,
+        )
 
 
 def worker_count(num_actions: int) -> int:
@@ -54,43 +59,49 @@ def worker_count(num_actions: int) -> int:
 
 
 def start(task: Task, planned: jax.Array) -> Race:
-    is_in = arms.starters(task, planned)
-    zeros = jnp.zeros(len(is_in), task.dtype)
-    return Race(is_in, zeros.astype(jnp.int32), zeros, zeros, zeros, zeros[0])
+    is_active = arms.starters(task, planned)
+    zeros = jnp.zeros(len(is_active), task.dtype)
+    return Race(is_active, zeros.astype(jnp.int32), zeros, zeros, zeros, zeros[0])
 
 
 def run_heat(
     task: Task, stream: Stream, turn: Turn, race: Race, graph: Graph, policy: jax.Array
 ) -> Race:
     """As many trajectories for each entrant in the field as the workers can share equally."""
-    is_in, workers = _field(race, turn), task.shape.workers
-    size, places = jnp.maximum(is_in.sum(dtype=jnp.int32), 1), jnp.arange(workers, dtype=jnp.int32)
-    seated, lucks = pick(jnp.argsort(~is_in).astype(jnp.int32), places % size), places // size
-    returns = arms.returns(task, graph, policy, Dice.of(stream, lucks), seated)
-    shift = jnp.where(race.visits.any(), race.shift, jnp.where(is_in.any(), returns[0], 0))
-    owners = jnp.where((lucks < workers // size) & is_in.any(), seated, len(is_in))
+    is_active, workers = _active_set(race, turn), task.shape.workers
+    size, places = (
+        jnp.maximum(is_active.sum(dtype=jnp.int32), 1),
+        jnp.arange(workers, dtype=jnp.int32),
+    )
+    seated, scenarios = (
+        pick(jnp.argsort(~is_active).astype(jnp.int32), places % size),
+        places // size,
+    )
+    returns = arms.returns(task, graph, policy, Scenario.of(stream, scenarios), seated)
+    shift = jnp.where(race.visits.any(), race.shift, jnp.where(is_active.any(), returns[0], 0))
+    owners = jnp.where((scenarios < workers // size) & is_active.any(), seated, len(is_active))
     after = race._replace(
-        visits=race.visits + is_in * (workers // size),
+        visits=race.visits + is_active * (workers // size),
         totals=race.totals.at[owners].add(returns - shift, mode="drop"),
         squares=race.squares.at[owners].add((returns - shift) ** 2, mode="drop"),
         shift=shift,
     )
-    moved = (after.offsets - race.offsets).sum(where=is_in) / size.astype(task.dtype)
-    stays = (turn.number > 0) | arms.judges(task, graph, is_in, shift + after.offsets)
+    moved = (after.offsets - race.offsets).sum(where=is_active) / size.astype(task.dtype)
+    stays = (turn.number > 0) | arms.judges(task, graph, is_active, shift + after.offsets)
     return after._replace(
-        is_in=is_in & stays,
+        is_active=is_active & stays,
         visits=after.visits * stays,
-        drift=jnp.where(is_in, 0, race.drift + moved),
+        drift=jnp.where(is_active, 0, race.drift + moved),
     )
 
 
-def _field(race: Race, turn: Turn) -> jax.Array:
+def _active_set(race: Race, turn: Turn) -> jax.Array:
     """It shrinks geometrically. Copies of an entrant queue behind all that are distinct."""
-    keys = jnp.where(race.is_in, -jnp.nan_to_num(race.totals), jnp.inf)
+    keys = jnp.where(race.is_active, -jnp.nan_to_num(race.totals), jnp.inf)
     order = jnp.argsort(keys)
     is_copy = jnp.append(False, keys[order][1:] == keys[order][:-1])
-    queue = order[jnp.argsort(2 * ~race.is_in[order] + is_copy)]
+    queue = order[jnp.argsort(2 * ~race.is_active[order] + is_copy)]
     entered = jnp.maximum((race.visits > 0).sum(), FINALISTS)
     spent = jnp.minimum(turn.number / jnp.maximum(_SHRINKING * turn.budget, 1), 1)
     size = jnp.round(entered * (FINALISTS / entered) ** spent)
-    return race.is_in & ((jnp.argsort(queue) < size) | (turn.number == 0))
+    return race.is_active & ((jnp.argsort(queue) < size) | (turn.number == 0))

@@ -11,7 +11,7 @@ from jaxupo.compiler.lanes.lanewise import add_to_row, any_lane, highest, select
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import below
 from jaxupo.search import action_sets
-from jaxupo.search.task import Dice, Task
+from jaxupo.search.task import Scenario, Task
 from jaxupo.search.tree.descent import Walk
 
 _ENDED = -1  # as a lane's `stop`: it reached a terminal state
@@ -43,10 +43,12 @@ def outcome(task: Task, walk: Walk, rollout: Rollout) -> tuple[jax.Array, jax.Ar
     return _total(task, walk.length, earned), rewards
 
 
-def play_on(task: Task, dice: Dice, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
+def play_on(
+    task: Task, scenario: Scenario, state: State, length: jax.Array, ended: jax.Array
+) -> Rollout:
     """The finished rollouts from leaves at these depths."""
     rollout = _start(task, state, length, ended)
-    return rollout if task.shape.rollout_length == 0 else _play(task, dice, length, rollout)
+    return rollout if task.shape.rollout_length == 0 else _play(task, scenario, length, rollout)
 
 
 def total_value(task: Task, length: jax.Array, rollout: Rollout) -> jax.Array:
@@ -67,7 +69,7 @@ def _start(task: Task, state: State, length: jax.Array, ended: jax.Array) -> Rol
     return Rollout(first, state, stop, rewards, weight)
 
 
-def _play(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rollout:
+def _play(task: Task, scenario: Scenario, start: jax.Array, rollout: Rollout) -> Rollout:
     last, most = highest(rollout.stop), task.shape.lookahead - 1
 
     def goes_on(now: Rollout) -> jax.Array:
@@ -76,17 +78,19 @@ def _play(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rollout
         return now.depth < (highest(now.stop) if task.can_end else last)
 
     most = min(most, task.shape.rollout_length or most)
-    return loops.bounded_loop(goes_on, lambda now: _one_step(task, dice, start, now), rollout, most)
+    return loops.bounded_loop(
+        goes_on, lambda now: _one_step(task, scenario, start, now), rollout, most
+    )
 
 
-def _one_step(task: Task, dice: Dice, start: jax.Array, rollout: Rollout) -> Rollout:
+def _one_step(task: Task, scenario: Scenario, start: jax.Array, rollout: Rollout) -> Rollout:
     depth, state, stop, rewards, weight = rollout
     legal = task.model.legal and task.model.legal(state)
     playing = (start <= depth) & (depth < stop)
     if legal is not None:
         playing &= ~action_sets.is_empty(legal)
-    action = _rollout_action(task, dice, depth, state, legal)
-    successor, reward, done = task.model.step(dice.world.offset(depth), state, action)
+    action = _rollout_action(task, scenario, depth, state, legal)
+    successor, reward, done = task.model.step(scenario.world.offset(depth), state, action)
     if task.query.discount is not None:
         reward = jnp.where(depth < task.shape.depth, reward, weight * reward)
         weight = jnp.where(playing, weight * task.query.discount.astype(task.dtype), weight)
@@ -112,10 +116,10 @@ def _total(task: Task, start: jax.Array, rewards: jax.Array) -> jax.Array:
 
 
 def _rollout_action(
-    task: Task, dice: Dice, depth: jax.Array, state: State, legal: jax.Array | None
+    task: Task, scenario: Scenario, depth: jax.Array, state: State, legal: jax.Array | None
 ) -> jax.Array:
     """The policy's action where it is legal, and otherwise a random legal one, as int32[L]."""
-    num_actions, bits = task.shape.num_actions, dice.choice.bits(depth)
+    num_actions, bits = task.shape.num_actions, scenario.choice.bits(depth)
     if legal is None:
         random = below(bits, num_actions)
     elif task.shape.pairing:
@@ -124,7 +128,7 @@ def _rollout_action(
         random = action_sets.draw(bits, legal, num_actions)
     if task.model.policy is None:
         return random
-    action = task.model.policy(dice.choice.offset(depth), state)
+    action = task.model.policy(scenario.choice.offset(depth), state)
     usable = (action >= 0) & (action < num_actions)
     if legal is not None:
         usable &= ~action_sets.is_empty(legal & action_sets.only(action, num_actions))

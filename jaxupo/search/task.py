@@ -35,7 +35,7 @@ class Shape:
     depth: int
     rollout_length: int | None
     transpositions: bool
-    pairing: bool  # whether the k-th visit of every root action gets the same luck
+    pairing: bool  # whether the k-th visit of every root action gets the same scenario
     return_tree: bool
     has_prior: bool
 
@@ -73,7 +73,7 @@ class Found(NamedTuple):
     Attributes:
         actions: int32[N, L], each trajectory's first action, or −1 for an unused row.
         values: float[N, D + 1, L], its rewards at depths 1 .. D, then its return.
-        remarks: Arrays that the agent's decision needs beside them.
+        auxiliary: Arrays that the agent's decision needs beside them.
         iterations: int32[L], how many there were.
         tree, memory: If they are asked for.
         statistics: In place of `actions` and `values`, from a search that keeps no log.
@@ -81,7 +81,7 @@ class Found(NamedTuple):
 
     actions: Any
     values: Any
-    remarks: tuple[jax.Array, ...]
+    auxiliary: tuple[jax.Array, ...]
     iterations: jax.Array
     tree: Any
     memory: Any
@@ -133,13 +133,13 @@ class Task(NamedTuple):
         return jnp.where(is_legal, value, filler).astype(self.dtype)
 
 
-class Dice(NamedTuple):
-    """One iteration's randomness, indexed by depth."""
+class Scenario(NamedTuple):
+    """One trajectory's random streams, indexed by depth."""
 
     world: Stream  # for the domain's step
     choice: Stream  # for ties, untried actions and rollout actions
 
     @classmethod
-    def of(cls, stream: Stream, number: jax.Array) -> "Dice":
-        """Equal numbers give equal luck."""
+    def of(cls, stream: Stream, number: jax.Array) -> "Scenario":
+        """Equal numbers give the same scenario: common random numbers."""
         return cls(world=stream.fold(2 * number), choice=stream.fold(2 * number + 1))

@@ -124,7 +124,7 @@ def test_several_trees_and_fewer_iterations_than_actions():
     assert (decisions.visits[np.arange(LANES), decisions.action] > 0).all()
 
 
-def test_pairing_gives_each_actions_kth_visit_the_same_luck_and_rollout():
+def test_pairing_gives_each_actions_kth_visit_the_same_scenario_and_rollout():
     decisions = search(0, 1, agent="mcts", root="uniform", iterations=4 * ACTIONS, pairing=True)
     returns = decisions.statistics.samples.values[:, :, -1].reshape(LANES, 4, ACTIONS)
     np.testing.assert_allclose(returns, returns[:, :, :1].repeat(ACTIONS, axis=2), atol=1e-6)

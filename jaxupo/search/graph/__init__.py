@@ -1,6 +1,6 @@
-"""Graph search: one node for each state, Bellman backups, a best line, and a race at the root.
+"""Graph search: one node for each state, Bellman backups, a best sequence, and a race at the root.
 
-`growth` samples a model of the states near the root, and `solving` finds its best policy. `lines`
+`growth` samples a model of the states near the root, and `solving` finds its best policy. `sequences`
 looks for the best fixed sequence of actions, which serves where states never recur. `race` then
 judges each root action by play that follows the one or the other, or by random play while both are
 poor. The graph's values alone would be maxima of noise. The race's are means.

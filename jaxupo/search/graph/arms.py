@@ -1,8 +1,8 @@
-"""The race's entrants: a root action, and a way to go on after it.
+"""The race's entrants: a root action, and a continuation to go on after it.
 
 Two ways are plans. One takes the graph's best actions where it has the state, and random ones
-elsewhere. The other takes the best line. The third way is random play. An entrant's number is
-`way * A + action`, so there are E = 3 A.
+elsewhere. The other takes the best sequence. The third continuation is random play. An entrant's number is
+`continuation * A + action`, so there are E = 3 A.
 """
 
 import functools
@@ -21,9 +21,9 @@ from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph
 from jaxupo.search.graph.solving import best_action, root_node
 from jaxupo.search.sequences import edits
-from jaxupo.search.task import Dice, Task
+from jaxupo.search.task import Scenario, Task
 
-WAYS = _ON_GRAPH, _ON_LINE, _AT_RANDOM = range(3)
+CONTINUATIONS = _ON_GRAPH, _ON_LINE, _AT_RANDOM = range(3)
 _PATIENCE = 3  # steps outside the graph, after which a trajectory stops looking for it
 _MATURE = 12_000  # iterations, after which the plans judge without a rival
 _WORTHY = 1 / 3  # of the gain that choosing by random play promises
@@ -41,47 +41,52 @@ def starters(task: Task, planned: jax.Array) -> jax.Array:
     """bool[E], after `planned` iterations went into the plans."""
     count = task.shape.num_actions
     legal = action_sets.unpack(batch.for_workers(task, 1).root_actions, count)[:, 0]
-    has_rival = (planned < _MATURE) & (len(WAYS) * count <= task.shape.workers)
-    return jnp.tile(legal & (task.limit > 0), len(WAYS)) & (has_rival | ~_plays_at_random(task))
+    has_rival = (planned < _MATURE) & (len(CONTINUATIONS) * count <= task.shape.workers)
+    return jnp.tile(legal & (task.limit > 0), len(CONTINUATIONS)) & (
+        has_rival | ~_plays_at_random(task)
+    )
 
 
-def judges(task: Task, graph: Graph, is_in: jax.Array, means: jax.Array) -> jax.Array:
+def judges(task: Task, graph: Graph, is_active: jax.Array, means: jax.Array) -> jax.Array:
     """bool[E]: either the plans or random play, going by their first mean returns.
 
     A poor plan favours whichever action happens to fit it, and random play favours none. Choosing
     by random play gains the best action's lead over the average one, and promises as much at every
     step. It judges if the plans gain far less than that, and the graph has misjudged its own value.
     """
-    is_random = is_in & _plays_at_random(task)
-    best = jnp.where(is_in, means, -jnp.inf).reshape(len(WAYS), -1).max(axis=1)
+    is_random = is_active & _plays_at_random(task)
+    best = jnp.where(is_active, means, -jnp.inf).reshape(len(CONTINUATIONS), -1).max(axis=1)
     gains, lead = best - best[_AT_RANDOM], best[_AT_RANDOM] - means.mean(where=is_random)
     is_weak = gains.max() < _WORTHY * lead * rows.steps_worth(task.limit, task.query.discount)
-    foreseen = rows.pick(graph.nodes.guides, root_node(task, graph.rows, graph.nodes.table)).max()
+    foreseen = rows.pick(graph.nodes.q, root_node(task, graph.rows, graph.nodes.table)).max()
     is_sound = jnp.abs(foreseen - best[_ON_GRAPH]) <= _SOUND * gains[_ON_GRAPH]
     return _plays_at_random(task) == (is_random.any() & is_weak & ~is_sound)
 
 
 def _plays_at_random(task: Task) -> np.ndarray:
-    return np.repeat(np.array(WAYS) == _AT_RANDOM, task.shape.num_actions)
+    return np.repeat(np.array(CONTINUATIONS) == _AT_RANDOM, task.shape.num_actions)
 
 
 def returns(
-    task: Task, graph: Graph, policy: jax.Array, dice: Dice, entrants: jax.Array
+    task: Task, graph: Graph, policy: jax.Array, scenario: Scenario, entrants: jax.Array
 ) -> jax.Array:
     """float[workers], with one entrant for each."""
-    way, action = jnp.divmod(entrants, task.shape.num_actions)
+    continuation, action = jnp.divmod(entrants, task.shape.num_actions)
     task = batch.for_workers(task, len(entrants))
 
     def act(stream: Stream, now: tuple[State, _Trail], depth: jax.Array) -> jax.Array:
         state, (node, _) = now
         usual = edits.ANY if task.model.policy is None else task.model.policy(stream, state)
-        usual = jnp.where(way == _ON_LINE, edits.action_at(graph.line, depth), usual)
+        usual = jnp.where(continuation == _ON_LINE, edits.action_at(graph.sequence, depth), usual)
         later = jnp.where(node == ABSENT, usual, best_action(policy, node, task.limit - depth))
         return jnp.where(depth == 0, action, later)
 
-    first = _Trail(jnp.full_like(way, ABSENT), _PATIENCE * (way != _ON_GRAPH).astype(jnp.int32))
+    first = _Trail(
+        jnp.full_like(continuation, ABSENT),
+        _PATIENCE * (continuation != _ON_GRAPH).astype(jnp.int32),
+    )
     trailed = batch.with_note(task, first, functools.partial(_follow, task, graph))
-    return batch.returns(trailed, dice, act)
+    return batch.returns(trailed, scenario, act)
 
 
 def _follow(task: Task, graph: Graph, state: State, done: Any, trail: _Trail) -> _Trail:

@@ -25,7 +25,7 @@ _MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
 _MOST_OUTCOMES_A_PASS = 1024
 _MOST_STEPS = 64  # with more left, the policy for this many is used
 _GROWING, _VARYING = 0.25, 0.3  # of the budget. The race has the rest.
-_PARTS = 2  # of the growth. Solving the graph between them guides the next.
+_PARTS = 2  # of the growth. Solving the graph between them q the next.
 _WORTH_SOLVING = 0.6  # the share of the ring that a part must renew for that
 _OUTCOMES_A_SECOND = 1.5e6  # that a timed search has room for: about those of one decision
 _MOST_TIMED_OUTCOMES = 4_000_000
@@ -52,7 +52,7 @@ def recall(shape: Shape, model: Model, query: Query) -> Graph:
 
 
 def search(shape: Shape, settings: Settings, model: Model, query: Query) -> Found:
-    """Grow the graph and solve it, look for the best line, and race the root's actions."""
+    """Grow the graph and solve it, look for the best sequence, and race the root's actions."""
     task = Task.of(shape, settings, model, query)
     graph, walkers, solution = _in_each(task, _begin)
     first = _Growing(graph, walkers, solution, jnp.zeros_like(task.limit), jnp.int32(-1))
@@ -82,9 +82,9 @@ def _begin(task: Task) -> tuple[Graph, walking.Walkers, solving.Solution]:
     size = walkers * max(int(outcomes) // (walkers * shape.num_actions), _PARTS)
     steps = min(shape.lookahead, _MOST_STEPS)
     graph = task.query.memory or empty_graph(size, shape.num_actions, steps, task.dtype)
-    if (len(graph.rows.lucks), len(graph.line)) != (size, steps):
+    if (len(graph.rows.scenarios), len(graph.sequence)) != (size, steps):
         raise JaxupoError(OTHER_MEMORY)
-    stream = select(graph.rows.lucks.any(), graph.stream, task.query.stream.fold(_DRAWS))
+    stream = select(graph.rows.scenarios.any(), graph.stream, task.query.stream.fold(_DRAWS))
     return (
         graph._replace(stream=stream),
         walking.first_walkers(task, walkers),
@@ -113,15 +113,17 @@ def _one_part(task: Task, part: jax.Array, now: _Growing) -> _Growing:
 
 
 def _with_best_line(task: Task, grown: _Growing) -> tuple[Graph, jax.Array]:
-    """The graph with a better line, and the iterations that this took."""
+    """The graph with a better sequence, and the iterations that this took."""
 
     def heat(task: Task, turn: Turn, finalists: jax.Array) -> jax.Array:
         return edits.run_heat(task, task.query.stream.fold(_LINES).fold(turn.number), finalists)
 
     share = Share(edits.WORKERS, _VARYING, _GROWING, grown.began)
-    finalists = jax.vmap(edits.first_finalists)(grown.graph.line, grown.solution.main_line)
+    finalists = jax.vmap(edits.first_finalists)(
+        grown.graph.sequence, grown.solution.greedy_sequence
+    )
     finalists, iterations, _ = spend(task, _by_turn(task, heat), finalists, share)
-    return grown.graph._replace(line=finalists[:, 0]), iterations
+    return grown.graph._replace(sequence=finalists[:, 0]), iterations
 
 
 def _in_each(task: Task, function: Callable[..., Any], *arguments: Any) -> Any:

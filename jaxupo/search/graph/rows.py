@@ -21,21 +21,21 @@ class Rows(NamedTuple):
 
     Attributes:
         owners: The fingerprints of their states, each uint32[R].
-        lucks: int32[R], the number of each row's draw, from 1. It is 0 for an unused row.
+        scenarios: int32[R], the number of each row's draw, from 1. It is 0 for an unused row.
         kinds: int8[R, A], ILLEGAL, ENDS or GOES_ON.
         rewards: float[R, A]
         successors: Fingerprints, each uint32[R, A].
-        lumps, rates: float[R, A]. A successor that is no node is worth its lump, and its rate for
+        intercepts, slopes: float[R, A]. A successor that is no node is worth its lump, and its rate for
             each step that is left.
     """
 
     owners: Stream
-    lucks: jax.Array
+    scenarios: jax.Array
     kinds: jax.Array
     rewards: jax.Array
     successors: Stream
-    lumps: jax.Array
-    rates: jax.Array
+    intercepts: jax.Array
+    slopes: jax.Array
 
 
 class Nodes(NamedTuple):
@@ -44,15 +44,15 @@ class Nodes(NamedTuple):
     Attributes:
         table: int32[2 T + 1], one more than a node, or 0. Each half of a fingerprint has T slots.
             The last takes the writes that are not wanted.
-        counts, lucks: int32[R], the node's rows, and its latest draw.
-        guides: float[R, A], Q with as many steps left as the root has.
+        counts, scenarios: int32[R], the node's rows, and its latest draw.
+        q: float[R, A], Q with as many steps left as the root has.
         signatures: uint32[R, A], equal for actions whose outcomes have agreed. 0 if illegal.
     """
 
     table: jax.Array
     counts: jax.Array
-    lucks: jax.Array
-    guides: jax.Array
+    scenarios: jax.Array
+    q: jax.Array
     signatures: jax.Array
 
 
@@ -62,14 +62,14 @@ class Graph(NamedTuple):
     Attributes:
         stream: The source of the draws, which every node shares.
         cursor: int32 scalar, the oldest row.
-        line: int32[H], the best fixed sequence of actions.
+        sequence: int32[H], the best fixed sequence of actions.
     """
 
     rows: Rows
     nodes: Nodes
     stream: Stream
     cursor: jax.Array
-    line: jax.Array
+    sequence: jax.Array
 
 
 def empty_graph(size: int, num_actions: int, steps: int, dtype: Any) -> Graph:
@@ -145,7 +145,7 @@ def steps_worth(steps: Any, discount: jax.Array | None) -> Any:
 
 def beyond(rows: Rows, steps: Any, discount: jax.Array | None) -> jax.Array:
     """float[R, A], the rough value of each successor with so many steps left."""
-    return jnp.where(steps > 0, rows.lumps + rows.rates * steps_worth(steps, discount), 0)
+    return jnp.where(steps > 0, rows.intercepts + rows.slopes * steps_worth(steps, discount), 0)
 
 
 def best_columns(ranks: jax.Array, axis: int = 1) -> jax.Array:

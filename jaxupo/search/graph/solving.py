@@ -14,19 +14,21 @@ from jaxupo.search.task import Task
 
 
 class Solution(NamedTuple):
-    """What the graph has taught.
+    """What the graph has improved.
 
     Attributes:
         policy: int16[H, R], each node's best action by steps left.
-        main_line: int32[H], the best actions from the root along its best-known outcomes.
+        greedy_sequence: int32[H], the best actions from the root along its best-known outcomes.
     """
 
     policy: jax.Array
-    main_line: jax.Array
+    greedy_sequence: jax.Array
 
     @classmethod
     def empty(cls, graph: Graph) -> "Solution":
-        return cls(jnp.zeros((len(graph.line), len(graph.rows.lucks)), jnp.int16), graph.line)
+        return cls(
+            jnp.zeros((len(graph.sequence), len(graph.rows.scenarios)), jnp.int16), graph.sequence
+        )
 
 
 def best_action(policy: jax.Array, node: jax.Array, steps_left: jax.Array) -> jax.Array:
@@ -40,24 +42,24 @@ def root_node(task: Task, own: Rows, table: jax.Array) -> jax.Array:
 
 def solve(task: Task, graph: Graph) -> tuple[Graph, Solution]:
     """The graph with its nodes up to date, and their best actions."""
-    own, size = graph.rows, len(graph.rows.lucks)
+    own, size = graph.rows, len(graph.rows.scenarios)
     table = _table(own, graph.cursor, jnp.zeros_like(graph.nodes.table))
-    owners = jnp.where(own.lucks > 0, rows.find(own, table, own.owners), ABSENT)
+    owners = jnp.where(own.scenarios > 0, rows.find(own, table, own.owners), ABSENT)
     owners = jnp.where(owners == ABSENT, size, owners)
     children = jnp.where(own.kinds == rows.GOES_ON, rows.find(own, table, own.successors), ABSENT)
     counts = _by_node(owners, jnp.ones(size, jnp.int32))
-    guides, policy = _iterate_values(task, graph, owners, children, counts)
+    q, policy = _iterate_values(task, graph, owners, children, counts)
     known = jnp.where(children == ABSENT, 0, pick(counts, children))
     nodes = Nodes(
         table=table,
         counts=counts,
-        lucks=jnp.zeros_like(counts).at[owners].max(own.lucks, mode="drop"),
-        guides=guides,
+        scenarios=jnp.zeros_like(counts).at[owners].max(own.scenarios, mode="drop"),
+        q=q,
         signatures=_by_node(owners, rows.signatures(own)),
     )
     root = root_node(task, own, table)
-    line = _main_line(task, policy, root, _best_known(owners, children, known))
-    return graph._replace(nodes=nodes), Solution(policy, line)
+    sequence = _greedy_sequence(task, policy, root, _best_known(owners, children, known))
+    return graph._replace(nodes=nodes), Solution(policy, sequence)
 
 
 def _by_node(owners: jax.Array, values: jax.Array) -> jax.Array:
@@ -72,18 +74,18 @@ def _iterate_values(
     own, size, discount = graph.rows, len(owners), task.query.discount
     shares = 1 / jnp.maximum(counts, 1).astype(task.dtype)[:, None]
     # What lies beyond the graph is linear in the steps left, so it is summed once.
-    rewards, lumps, rates = (
+    rewards, intercepts, slopes = (
         shares * _by_node(owners, each)
         for each in (
             own.rewards,
-            own.lumps * (children == ABSENT),
-            own.rates * (children == ABSENT),
+            own.intercepts * (children == ABSENT),
+            own.slopes * (children == ABSENT),
         )
     )
     rewards = jnp.where(own.kinds == rows.ILLEGAL, -jnp.inf, rewards)
     children, means = (
         jnp.where(children == ABSENT, size, children),
-        own._replace(lumps=lumps, rates=rates),
+        own._replace(intercepts=intercepts, slopes=slopes),
     )
     factor = 1 if discount is None else discount.astype(task.dtype)
     weights = factor * pick(shares, owners)
@@ -96,8 +98,8 @@ def _iterate_values(
         values = jnp.append(pick(q.ravel(), jnp.arange(size) * q.shape[1] + best), values[-1])
         return values, q, set_row(policy, steps, best.astype(jnp.int16))
 
-    start = jnp.zeros(size + 1, task.dtype), graph.nodes.guides, Solution.empty(graph).policy
-    return loops.repeat(jnp.minimum(task.limit, len(graph.line)), sweep, start)[1:]
+    start = jnp.zeros(size + 1, task.dtype), graph.nodes.q, Solution.empty(graph).policy
+    return loops.repeat(jnp.minimum(task.limit, len(graph.sequence)), sweep, start)[1:]
 
 
 def _best_known(owners: jax.Array, children: jax.Array, counts: jax.Array) -> jax.Array:
@@ -107,7 +109,7 @@ def _best_known(owners: jax.Array, children: jax.Array, counts: jax.Array) -> ja
     return (jnp.zeros_like(ranks).at[owners].max(ranks, mode="drop") & 2**bits - 1) - 1
 
 
-def _main_line(task: Task, policy: jax.Array, root: jax.Array, ahead: jax.Array) -> jax.Array:
+def _greedy_sequence(task: Task, policy: jax.Array, root: jax.Array, ahead: jax.Array) -> jax.Array:
     def follow(node: jax.Array, depth: jax.Array) -> tuple[jax.Array, jax.Array]:
         action = best_action(policy, node, task.limit - depth)
         after = pick(ahead.ravel(), node * ahead.shape[1] + action)
@@ -118,7 +120,7 @@ def _main_line(task: Task, policy: jax.Array, root: jax.Array, ahead: jax.Array)
 
 def _table(own: Rows, cursor: jax.Array, table: jax.Array) -> jax.Array:
     """Each state's newest row is its node, since that lasts the longest."""
-    size, waiting = len(own.lucks), own.lucks > 0
+    size, waiting = len(own.scenarios), own.scenarios > 0
     ages = (jnp.arange(size, dtype=jnp.int32) - cursor) % size + 1
     for slot in rows.slots(table, own.owners):
         newest = (

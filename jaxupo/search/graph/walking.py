@@ -18,11 +18,11 @@ from jaxupo.problem.hashing import Stream, below, mix, unit_interval
 from jaxupo.search import batch
 from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph, pick
-from jaxupo.search.task import Dice, Task
+from jaxupo.search.task import Scenario, Task
 
 _HOPS = 4  # through known states, between two rows
 _SCOUTS_IN_EIGHT = 3
-_LEAST_CURIOSITY = 0.05
+_LEAST_EPSILON = 0.05
 _STOP = 0.5  # over a node's rows: the chance that a walker stops there for another
 _RESTART, _SCOUT_RESTART = 0.3, 0.1  # the chance of a return to the root after making a node
 _STUCK_RESTART = 0.5  # and after a step that changed nothing
@@ -33,13 +33,13 @@ class Walkers(NamedTuple):
     """Each is [K].
 
     Attributes:
-        curiosity: The chance of an action other than the best, until the next start. 1 for scouts.
+        epsilon: The chance of an action other than the best, until the next start. 1 for scouts.
         restarts: Whether the walker is to return to the root.
     """
 
     state: State
     depth: jax.Array
-    curiosity: jax.Array
+    epsilon: jax.Array
     restarts: jax.Array
 
 
@@ -63,19 +63,22 @@ def walk(task: Task, stream: Stream, graph: Graph, walkers: Walkers) -> Walkers:
 
 def regroup(stream: Stream, walkers: Walkers, counts: jax.Array) -> Walkers:
     """Given the rows that their states had, some restart, and scouts join walkers in newer ones."""
-    is_scout, other = walkers.curiosity >= 1, below(stream.bits(2), len(counts))
-    joins, here = is_scout & (2 * pick(counts, other) + 1 < counts), (walkers.state, walkers.depth)
+    is_explorer, other = walkers.epsilon >= 1, below(stream.bits(2), len(counts))
+    joins, here = (
+        is_explorer & (2 * pick(counts, other) + 1 < counts),
+        (walkers.state, walkers.depth),
+    )
     there = jax.tree.map(lambda leaf: jnp.take(leaf, other, axis=-1, mode="clip"), here)
     state, depth = select(joins, there, here)
-    chance = jnp.where(is_scout, _SCOUT_RESTART, _RESTART)
+    chance = jnp.where(is_explorer, _SCOUT_RESTART, _RESTART)
     restarts = (counts == 0) & (unit_interval(stream.bits(1)) < chance)
-    return Walkers(state, depth, walkers.curiosity, restarts)
+    return Walkers(state, depth, walkers.epsilon, restarts)
 
 
 def _started(task: Task, bits: jax.Array, walkers: Walkers) -> Walkers:
-    is_scout = jnp.arange(len(bits)) % 8 >= 8 - _SCOUTS_IN_EIGHT
-    curiosity = jnp.where(is_scout, 1, jnp.exp(math.log(_LEAST_CURIOSITY) * unit_interval(bits)))
-    fresh = Walkers(task.query.state, jnp.zeros_like(task.limit), curiosity, task.limit < 0)
+    is_explorer = jnp.arange(len(bits)) % 8 >= 8 - _SCOUTS_IN_EIGHT
+    epsilon = jnp.where(is_explorer, 1, jnp.exp(math.log(_LEAST_EPSILON) * unit_interval(bits)))
+    fresh = Walkers(task.query.state, jnp.zeros_like(task.limit), epsilon, task.limit < 0)
     return select(walkers.restarts, fresh, walkers)
 
 
@@ -90,32 +93,32 @@ def _hop(
     count = pick(nodes.counts, node)
     # So a node's rows grow as the root of its visits.
     stops = (node == ABSENT) | may_stop & (unit_interval(stream.bits(1)) * count < _STOP)
-    action = computed_once(_choose(stream, graph, node, walkers.curiosity))
-    dice = Dice.of(graph.stream, pick(nodes.lucks, node) - below(stream.bits(4), count))
-    state, _, done = batch.first_step(task, dice, walkers.state, action)
+    action = computed_once(_choose(stream, graph, node, walkers.epsilon))
+    scenario = Scenario.of(graph.stream, pick(nodes.scenarios, node) - below(stream.bits(4), count))
+    state, _, done = batch.first_step(task, scenario, walkers.state, action)
     is_stuck = (batch.identify(task, state).low == here.low) & (
         unit_interval(stream.bits(5)) < _STUCK_RESTART
     )
     is_over = done | is_stuck | (walkers.depth + 1 >= task.limit)
     return select(
-        stops, walkers, Walkers(state, walkers.depth + 1, walkers.curiosity, is_over)
+        stops, walkers, Walkers(state, walkers.depth + 1, walkers.epsilon, is_over)
     ), stops
 
 
-def _choose(stream: Stream, graph: Graph, node: jax.Array, curiosity: jax.Array) -> jax.Array:
+def _choose(stream: Stream, graph: Graph, node: jax.Array, epsilon: jax.Array) -> jax.Array:
     """The best action or any, by lots that favour those whose successors have few rows.
 
     A lot goes by signature, so copies of one action count once.
     """
     own, nodes = graph.rows, graph.nodes
-    guides, signatures, kinds, successors = jax.tree.map(
-        lambda x: pick(x, node).T, (nodes.guides, nodes.signatures, own.kinds, own.successors)
+    q, signatures, kinds, successors = jax.tree.map(
+        lambda x: pick(x, node).T, (nodes.q, nodes.signatures, own.kinds, own.successors)
     )
     children = jnp.where(kinds == rows.ENDS, node, rows.find(own, nodes.table, successors))
-    trodden = jnp.where(children == ABSENT, 0, pick(nodes.counts, children))
-    trodden = jnp.where(children == node, _LOOP_PENALTY * trodden, trodden).astype(jnp.float32)
-    is_legal, wanders = signatures != 0, unit_interval(stream.bits(2)) < curiosity
-    guides = jnp.where(is_legal, guides, -jnp.inf)
-    eligible = is_legal & (wanders | ~(guides < highest(guides)))
-    lots = jnp.log(unit_interval(mix(signatures + stream.bits(3)) | 256)) * (1 + trodden) ** 2
+    visits = jnp.where(children == ABSENT, 0, pick(nodes.counts, children))
+    visits = jnp.where(children == node, _LOOP_PENALTY * visits, visits).astype(jnp.float32)
+    is_legal, wanders = signatures != 0, unit_interval(stream.bits(2)) < epsilon
+    q = jnp.where(is_legal, q, -jnp.inf)
+    eligible = is_legal & (wanders | ~(q < highest(q)))
+    lots = jnp.log(unit_interval(mix(signatures + stream.bits(3)) | 256)) * (1 + visits) ** 2
     return rows.best_columns(rows.as_ranks(jnp.where(eligible, lots, -jnp.inf)), axis=0)

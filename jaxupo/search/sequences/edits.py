@@ -1,4 +1,4 @@
-"""A search among lines: fixed sequences of actions, which need no state to recur.
+"""A search among sequences: fixed sequences of actions, which need no state to recur.
 
 Each heat plays a few finalists on much luck, and many variations of them on a little. The best
 finalist stays, and the best variations take the other places.
@@ -13,48 +13,53 @@ import numpy as np
 from jaxupo.problem.hashing import Stream, below, unit_interval
 from jaxupo.search import batch
 from jaxupo.search.graph.rows import pick
-from jaxupo.search.task import Dice, Task
+from jaxupo.search.task import Scenario, Task
 
-ANY = -1  # in a line: a random action
+ANY = -1  # in a sequence: a random action
 _FINALISTS, _FINALIST_LUCKS = 8, 32
 _VARIATIONS, _VARIATION_LUCKS = 64, 4
 _LONGEST_CHANGE = 8
 WORKERS = _FINALISTS * _FINALIST_LUCKS + _VARIATIONS * _VARIATION_LUCKS
 
 
-def first_finalists(kept: jax.Array, main_line: jax.Array) -> jax.Array:
-    """int32[F, H], from the last search's line, which is likely a step behind, and the graph's."""
+def first_finalists(kept: jax.Array, greedy_sequence: jax.Array) -> jax.Array:
+    """int32[F, H], from the last search's sequence, which is likely a step behind, and the graph's."""
     moved_on = jnp.append(kept[1:], kept[-1])
-    seeds = [moved_on, kept, main_line, jnp.where(main_line == ANY, moved_on, main_line)]
+    seeds = [
+        moved_on,
+        kept,
+        greedy_sequence,
+        jnp.where(greedy_sequence == ANY, moved_on, greedy_sequence),
+    ]
     return jnp.stack(seeds * (_FINALISTS // len(seeds)))
 
 
 def run_heat(task: Task, stream: Stream, finalists: jax.Array) -> jax.Array:
     """The next finalists, the best first."""
-    lines = jnp.concatenate([finalists, _varied(task, stream.fold(-1), finalists)])
-    owners, lucks = _seating()
+    sequences = jnp.concatenate([finalists, _varied(task, stream.fold(-1), finalists)])
+    owners, scenarios = _seating()
     returns = batch.returns(
         batch.for_workers(task, WORKERS),
-        Dice.of(stream, jnp.asarray(lucks)),
-        lambda stream, state, depth: action_at(lines, depth, owners),
+        Scenario.of(stream, jnp.asarray(scenarios)),
+        lambda stream, state, depth: action_at(sequences, depth, owners),
     )
     returns, split = jnp.nan_to_num(returns - returns[0]), _FINALISTS * _FINALIST_LUCKS
     best = returns[:split].reshape(_FINALISTS, -1).sum(axis=1).argmax()
     _, rising = jax.lax.top_k(returns[split:].reshape(_VARIATIONS, -1).sum(axis=1), _FINALISTS - 1)
-    return pick(lines, jnp.append(best, _FINALISTS + rising))
+    return pick(sequences, jnp.append(best, _FINALISTS + rising))
 
 
 def _seating() -> tuple[np.ndarray, np.ndarray]:
-    """Each worker's line and luck."""
+    """Each worker's sequence and luck."""
     shapes = (_FINALISTS, _FINALIST_LUCKS), (_VARIATIONS, _VARIATION_LUCKS)
     first, second = (np.indices(shape, np.int32).reshape(2, -1) for shape in shapes)
-    owners, lucks = np.hstack([first, second + np.array(shapes[0], np.int32)[:, None]])
-    return owners, lucks
+    owners, scenarios = np.hstack([first, second + np.array(shapes[0], np.int32)[:, None]])
+    return owners, scenarios
 
 
-def action_at(lines: jax.Array, depth: jax.Array, which: Any = 0) -> jax.Array:
-    length = lines.shape[-1]
-    return jnp.where(depth < length, pick(lines.ravel(), which * length + depth), ANY)
+def action_at(sequences: jax.Array, depth: jax.Array, which: Any = 0) -> jax.Array:
+    length = sequences.shape[-1]
+    return jnp.where(depth < length, pick(sequences.ravel(), which * length + depth), ANY)
 
 
 def _varied(task: Task, stream: Stream, finalists: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, sele
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets
-from jaxupo.search.task import Dice, Task
+from jaxupo.search.task import Scenario, Task
 from jaxupo.search.tree import selection, storage, table
 from jaxupo.search.tree.storage import Trees
 from jaxupo.search.tree.table import Table
@@ -79,7 +79,7 @@ def descend(
     task: Task,
     trees: Trees,
     nodes: Table,
-    dice: Dice,
+    scenario: Scenario,
     first_action: jax.Array,
     path: Path,
     new_node: jax.Array,
@@ -101,9 +101,9 @@ def descend(
         action, edge = loops.cond(
             is_first,
             lambda: (first_action, storage.root_edge(first_action)),
-            lambda: _choose(task, trees, dice, walk, new_node),
+            lambda: _choose(task, trees, scenario, walk, new_node),
         )
-        return _advance(task, trees, nodes, dice, walk, action, edge)
+        return _advance(task, trees, nodes, scenario, walk, action, edge)
 
     return loops.loop_with_first(
         lambda walk: any_lane(walk.node != NOWHERE), one_level, start, lambda walk: walk.depth == 0
@@ -111,7 +111,7 @@ def descend(
 
 
 def _choose(
-    task: Task, trees: Trees, dice: Dice, walk: Walk, new_node: jax.Array
+    task: Task, trees: Trees, scenario: Scenario, walk: Walk, new_node: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """An untried action if there is one, and otherwise the best by UCB, with its edge."""
     num_actions, node = task.shape.num_actions, jnp.maximum(walk.node, 0)
@@ -121,7 +121,7 @@ def _choose(
     if task.shape.transpositions or task.shape.has_prior:
         # With the first, an untried action can lead on, and only a path's last is marked.
         needs_row = walk.node != NOWHERE
-    bits, new = dice.choice.bits(walk.depth), jnp.broadcast_to(new_node, node.shape)
+    bits, new = scenario.choice.bits(walk.depth), jnp.broadcast_to(new_node, node.shape)
 
     def any_untried() -> tuple[jax.Array, jax.Array | None]:
         return action_sets.draw(bits, untried, num_actions), trees.lists and new
@@ -145,14 +145,14 @@ def _advance(
     task: Task,
     trees: Trees,
     nodes: Table,
-    dice: Dice,
+    scenario: Scenario,
     walk: Walk,
     action: jax.Array,
     edge: jax.Array,
 ) -> Walk:
     walking, depth = walk.node != NOWHERE, walk.depth + 1
     origin = jnp.where(walking, walk.node * task.shape.num_actions + action, walk.origin)
-    state, reward, done = task.model.step(dice.world.offset(walk.depth), walk.state, action)
+    state, reward, done = task.model.step(scenario.world.offset(walk.depth), walk.state, action)
     state = select(walking, state, walk.state)
     ended = walk.ended if done is None else walk.ended | (walking & done)
     goes_on = walking & ~ended & (depth < task.limit)

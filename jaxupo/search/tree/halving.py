@@ -1,4 +1,4 @@
-"""The paired planner's root: rounds in which a shrinking field of actions meets the same luck."""
+"""The paired planner's root: sequential halving, with common random numbers in each round."""
 
 from typing import NamedTuple
 
@@ -9,21 +9,23 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
+from jaxupo.search.race import FINALISTS
 from jaxupo.search.task import Task
 from jaxupo.search.tree import selection, storage
 from jaxupo.search.tree.storage import Trees
 
-FINALISTS = 3
-_PATIENCE = 0.25  # the share of the budget for which equal actions may yet turn out to differ
+# The share of the budget for which copies stay, since rare outcomes may yet tell them apart. Longer
+# wastes visits on true copies. Tuned on the paper's domains.
+_PATIENCE = 0.25
 
 
 class HalvingRoot(NamedTuple):
     """The round under way, in which each action that is left gets one visit.
 
-    Places go in order of Q, so the worst actions drop out. Actions that have met the same luck and
-    earned exactly the same are probably one action twice. They count as a group: its other members
-    queue behind every distinct action, or they would crowd the real rivals out. Later they are
-    dropped, since a copy's trajectories tell nothing new.
+    Places go in order of Q, so the worst actions drop out. Actions with exactly equal returns on
+    the same scenarios are probably copies of one action. All but one of them rank below every
+    distinct action, or they would fill the active set. Later they are dropped, since a copy's
+    trajectories tell nothing new.
 
     Attributes:
         q: float[A or more, L]
@@ -87,7 +89,7 @@ class HalvingRoot(NamedTuple):
     def mark(self) -> jax.Array:
         return self.number
 
-    def remarks(self, marks: jax.Array) -> tuple[jax.Array, ...]:
+    def auxiliary(self, marks: jax.Array) -> tuple[jax.Array, ...]:
         """bool[N, L]: which iterations were in a round that was finished. Then each one's round.
 
         The first round always counts, as there may be no other.
@@ -106,7 +108,7 @@ class HalvingRoot(NamedTuple):
         def measured() -> tuple[jax.Array, jax.Array]:
             counts = action_sets.unpack(self.played, len(self.q)) & ~jnp.isnan(self.q)
             floor = -highest(jnp.where(counts, -self.q, -jnp.inf))
-            places = jnp.minimum(_field_size(task, turn), action_sets.size(self.played))
+            places = jnp.minimum(_active_count(task, turn), action_sets.size(self.played))
             return jnp.where(is_over, floor, self.floor), jnp.where(is_over, places, self.places)
 
         floor, places = loops.unless(
@@ -125,14 +127,14 @@ class HalvingRoot(NamedTuple):
         )
 
 
-def _field_size(task: Task, turn: Turn) -> jax.Array:
+def _active_count(task: Task, turn: Turn) -> jax.Array:
     """Sequential halving, made smooth: from all legal actions to the finalists, geometrically."""
     legal = jnp.maximum(action_sets.size(task.root_actions), 1).astype(jnp.float32)
     if task.shape.has_prior:  # only the likeliest enter
-        entrants = jnp.maximum(
+        admitted = jnp.maximum(
             jnp.asarray(turn.budget, jnp.float32) * selection.ROOT_FLOOR, FINALISTS
         )
-        legal = jnp.minimum(legal, entrants)
+        legal = jnp.minimum(legal, admitted)
     # Rounded alike, whether the budget is traced or not.
     share = 1 / jnp.asarray(turn.budget, jnp.float32)
     spent = turn.number.astype(jnp.float32) * share

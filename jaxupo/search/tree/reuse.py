@@ -1,4 +1,4 @@
-"""Carrying a tree from one search to the next.
+"""Subtree reuse: keeping a tree from one search to the next.
 
 In the same state with as many steps left, a search goes on where it stopped. In a successor of the
 old root it keeps the nodes below that successor. The new root's own statistics start afresh, since
@@ -28,7 +28,7 @@ OTHER_MEMORY = (
 )
 
 
-class Growth(NamedTuple):
+class Forest(NamedTuple):
     """The trees of all lanes, with all that goes with them.
 
     Attributes:
@@ -57,7 +57,7 @@ class Memory(NamedTuple):
         iterations: How many the root has had.
         last_node: The highest number in use.
         rows: float[M, A, 2], each node's visits and Q.
-        origins: int32[M], one more than in `Growth`.
+        origins: int32[M], one more than in `Forest`.
         fingerprints: uint32[M] each.
         log: The root's latest trajectories, the newest first.
         logits: float32[M, A], each node's prior, or None.
@@ -148,11 +148,11 @@ def _branches_and_depths(shape: Shape, parents: jax.Array) -> tuple[jax.Array, j
     return branches, distances + 1
 
 
-def resume(task: Task, empty: Growth) -> tuple[Task, Growth]:
+def resume(task: Task, empty: Forest) -> tuple[Task, Forest]:
     """In lanes: the trees of the recalled memories, and the task as it goes on from them."""
     memory = task.query.memory
     goes_on = memory.iterations > 0
-    if task.shape.pairing:  # the k-th visit must meet the luck that it met before
+    if task.shape.pairing:  # the k-th visit must get the scenario that it got before
         stream = select(goes_on, memory.stream, task.query.stream)
         task = task._replace(query=task.query._replace(stream=stream))
 
@@ -163,7 +163,7 @@ def resume(task: Task, empty: Growth) -> tuple[Task, Growth]:
             nodes, node, fingerprint, table.find(nodes, fingerprint, is_used)[1], is_used
         )
 
-    return task, Growth(
+    return task, Forest(
         trees=storage.from_rows(memory.rows)._replace(
             logits=jax.tree.map(
                 lambda rows: rows.swapaxes(1, 2).reshape(-1, rows.shape[1]), memory.logits
@@ -175,7 +175,7 @@ def resume(task: Task, empty: Growth) -> tuple[Task, Growth]:
     )
 
 
-def remember(task: Task, growth: Growth, log: Log, done: jax.Array) -> Memory:
+def remember(task: Task, forest: Forest, log: Log, done: jax.Array) -> Memory:
     """In lanes, after `done` (int32[L]) iterations."""
     query, lanes = task.query, len(done)
     before = jnp.zeros_like(done) if query.memory is None else query.memory.iterations
@@ -185,15 +185,15 @@ def remember(task: Task, growth: Growth, log: Log, done: jax.Array) -> Memory:
         stream=query.stream,
         iterations=before + done,
         last_node=jnp.zeros_like(done),  # `recall` counts them
-        rows=jnp.moveaxis(storage.all_edges(growth.trees, task.shape.num_actions), 2, 3),
-        origins=growth.origins.reshape(-1, lanes) + 1,
+        rows=jnp.moveaxis(storage.all_edges(forest.trees, task.shape.num_actions), 2, 3),
+        origins=forest.origins.reshape(-1, lanes) + 1,
         fingerprints=Stream(
-            growth.nodes.low.reshape(-1, lanes), growth.nodes.high.reshape(-1, lanes)
+            forest.nodes.low.reshape(-1, lanes), forest.nodes.high.reshape(-1, lanes)
         ),
-        root=growth.root,
+        root=forest.root,
         log=_latest(log, done, log if query.memory is None else query.memory.log, before),
         logits=jax.tree.map(
-            lambda rows: rows.reshape(-1, lanes, rows.shape[1]).swapaxes(1, 2), growth.trees.logits
+            lambda rows: rows.reshape(-1, lanes, rows.shape[1]).swapaxes(1, 2), forest.trees.logits
         ),
     )
 

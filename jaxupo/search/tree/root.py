@@ -30,9 +30,9 @@ class Root(Protocol):
         """The rule once `action`, whose visits and Q were float[L, 2], has returned float[L]."""
 
     def mark(self) -> Any:
-        """What to log of each iteration, for `remarks`."""
+        """What to log of each iteration, for `auxiliary`."""
 
-    def remarks(self, marks: Any) -> tuple[jax.Array, ...]:
+    def auxiliary(self, marks: Any) -> tuple[jax.Array, ...]:
         """Arrays [N, L] that the decision needs beside the trajectories."""
 
 
@@ -98,7 +98,7 @@ class UcbRoot(NamedTuple):
     def mark(self) -> None:
         return None
 
-    def remarks(self, marks: None) -> tuple[jax.Array, ...]:
+    def auxiliary(self, marks: None) -> tuple[jax.Array, ...]:
         return ()
 
     def _scores(self, task: Task, trees: Trees, turn: Turn, slope: jax.Array) -> jax.Array:

@@ -12,12 +12,12 @@ from jaxupo.compiler.lanes.lanewise import select, set_row, take
 from jaxupo.search import rollout, size
 from jaxupo.search.budget import Turn, spend
 from jaxupo.search.model import Model
-from jaxupo.search.task import Dice, Found, Query, Shape, Task
+from jaxupo.search.task import Found, Query, Scenario, Shape, Task
 from jaxupo.search.tree import reuse, selection, storage, table
 from jaxupo.search.tree.backup import back_up
 from jaxupo.search.tree.descent import NOWHERE, Path, Walk, descend, empty_path, expand
 from jaxupo.search.tree.inspection import as_tree
-from jaxupo.search.tree.reuse import Growth, Log
+from jaxupo.search.tree.reuse import Forest, Log
 from jaxupo.search.tree.root import Root
 from jaxupo.settings import Settings
 
@@ -27,7 +27,7 @@ _TIES = -1  # the index of the root's own stream. The iterations count up from 0
 class _Loop(NamedTuple):
     """What lasts from one iteration to the next. `path` is only storage."""
 
-    growth: Growth
+    forest: Forest
     log: Log
     path: Path
 
@@ -36,23 +36,23 @@ def search(root: type[Root], shape: Shape, settings: Settings, model: Model, que
     """Spend the budget in each lane."""
     task = Task.of(shape, settings, model, query)
     task = task._replace(root_logits=selection.root_logits(task))
-    growth = _seedling(task, root.start(task))
+    forest = _initial_trees(task, root.start(task))
     if query.memory is not None:
-        task, growth = reuse.resume(task, growth)
-    start = _Loop(growth, _empty_log(task, growth.root), empty_path(task))
-    (growth, log, _), done, _ = spend(task, functools.partial(_iterate, task), start)
+        task, forest = reuse.resume(task, forest)
+    start = _Loop(forest, _empty_log(task, forest.root), empty_path(task))
+    (forest, log, _), done, _ = spend(task, functools.partial(_iterate, task), start)
     memory = None
     if shape.remembers:
-        memory = reuse.remember(task, growth, log, done)
+        memory = reuse.remember(task, forest, log, done)
         log = memory.log
-    shown = as_tree(growth.trees, growth.origins, shape.num_actions) if shape.return_tree else None
-    return Found(log.actions, log.values, growth.root.remarks(log.marks), done, shown, memory)
+    shown = as_tree(forest.trees, forest.origins, shape.num_actions) if shape.return_tree else None
+    return Found(log.actions, log.values, forest.root.auxiliary(log.marks), done, shown, memory)
 
 
 class _Trial(NamedTuple):
     """One trajectory, and the trees with its new node."""
 
-    growth: Growth
+    forest: Forest
     action: jax.Array
     walk: Walk
     played: rollout.Rollout
@@ -63,24 +63,24 @@ def _iterate(task: Task, turn: Turn, loop: _Loop) -> _Loop:
     # A large network fits into no kernel. What comes before and after it can still be one each.
     run = in_one_kernel if _has_network(task) else lambda work: work()
     trial = run(lambda: _simulate(task, overall, new_node, loop))
-    beyond, logits = _appraise(task, trial)
+    beyond, logits = _evaluate_leaf(task, trial)
     return run(lambda: _learn(task, turn, loop, _with_prior(task, trial, new_node, logits), beyond))
 
 
 def _simulate(task: Task, turn: Turn, new_node: jax.Array, loop: _Loop) -> _Trial:
-    trees, nodes, origins, root = loop.growth
+    trees, nodes, origins, root = loop.forest
     action, root = root.choose(task, trees, turn, task.query.stream.fold(_TIES).bits(turn.number))
-    dice = _dice(task, trees, action, turn.number)
-    walk = descend(task, trees, nodes, dice, action, loop.path, new_node)
+    scenario = _scenario(task, trees, action, turn.number)
+    walk = descend(task, trees, nodes, scenario, action, loop.path, new_node)
     trees, nodes, origin = expand(task, trees, nodes, walk, new_node)
-    played = rollout.play_on(task, dice, walk.state, walk.length, walk.ended)
+    played = rollout.play_on(task, scenario, walk.state, walk.length, walk.ended)
     origins = None if origins is None else table.set_nodes(origins, new_node, origin)
     if task.shape.rollout_length == 0:  # XLA must see that a prior and a value share their input
         played = played._replace(state=None)
-    return _Trial(Growth(trees, nodes, origins, root), action, walk, played)
+    return _Trial(Forest(trees, nodes, origins, root), action, walk, played)
 
 
-def _appraise(task: Task, trial: _Trial) -> tuple[Any, jax.Array | None]:
+def _evaluate_leaf(task: Task, trial: _Trial) -> tuple[Any, jax.Array | None]:
     """The value beyond the rollout, and the new node's logits. XLA merges what the two share."""
     leaf = trial.walk.state
     played = trial.played._replace(state=leaf) if task.shape.rollout_length == 0 else trial.played
@@ -90,24 +90,24 @@ def _appraise(task: Task, trial: _Trial) -> tuple[Any, jax.Array | None]:
 def _with_prior(task: Task, trial: _Trial, node: jax.Array, logits: jax.Array | None) -> _Trial:
     if logits is None:
         return trial
-    trees, walk = trial.growth.trees, trial.walk
+    trees, walk = trial.forest.trees, trial.walk
     logits = selection.relative_logits(logits, task.model.legal and task.model.legal(walk.state))
     # XLA would copy all logits to keep the descent's reads ahead of a write that need not wait.
     logits = jnp.where(walk.length > 0, logits, 0)
     trees = trees._replace(logits=table.set_nodes(trees.logits, node, logits.T))
-    return trial._replace(growth=trial.growth._replace(trees=trees))
+    return trial._replace(forest=trial.forest._replace(trees=trees))
 
 
 def _learn(task: Task, turn: Turn, before: _Loop, trial: _Trial, beyond: Any) -> _Loop:
-    growth, action, walk, played = trial
+    forest, action, walk, played = trial
     value, rewards = rollout.outcome(task, walk, played)
-    trees, value = back_up(task, growth.trees, walk, value + beyond)
-    root = growth.root.learn(task, action, walk.path.before[0], value)
-    root = root if turn.is_own is None else select(turn.is_own, root, before.growth.root)
+    trees, value = back_up(task, forest.trees, walk, value + beyond)
+    root = forest.root.learn(task, action, walk.path.before[0], value)
+    root = root if turn.is_own is None else select(turn.is_own, root, before.forest.root)
     values = jnp.concatenate([rewards, value[None]])
     seen = Log(jnp.where(task.limit > 0, action, NOWHERE), values, root.mark())
     log = jax.tree.map(lambda rows, row: set_row(rows, turn.number, row), before.log, seen)
-    return _Loop(growth._replace(trees=trees, root=root), log, walk.path)
+    return _Loop(forest._replace(trees=trees, root=root), log, walk.path)
 
 
 def _has_network(task: Task) -> bool:
@@ -135,15 +135,17 @@ def _placed(task: Task, turn: Turn) -> tuple[Task, Turn, jax.Array]:
     )
 
 
-def _dice(task: Task, trees: storage.Trees, action: jax.Array, iteration: jax.Array) -> Dice:
+def _scenario(
+    task: Task, trees: storage.Trees, action: jax.Array, iteration: jax.Array
+) -> Scenario:
     """Fresh for each iteration or, with pairing, for each k, as the k-th visit of a root action."""
     index = iteration
     if task.shape.pairing:
         index = take(trees.edges, storage.root_edge(action))[:, 0].astype(jnp.int32)
-    return Dice.of(task.query.stream, index)
+    return Scenario.of(task.query.stream, index)
 
 
-def _seedling(task: Task, root: Root) -> Growth:
+def _initial_trees(task: Task, root: Root) -> Forest:
     shape, lanes = task.shape, len(task.limit)
     has_lists = shape.suits_lists and not is_accelerated()
     size.check_fits(shape, lanes, task.dtype.itemsize, has_lists)
@@ -153,7 +155,7 @@ def _seedling(task: Task, root: Root) -> Growth:
         trees = trees._replace(
             logits=jnp.zeros((shape.nodes * lanes, shape.num_actions), jnp.float32)
         )
-    return Growth(
+    return Forest(
         trees=trees,
         nodes=table.empty_table(lanes, shape.nodes),
         origins=jnp.full(shape.nodes * lanes, NOWHERE, jnp.int32) if needs_origins else None,

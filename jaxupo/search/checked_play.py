@@ -16,7 +16,7 @@ from jaxupo.search.task import Query, Shape
 _MOST_STEPS = 2**31 - 1
 
 
-def rehearse(domain: Domain, shape: Shape, query: Query) -> None:
+def play_for_checkify(domain: Domain, shape: Shape, query: Query) -> None:
     """As many steps as the search can take, returning to the root whenever play ends."""
 
     def one_step(number: jax.Array, now: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
