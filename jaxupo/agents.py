@@ -1,7 +1,6 @@
 """The agents. Each is one entry of `AGENTS`, which says how it searches and how it decides."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,33 +14,27 @@ from jaxupo.decision.statistics import RootStatistics
 from jaxupo.decision.weights import RootPrior, improved_policy
 from jaxupo.problem import checks
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import race
 from jaxupo.search.graph import phases
-from jaxupo.search.model import Model
-from jaxupo.search.task import Found, Query, Shape
-from jaxupo.search.tree import reuse, uct
+from jaxupo.search.task import Found, Search
 from jaxupo.search.tree.halving import HalvingRoot
 from jaxupo.search.tree.root import UcbRoot
+from jaxupo.search.tree.search import tree_search
 from jaxupo.settings import OPTIONS, RULE_OPTIONS, Settings, checked_settings
-
-Search = Callable[[Shape, Settings, Model, Query], Found]
 
 
 @dataclasses.dataclass(frozen=True)
 class Agent:
-    """One way to plan.
+    """A search and a decision rule.
 
     Attributes:
         options: The names of those that it reads.
-        search: Runs in lanes. None if it simulates nothing.
-        decide: `(stream, statistics, settings, *auxiliary)` for one lane, with any auxiliary that the
-            search made on its trajectories.
+        search: None if it simulates nothing.
+        decide: `(stream, statistics, settings, *auxiliary)` for one state, with the search's
+            auxiliary outputs.
         comparable: `(statistics, settings, *auxiliary)` as statistics whose Q can be compared.
-        has_groups: Whether a prior has its say only within the group that the rule chose.
-        recall: Fits one lane's memory to a new query, as `search.carrying.recall` does.
+        has_groups: Whether a prior weighs in only within the group that the rule chose.
         remembers: Whether `memory` is on unless it is turned off.
-        workers: The trajectories that one search simulates at once.
-        always_pairs: Whether it gives equal luck without the `pairing` option.
+        always_pairs: Whether it uses common random numbers without the `pairing` option.
         depth: How many of a trajectory's first rewards the decision needs.
         partings: For `explain`, the tests that part two actions: bool[A, A, D + 1] by statistic.
         account: For `explain`, how it grouped and chose, where no test says so.
@@ -52,9 +45,7 @@ class Agent:
     decide: Callable[..., Decision]
     comparable: Callable[..., RootStatistics] = lambda statistics, *_: statistics
     has_groups: bool = False
-    recall: Callable[[Shape, Model, Query], Any] = reuse.recall
     remembers: bool = False
-    workers: Callable[[int], int] = lambda num_actions: 1
     always_pairs: bool = False
     depth: Callable[[Settings], int] = lambda settings: 0
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
@@ -63,29 +54,23 @@ class Agent:
     def conclude(
         self,
         stream: Stream,
-        statistics: RootStatistics,
         settings: Settings,
         found: Found,
         prior: RootPrior | None,
         legal: jax.Array,
     ) -> Decision:
         """The whole decision on one state, whose legal actions are bool[A]."""
-        decision = self.decide(stream, statistics, settings, *found.auxiliary)
-        compared = self.comparable(statistics, settings, *found.auxiliary)
-        improved = improved_policy(compared._replace(samples=None), prior and prior.logits, legal)
+        decision = self.decide(stream, found.statistics, settings, *found.auxiliary)
+        compared = self.comparable(found.statistics, settings, *found.auxiliary)
+        policy = improved_policy(compared._replace(samples=None), prior and prior.logits, legal)
+        finite = decision.finite & found.finite
         if prior is not None:
             rivals = decision.groups[decision.action] if self.has_groups else decision.visits > 0
-            decision = decision._replace(
-                action=rules.best_in_one(stream, improved.logits + prior.noise, rivals),
-                finite=decision.finite & ~(legal & jnp.isnan(prior.logits)).any(),
-            )
-        return decision._replace(
-            tree=found.tree,
-            iterations=found.iterations,
-            memory=found.memory,
-            action_weights=improved.weights,
-            value=improved.value,
-        )
+            action = rules.best_in_one(stream, policy.logits + prior.noise, rivals)
+            decision = decision._replace(action=action)
+            finite &= ~(legal & jnp.isnan(prior.logits)).any()
+        fields = {"finite": finite, "action_weights": policy.weights, "value": policy.value}
+        return decision._replace(**fields | found.fields)
 
 
 _SEARCH_OPTIONS: tuple[str, ...] = (
@@ -97,7 +82,7 @@ _SEARCH_OPTIONS: tuple[str, ...] = (
 )
 _SEARCH_OPTIONS += ("seconds", "memory", "capacity")
 _UCT_OPTIONS = (*_SEARCH_OPTIONS, "exploration", "root", "min_samples", "elimination", "pairing")
-_uct = functools.partial(uct.search, UcbRoot)
+_uct = tree_search(UcbRoot)
 
 AGENTS = {
     "aupo": Agent(
@@ -110,7 +95,7 @@ AGENTS = {
     ),
     "paired": Agent(
         options=_SEARCH_OPTIONS,
-        search=functools.partial(uct.search, HalvingRoot),
+        search=tree_search(HalvingRoot),
         decide=decide_paired,
         comparable=on_common_scenarios,
         always_pairs=True,
@@ -120,11 +105,9 @@ AGENTS = {
     ),
     "graph": Agent(
         options=("iterations", "lookahead", "rollout_length", "seconds", "capacity", "memory"),
-        search=phases.search,
+        search=phases.GRAPH,
         decide=decide_finalist,
-        recall=phases.recall,
         remembers=True,
-        workers=race.worker_count,
         always_pairs=True,
         account="Each Q is the mean return of the action and then the graph's best actions or the "
         "best fixed\nsequence, whichever did better, or random play if a small budget left both "
@@ -149,7 +132,8 @@ def make_settings(agent: Any = Settings.agent, **options: Any) -> Settings:
     settings, usual = checked_settings(options, AGENTS[name].options), AGENTS[name].remembers
     # Off is None for the others, as in results that were stored before there was a choice.
     memory = settings.memory is not False if usual else settings.memory or None
-    return dataclasses.replace(settings, agent=name, memory=memory)
+    pairing = settings.pairing or AGENTS[name].always_pairs
+    return settings.replace(agent=name, memory=memory, pairing=pairing)
 
 
 def options_read(settings: Settings) -> dict[str, Any]:

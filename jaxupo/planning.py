@@ -1,7 +1,7 @@
 """Search and decision together: `plan(key, state)`."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import chex
@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.agents import AGENTS, Agent, make_settings
-from jaxupo.compiler.lanes.batching import hoist, map_lanes, over_lanes
-from jaxupo.compiler.lanes.lanewise import WIDE
+from jaxupo.agents import AGENTS, make_settings
+from jaxupo.compiler.lanes.batching import hoist, over_lanes
 from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.decision.rules import Decision, best
-from jaxupo.decision.statistics import RootStatistics, Samples, merge, summarise, with_depth
+from jaxupo.decision.statistics import RootStatistics, with_depth
 from jaxupo.decision.weights import RootPrior
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
-from jaxupo.problem.domain import MAX_ACTIONS, Domain, LeafValue, Prior, RolloutPolicy, State
+from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import (
     as_state,
@@ -29,22 +28,36 @@ from jaxupo.problem.validation import (
 )
 from jaxupo.search.checked_play import play_for_checkify
 from jaxupo.search.guides import Guides
-from jaxupo.search.model import Model, trace_model
-from jaxupo.search.size import check_fits, timed_sizes
-from jaxupo.search.task import Found, Query, Shape
+from jaxupo.search.model import Model, Tracer, trace_model
+from jaxupo.search.size import check_fits
+from jaxupo.search.task import Found, Query, Request, Shape
 from jaxupo.settings import Settings
 
-_NOISE, _DECISION, _FALLBACK, _FIRST_TREE = range(-1, 3)  # the streams that one key gives
-
-_NODE_BYTES = 48  # beside its edges
+_NOISE, _DECISION, _FALLBACK = range(-1, 2)  # streams of one key. The search's count up from 2.
 _MOST_NOISE = 1e6
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A pure function that decides on one state. Batch it with `vmap`; compile it with `jit`."""
+    """A pure function that decides on one state, as `jaxupo.planner` builds it.
 
-    def __init__(self, decide: Callable[..., Decision]) -> None:
-        self._decide = decide
+    Batch it with `vmap`, and compile it with `jit`. It pickles if its domain and functions do.
+    Its fields are internal.
+    """
+
+    domain: Domain
+    settings: Settings
+    guides: Guides
+    return_tree: bool = False
+    root_noise: Any = None
+    checkable: bool = False  # whether `checkify` can see `step`
+    tracer: Tracer | None = None  # spares tracing the model again
+
+    def __post_init__(self) -> None:
+        check_fits(self._shape(), self.settings.trees)
+
+    def __repr__(self) -> str:
+        return f"<Plan of {self.settings.agent} for {self.domain.name}>"
 
     def __call__(
         self,
@@ -62,13 +75,52 @@ class Plan:
             params: Any pytree, handed to `rollout_policy`, `leaf_value` and `prior`.
             memory: An earlier decision's, from this planner. By default nothing is remembered.
         """
-        return self._decide(key, state, steps_left, params, memory)
+        if memory is not None and not self.settings.memory:
+            raise JaxupoError("This planner keeps no memory. Build it with memory=True.")
+        steps_left = self.domain.horizon if steps_left is None else steps_left
+        return on_any_mesh(self._decide)(key, state, steps_left, params, memory)
 
     def empty_memory(self, state: State, params: Any = None) -> Any:
         """A memory that holds nothing, to start a `scan` with. None if the planner keeps none."""
         key = jax.random.key(0, impl="threefry2x32")
         shapes = jax.eval_shape(lambda: self(key, state, None, params).memory)
         return jax.tree.map(jnp.zeros_like, shapes)
+
+    def _shape(self) -> Shape:
+        return search_shape(self.domain, self.settings, self.guides, self.return_tree)
+
+    def _decide(
+        self, key: chex.PRNGKey, state: State, steps_left: Any, params: Any, memory: Any
+    ) -> Decision:
+        agent, settings = AGENTS[self.settings.agent], self.settings
+        stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
+        query = _query(self.domain, stream, state, steps_left)._replace(memory=memory)
+        found, prior = self._search(query, params)
+        fallback, legal = _random_action(self.domain, stream, state)
+        decision = agent.conclude(stream.fold(_DECISION), settings, found, prior, legal)
+        statistics = with_depth(decision.statistics, agent.depth(settings))
+        return decision._replace(
+            action=jnp.where(decision.visits.any(), decision.action, fallback),
+            statistics=statistics if self.return_tree else statistics._replace(samples=None),
+        )
+
+    def _search(self, query: Query, params: Any) -> tuple[Found, RootPrior | None]:
+        domain, settings, search = self.domain, self.settings, AGENTS[self.settings.agent].search
+        if search is None:
+            return _nothing_found(domain.num_actions), None
+        with blaming_the_state(domain, query.state):
+            if self.tracer is None:
+                model, root = trace_model(domain, query.state, self.guides, params)
+            else:
+                model, root = self.tracer(query.state, params)
+        shape = self._shape()
+        if self.checkable and checks.is_traced(query.stream.low):
+            play_for_checkify(domain, shape, query)
+        if self.guides.leaf_value is not None and settings.rollout_length is None:
+            settings = settings.replace(rollout_length=0)
+        prior = model.prior and _root_prior(model, root, query.stream, self.root_noise)
+        query = query._replace(state=root, logits=prior and prior.noisy)
+        return search.run(shape, settings, model, query), prior
 
 
 def planner(
@@ -117,77 +169,19 @@ def planner(
         root_noise = checks.number("root_noise", root_noise, 0, _MOST_NOISE)
         if guides.prior is None:
             raise JaxupoError("root_noise is noise on a prior. Give prior= as well.")
-    return make_plan(domain, settings, guides, return_tree, root_noise, checkable=True)
-
-
-def make_plan(
-    domain: Domain,
-    settings: Settings,
-    guides: Guides,
-    return_tree: bool = False,
-    root_noise: Any = None,
-    checkable: bool = False,
-) -> Plan:
-    """`planner`, for arguments that are already checked. `checkable` lets `checkify` see `step`."""
-    shape = search_shape(domain, settings, guides, return_tree)
-    check_fits(shape, settings.trees)
-    agent = AGENTS[settings.agent]
-
-    @on_any_mesh
-    def plan(
-        key: chex.PRNGKey, state: State, steps_left: Any, params: Any, memory: Any
-    ) -> Decision:
-        if memory is not None and not shape.remembers:
-            raise JaxupoError("This planner keeps no memory. Build it with memory=True.")
-        stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
-        query = _query(domain, stream, state, domain.horizon if steps_left is None else steps_left)
-        (statistics, found), prior = _nothing_found(domain.num_actions), None
-        if agent.search is not None:
-            with blaming_the_state(domain, state):
-                model, root = trace_model(domain, state, guides, params)
-            if checkable and checks.is_traced(stream.low):
-                play_for_checkify(domain, shape, query)
-            prior = model.prior and _root_prior(model, root, stream, root_noise)
-            query = query._replace(state=root, memory=memory, logits=prior and prior.noisy)
-            statistics, found = _search_trees(agent, shape, model, query, settings)
-        fallback, legal = _random_action(domain, stream, state)
-        decision = agent.conclude(stream.fold(_DECISION), statistics, settings, found, prior, legal)
-        statistics = with_depth(decision.statistics, agent.depth(settings))
-        return decision._replace(
-            action=jnp.where(decision.visits.any(), decision.action, fallback),
-            statistics=statistics if return_tree else statistics._replace(samples=None),
-        )
-
-    return Plan(plan)
+    return Plan(domain, settings, guides, return_tree, root_noise, checkable=True)
 
 
 def search_shape(
     domain: Domain, settings: Settings, guides: Guides = Guides(), return_tree: bool = False
 ) -> Shape:
-    agent, (_, leaf_value, prior) = AGENTS[settings.agent], guides.on(domain)
-    only_value = leaf_value is not None and settings.rollout_length is None
+    agent = AGENTS[settings.agent]
     lookahead = settings.lookahead or domain.lookahead or domain.horizon
-    iterations = capacity = settings.as_arrays().capacity or 0
-    if settings.seconds is not None:
-        widest = MAX_ACTIONS if settings.memory or prior else WIDE
-        node_bytes = _NODE_BYTES + (12 if prior else 8) * min(domain.num_actions, widest)
-        iterations, capacity = timed_sizes(settings.seconds, settings.capacity, node_bytes)
-    can_fill = bool(settings.memory) or settings.seconds is not None
-    workers = agent.workers(domain.num_actions)
-    return Shape(
-        num_actions=domain.num_actions,
-        iterations=iterations,
-        nodes=capacity + 1 + can_fill if workers == 1 else 2,
-        workers=workers,
-        can_fill=can_fill,
-        remembers=bool(settings.memory),
-        lookahead=lookahead,
-        depth=min(agent.depth(settings), lookahead),
-        rollout_length=0 if only_value else settings.rollout_length,
-        transpositions=settings.transpositions,
-        pairing=settings.pairing or agent.always_pairs,
-        return_tree=return_tree,
-        has_prior=prior is not None,
+    if agent.search is None:
+        return Shape(domain.num_actions, 0, lookahead, 1)
+    depth, has_prior = min(agent.depth(settings), lookahead), guides.prior is not None
+    return agent.search.shape(
+        Request(settings, domain.num_actions, lookahead, depth, has_prior, return_tree)
     )
 
 
@@ -210,28 +204,6 @@ def _root_prior(model: Model, root: State, stream: Stream, scale: Any) -> RootPr
     return RootPrior(logits, jnp.asarray(scale, logits.dtype) * gumbel)
 
 
-def _search_trees(
-    agent: Agent, shape: Shape, model: Model, query: Query, settings: Settings
-) -> tuple[RootStatistics, Found]:
-    def run(query: Query, shared: tuple[Settings, Model]) -> Found:
-        assert agent.search is not None
-        return agent.search(shape, *shared, query)
-
-    def one_tree(index: Any, memory: Any) -> tuple[RootStatistics, Found]:
-        own = query._replace(stream=query.stream.fold(_FIRST_TREE + index), memory=memory)
-        if memory is not None:
-            own = own._replace(memory=agent.recall(shape, model, own))
-        found = over_lanes(run, own, (settings.as_arrays(), model))
-        samples = Samples(found.actions, found.values)
-        return found.statistics or summarise(samples, shape.num_actions), found
-
-    if settings.trees == 1:
-        return one_tree(0, query.memory)
-    statistics, found = map_lanes(one_tree, jnp.arange(settings.trees), query.memory)
-    auxiliary = jax.tree.map(jnp.ravel, found.auxiliary)
-    return merge(statistics), found._replace(auxiliary=auxiliary, iterations=found.iterations[0])
-
-
 def _random_action(domain: Domain, stream: Stream, state: State) -> tuple[jax.Array, jax.Array]:
     """A random legal action, and bool[A]: which are legal."""
 
@@ -244,8 +216,6 @@ def _random_action(domain: Domain, stream: Stream, state: State) -> tuple[jax.Ar
     return over_lanes(draw, (stream, state), legal_actions)
 
 
-def _nothing_found(num_actions: int) -> tuple[RootStatistics, Found]:
+def _nothing_found(num_actions: int) -> Found:
     visits, zeros = jnp.zeros(num_actions, jnp.int32), jnp.zeros((num_actions, 1), jnp.float32)
-    return RootStatistics(visits, zeros, zeros), Found(
-        visits[:0], zeros[:0], (), jnp.int32(0), None, None
-    )
+    return Found(RootStatistics(visits, zeros, zeros), (), {"iterations": jnp.int32(0)})

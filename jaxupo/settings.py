@@ -145,6 +145,9 @@ class Settings:
     )
     pace: Any = None  # no option: the share of `seconds` that the iterations take
 
+    def replace(self, **changes: Any) -> "Settings":
+        return dataclasses.replace(self, **changes)
+
     def as_arrays(self) -> "Settings":
         """A pytree whose leaves are the options that may be traced, as arrays.
 

@@ -9,18 +9,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxupo.agents import AGENTS
 from jaxupo.compiler.host.devices import compiler_options, is_accelerator
 from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, rounds
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.evaluation.pacing import Pacer
-from jaxupo.evaluation.program import Program, compile_program
-from jaxupo.planning import make_plan, search_shape
+from jaxupo.evaluation.program import Program, as_in_a_program, compile_program
+from jaxupo.planning import Plan, search_shape
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
 from jaxupo.search.guides import Guides
+from jaxupo.search.model import Model, fit_one_kernel, traced_once
 from jaxupo.search.size import check_fits
+from jaxupo.search.task import Shape
 from jaxupo.settings import Settings
 
 MAX_EPISODES = 100_000_000
@@ -43,6 +46,7 @@ class Evaluator:
     Programs are sized for `episodes` at a time, and any other number is played with the same ones.
 
     Args:
+        guides: As `Guides.on` gives them. By default the domain's own.
         mixed: Whether each episode has its own traced options, so that jobs can play together.
         one_graph: Whether a GPU runs a search as one CUDA graph. By default the environment says.
     """
@@ -54,11 +58,11 @@ class Evaluator:
         *,
         chunk_size: int | None = None,
         devices: Sequence[Any] | None = None,
-        guides: Guides = Guides(),
+        guides: Guides | None = None,
         mixed: bool = False,
         one_graph: bool | None = None,
     ) -> None:
-        self._guides = guides.on(domain)
+        self._guides = guides or Guides().on(domain)
         if chunk_size is not None:
             chunk_size = checks.whole_number("chunk_size", chunk_size, 1, MAX_EPISODES)
         self._domain, self._chunk_size, self._mixed = domain, chunk_size, mixed
@@ -130,37 +134,39 @@ class Evaluator:
         options = [job.settings.as_arrays() if self._mixed else None for job in jobs]
         return (seeds, numbers, jax.tree.map(lambda *each: np.stack(each)[owners], *options)), seats
 
-    def _chunk_for(self, settings: Settings, params: Any) -> int:
+    def _chunk_for(self, settings: Settings, shape: Shape, model: Model | None) -> int:
         if settings.seconds is not None:
             return 1  # the time is that of a decision made alone
         if self._chunk_size is not None:
             return min(self._chunk_size, self._share)
-        domain, device = self._domain, self._devices[0]
-        is_one_kernel = not is_accelerator(device) and chunks.model_fits_one_kernel(
-            domain, self._guides, params
-        )
         largest = chunks.largest_chunk(
-            device,
-            search_shape(domain, settings, self._guides),
+            self._devices[0],
+            shape,
             settings.trees,
-            chunks.state_bytes(domain),
-            is_one_kernel,
+            chunks.state_bytes(self._domain),
+            fit_one_kernel(model or (), chunks.ONE_KERNEL_LANES),
         )
         return chunks.even_chunk(self._share, largest)
 
     def _build(self, settings: Settings, params: Any) -> Program:
-        domain, chunk_size = self._domain, self._chunk_for(settings, params)
-        check_fits(search_shape(domain, settings, self._guides), chunk_size * settings.trees)
+        domain, model, tracer = self._domain, None, None
+        shape = search_shape(domain, settings, self._guides)
+        if AGENTS[settings.agent].search is not None:
+            with as_in_a_program(self._devices):
+                model, tracer = traced_once(domain, self._guides, params)
+        chunk_size = self._chunk_for(settings, shape, model)
+        check_fits(shape, chunk_size * settings.trees)
+
+        def plan_for(own: Settings) -> Plan:
+            return Plan(domain, own, self._guides, tracer=tracer)
 
         def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> Any:
-            def plan_for(own: Settings | None) -> Any:
-                return make_plan(domain, own or shared[0], self._guides)
-
-            return rounds.play_rounds(domain, plan_for, chunk_size, block, times, shared[1])
+            return rounds.play_rounds(
+                domain, lambda own: plan_for(own or shared[0]), chunk_size, block, times, shared[1]
+            )
 
         def empty_memory(state: Any) -> Any:
-            plan = make_plan(domain, settings, self._guides)
-            return plan.empty_memory(state, params) if settings.memory else None
+            return plan_for(settings).empty_memory(state, params) if settings.memory else None
 
         # One chunk fills an accelerator's share of memory, and its calls are long already.
         # Memories are as large as trees, and a timed call should be short.

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxupo.evaluation.rounds import Block, Record
 
@@ -39,6 +39,12 @@ class Program:
             if len(waiting) > queues:
                 yield waiting.pop(0)
         yield from waiting
+
+
+def as_in_a_program(devices: Sequence[Any]) -> Any:
+    """A context in which arrays are traced with the types that they have inside a program."""
+    mesh = Mesh(np.array(devices), ("episodes",), axis_types=(AxisType.Manual,))
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
 
 
 def compile_program(

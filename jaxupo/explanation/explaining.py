@@ -14,7 +14,7 @@ from jaxupo.explanation import figure
 from jaxupo.explanation.evidence import Evidence, gather
 from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN, letters
 from jaxupo.explanation.text import as_text
-from jaxupo.planning import make_plan
+from jaxupo.planning import Plan
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON, Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.validation import as_state
@@ -91,7 +91,7 @@ def explain(
     """
     settings = make_settings(**options)
     guides, params = Guides(rollout_policy, leaf_value, prior).on(domain).taking_arrays(params)
-    plan = make_plan(domain, settings, guides, return_tree=True)
+    plan = Plan(domain, settings, guides, return_tree=True)
     steps_left = domain.horizon if steps_left is None else steps_left
     steps_left = checks.whole_number("steps_left", steps_left, 0, MAX_HORIZON)
     words = np.array(divmod(checks.whole_number("seed", seed, 0, MAX_SEED), 2**32), np.uint32)

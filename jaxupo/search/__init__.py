@@ -1,8 +1,10 @@
-"""UCT with sampled successors, on fixed-size arrays.
+"""The searches, and the parts that they share.
 
-Everything here works on L independent searches at once, called lanes. The lane is the last axis of
-every small array, so that XLA's inner loops run across lanes and vectorise. `compiler.lanes` turns
-the caller's `vmap`s into that axis. A lane's result never depends on the lanes beside it.
+`tree` is UCT, `graph` is value iteration on sampled states, and `sequences` optimises open-loop
+action sequences. Each works on L independent searches at once, called lanes. The lane is the last
+axis of every array of a `Task`, so that XLA's inner loops run across lanes and vectorise.
+`compiler.lanes` turns the caller's `vmap`s into that axis. A lane's result never depends on the
+lanes beside it.
 
-Shapes: L lanes, A actions, N iterations, M = N + 1 nodes, H steps of look-ahead, D recorded depths.
+Shapes: L lanes, A actions, N iterations, H steps of look-ahead, D recorded depths.
 """

@@ -1,6 +1,5 @@
 """One search's model, for many workers at once."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -21,18 +20,31 @@ def spread(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, count)), tree)
 
 
-def for_workers(task: Task, count: int, **shape: Any) -> Task:
+def for_workers(task: Task, count: int) -> Task:
     """One lane's task as one of `count` lanes."""
     model = jax.tree.map(lambda function: jax.vmap(function, -1, -1), task.model, is_leaf=callable)
     query, limit, legal = spread(
         (task.query._replace(memory=None, logits=None), task.limit, task.root_legal), count
     )
     return task._replace(
-        shape=dataclasses.replace(task.shape, **shape),
         model=model,
         query=query,
         limit=limit,
         root_legal=legal,
+    )
+
+
+def simulator(task: Task, most_steps: int, length: int | None) -> rollout.Simulator:
+    return rollout.Simulator(
+        task.model,
+        task.shape.num_actions,
+        task.query.steps_left,
+        task.limit,
+        task.query.discount,
+        task.dtype,
+        task.can_end,
+        most_steps,
+        length,
     )
 
 
@@ -53,23 +65,19 @@ def first_step(
 
 def returns(task: Task, scenario: Scenario, act: Act) -> jax.Array:
     """float[workers], of play from the root. Where `act` is illegal, a random action is taken."""
-    zeros, length = jnp.zeros_like(task.limit), task.shape.rollout_length
+    zeros, length = jnp.zeros_like(task.limit), task.settings.rollout_length
     task = with_note(task, zeros, lambda state, done, depth: depth + 1)
-    # These rollouts take the first step too.
-    shape = dataclasses.replace(
-        task.shape,
-        lookahead=task.shape.lookahead + 1,
-        rollout_length=None if length is None else length + 1,
-    )
     model = task.model._replace(policy=lambda stream, now: computed_once(act(stream, *now)))
-    task = task._replace(shape=shape, model=model)
+    # These rollouts take the first step too.
+    own = simulator(
+        task._replace(model=model), task.shape.lookahead, None if length is None else length + 1
+    )
 
-    def play() -> tuple[jax.Array, jax.Array]:
-        played = rollout.play_on(task, scenario, task.query.state, zeros, zeros > 0)
-        # Two results, since XLA may share a kernel's lone result among cores, and then fails.
-        return rollout.total_value(task, zeros, played), played.stop
+    def play() -> jax.Array:
+        played = rollout.play_on(own, scenario, task.query.state, zeros, zeros > 0)
+        return rollout.total_value(own, zeros, played)
 
-    return in_one_kernel(play)[0]
+    return in_one_kernel(play)
 
 
 def with_note(task: Task, first: Any, update: Callable[[State, Any, Any], Any]) -> Task:

@@ -1,13 +1,13 @@
 """The domain as the search calls it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanes.batching import hoist
-from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.lanes.batching import hoist, jaxpr_of
+from jaxupo.compiler.lanes.kernels import computed_once, fits_one_kernel
 from jaxupo.compiler.rewriting import keys, packing
 from jaxupo.compiler.rewriting.jaxprs import entries_or_array
 from jaxupo.compiler.rewriting.unrolling import unrolled
@@ -15,6 +15,7 @@ from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import (
+    as_state,
     checked_legal_actions,
     checked_logits,
     checked_scalar,
@@ -43,6 +44,28 @@ class Model(NamedTuple):
     policy: Callable[..., jax.Array] | None
     leaf_value: Callable[..., jax.Array] | None
     prior: Callable[..., jax.Array] | None
+
+
+Tracer = Callable[[State, Any], tuple[Model, State]]  # `trace_model` of a state and `params`
+
+
+def fit_one_kernel(functions: Iterable[Any], lanes: int) -> bool:
+    """Whether these functions of a model, mapped over so many lanes, can be part of one kernel."""
+    return all(fits_one_kernel(jaxpr_of(each), lanes) for each in functions if each)
+
+
+def traced_once(domain: Domain, guides: Guides, params: Any) -> tuple[Model, Tracer]:
+    """The model's abstract form, and its `Tracer` for states and `params` of the same types."""
+    state = jax.eval_shape(lambda: as_state(domain.reset(jax.random.key(0, impl="threefry2x32"))))
+    closed, shapes = jax.make_jaxpr(
+        lambda state, params: trace_model(domain, state, guides, params), return_shape=True
+    )(state, params)
+
+    def replay(state: State, params: Any) -> tuple[Model, State]:
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves((state, params)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return shapes[0], replay
 
 
 def trace_model(

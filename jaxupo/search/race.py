@@ -53,11 +53,6 @@ class Race(NamedTuple):
         )
 
 
-def worker_count(num_actions: int) -> int:
-    """Enough for both plans after every action."""
-    return max(_FEWEST_WORKERS, 2 * num_actions)
-
-
 def start(task: Task, planned: jax.Array) -> Race:
     is_active = arms.starters(task, planned)
     zeros = jnp.zeros(len(is_active), task.dtype)
@@ -68,7 +63,7 @@ def run_heat(
     task: Task, stream: Stream, turn: Turn, race: Race, graph: Graph, policy: jax.Array
 ) -> Race:
     """As many trajectories for each entrant in the field as the workers can share equally."""
-    is_active, workers = _active_set(race, turn), task.shape.workers
+    is_active, workers = _active_set(race, turn), task.shape.batch
     size, places = (
         jnp.maximum(is_active.sum(dtype=jnp.int32), 1),
         jnp.arange(workers, dtype=jnp.int32),

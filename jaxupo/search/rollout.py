@@ -1,9 +1,10 @@
-"""Playing on from the leaves."""
+"""Rollouts: T trajectories played side by side. The trajectory is the last axis of each array."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.forms import is_accelerated
@@ -11,21 +12,48 @@ from jaxupo.compiler.lanes.lanewise import add_to_row, any_lane, highest, select
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import below
 from jaxupo.search import action_sets
-from jaxupo.search.task import Scenario, Task
-from jaxupo.search.tree.descent import Walk
+from jaxupo.search.model import Model
+from jaxupo.search.task import Scenario
 
-_ENDED = -1  # as a lane's `stop`: it reached a terminal state
+_ENDED = -1  # as a trajectory's `stop`: it reached a terminal state
+
+
+class Simulator(NamedTuple):
+    """What stays fixed while T trajectories are played.
+
+    Attributes:
+        steps_left: int32[T], from depth 0 to the episode's end.
+        limit: int32[T], the depth at which each stops.
+        discount: float[T], or None for 1.
+        can_end: False if `step` never returns `done`.
+        most_steps: That any rollout can take.
+        length: The steps after which a rollout is cut, or None.
+        depth: D, how many of the first rewards are recorded.
+        pairing: Whether equal scenarios should give equal actions under different masks.
+    """
+
+    model: Model
+    num_actions: int
+    steps_left: jax.Array
+    limit: jax.Array
+    discount: jax.Array | None
+    dtype: np.dtype
+    can_end: bool
+    most_steps: int
+    length: int | None = None
+    depth: int = 0
+    pairing: bool = True
 
 
 class Rollout(NamedTuple):
-    """Rollouts under way. A lane joins when `depth` reaches its leaf, and plays until `stop`.
+    """Rollouts under way. A trajectory joins when `depth` reaches its leaf, and plays until `stop`.
 
     Attributes:
-        depth: int32. On a CPU it is one scalar. On an accelerator each lane starts at its leaf.
-        stop: int32[L]
-        rewards: float[D + 1, L], the reward at each depth below D, then the discounted sum of all
+        depth: int32. On a CPU it is one scalar. On an accelerator each starts at its own leaf.
+        stop: int32[T]
+        rewards: float[D + 1, T], the reward at each depth below D, then the discounted sum of all
             later ones. So one addition a step both records a reward and counts it.
-        weight: float[L], the discount on whatever comes next.
+        weight: float[T], the discount on whatever comes next.
     """
 
     depth: jax.Array
@@ -35,66 +63,60 @@ class Rollout(NamedTuple):
     weight: jax.Array
 
 
-def outcome(task: Task, walk: Walk, rollout: Rollout) -> tuple[jax.Array, jax.Array]:
-    """What each rollout earned (float[L]), and the trajectory's first rewards (float[D, L])."""
-    depth, earned = task.shape.depth, jnp.asarray(rollout.rewards)
-    in_tree = jnp.arange(depth)[:, None] < walk.length[None]
-    rewards = jnp.where(in_tree, walk.path.rewards[:depth], earned[:depth])
-    return _total(task, walk.length, earned), rewards
-
-
 def play_on(
-    task: Task, scenario: Scenario, state: State, length: jax.Array, ended: jax.Array
+    simulator: Simulator, scenario: Scenario, state: State, length: jax.Array, ended: jax.Array
 ) -> Rollout:
     """The finished rollouts from leaves at these depths."""
-    rollout = _start(task, state, length, ended)
-    return rollout if task.shape.rollout_length == 0 else _play(task, scenario, length, rollout)
+    rollout = _start(simulator, state, length, ended)
+    return rollout if simulator.length == 0 else _play(simulator, scenario, length, rollout)
 
 
-def total_value(task: Task, length: jax.Array, rollout: Rollout) -> jax.Array:
-    """float[L], from the leaves on."""
-    return _total(task, length, jnp.asarray(rollout.rewards)) + value_beyond(task, rollout)
+def total_value(simulator: Simulator, length: jax.Array, rollout: Rollout) -> jax.Array:
+    """float[T], from the leaves on."""
+    return earned(simulator, length, rollout) + value_beyond(simulator, rollout)
 
 
-def _start(task: Task, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
-    stop = task.limit
-    if task.shape.rollout_length is not None:
-        stop = jnp.minimum(stop, length + task.shape.rollout_length)
+def _start(simulator: Simulator, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
+    stop = simulator.limit
+    if simulator.length is not None:
+        stop = jnp.minimum(stop, length + simulator.length)
     stop = jnp.where(ended, _ENDED, stop)
-    rewards = jnp.zeros((task.shape.depth + 1, len(stop)), task.dtype)
-    weight = jnp.ones(stop.shape, task.dtype)
+    rewards = jnp.zeros((simulator.depth + 1, len(stop)), simulator.dtype)
+    weight = jnp.ones(stop.shape, simulator.dtype)
     if is_accelerated():  # with every array of one shape, many steps fuse into one kernel
         return Rollout(length, state, stop, tuple(rewards), weight)
-    first = -highest(-jnp.where(length < stop, length, task.shape.lookahead))
+    first = -highest(-jnp.where(length < stop, length, simulator.most_steps + 1))
     return Rollout(first, state, stop, rewards, weight)
 
 
-def _play(task: Task, scenario: Scenario, start: jax.Array, rollout: Rollout) -> Rollout:
-    last, most = highest(rollout.stop), task.shape.lookahead - 1
+def _play(simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: Rollout) -> Rollout:
+    last, most = highest(rollout.stop), simulator.most_steps
 
     def goes_on(now: Rollout) -> jax.Array:
         if now.depth.ndim:
             return any_lane(now.depth < now.stop)
-        return now.depth < (highest(now.stop) if task.can_end else last)
+        return now.depth < (highest(now.stop) if simulator.can_end else last)
 
-    most = min(most, task.shape.rollout_length or most)
+    most = min(most, simulator.length or most)
     return loops.bounded_loop(
-        goes_on, lambda now: _one_step(task, scenario, start, now), rollout, most
+        goes_on, lambda now: _one_step(simulator, scenario, start, now), rollout, most
     )
 
 
-def _one_step(task: Task, scenario: Scenario, start: jax.Array, rollout: Rollout) -> Rollout:
+def _one_step(
+    simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: Rollout
+) -> Rollout:
     depth, state, stop, rewards, weight = rollout
-    legal = task.model.legal and task.model.legal(state)
+    legal = simulator.model.legal and simulator.model.legal(state)
     playing = (start <= depth) & (depth < stop)
     if legal is not None:
         playing &= ~action_sets.is_empty(legal)
-    action = _rollout_action(task, scenario, depth, state, legal)
-    successor, reward, done = task.model.step(scenario.world.offset(depth), state, action)
-    if task.query.discount is not None:
-        reward = jnp.where(depth < task.shape.depth, reward, weight * reward)
-        weight = jnp.where(playing, weight * task.query.discount.astype(task.dtype), weight)
-    row = jnp.minimum(depth, task.shape.depth)
+    action = _rollout_action(simulator, scenario, depth, state, legal)
+    successor, reward, done = simulator.model.step(scenario.world.offset(depth), state, action)
+    if simulator.discount is not None:
+        reward = jnp.where(depth < simulator.depth, reward, weight * reward)
+        weight = jnp.where(playing, weight * simulator.discount.astype(simulator.dtype), weight)
+    row = jnp.minimum(depth, simulator.depth)
     return Rollout(
         depth=depth + 1,
         state=select(playing, successor, state),
@@ -104,44 +126,48 @@ def _one_step(task: Task, scenario: Scenario, start: jax.Array, rollout: Rollout
     )
 
 
-def _total(task: Task, start: jax.Array, rewards: jax.Array) -> jax.Array:
-    """The discounted sum float[L] of `Rollout.rewards`, for rollouts that began at `start`."""
-    *first, later = jnp.unstack(rewards)
+def earned(simulator: Simulator, start: jax.Array, rollout: Rollout) -> jax.Array:
+    """The discounted sum float[T] of the rewards of rollouts that began at `start`."""
+    *first, later = jnp.unstack(jnp.asarray(rollout.rewards))
     total, weight = jnp.zeros_like(later), jnp.ones_like(later)
     for depth, reward in enumerate(first):
         total += weight * reward
-        if task.query.discount is not None:
-            weight *= jnp.where(start <= depth, task.query.discount.astype(task.dtype), 1)
+        if simulator.discount is not None:
+            weight *= jnp.where(start <= depth, simulator.discount.astype(simulator.dtype), 1)
     return total + later
 
 
 def _rollout_action(
-    task: Task, scenario: Scenario, depth: jax.Array, state: State, legal: jax.Array | None
+    simulator: Simulator,
+    scenario: Scenario,
+    depth: jax.Array,
+    state: State,
+    legal: jax.Array | None,
 ) -> jax.Array:
-    """The policy's action where it is legal, and otherwise a random legal one, as int32[L]."""
-    num_actions, bits = task.shape.num_actions, scenario.choice.bits(depth)
+    """The policy's action where it is legal, and otherwise a random legal one, as int32[T]."""
+    num_actions, bits = simulator.num_actions, scenario.choice.bits(depth)
     if legal is None:
         random = below(bits, num_actions)
-    elif task.shape.pairing:
+    elif simulator.pairing:
         random = action_sets.draw_alike(bits, legal, num_actions)
     else:
         random = action_sets.draw(bits, legal, num_actions)
-    if task.model.policy is None:
+    if simulator.model.policy is None:
         return random
-    action = task.model.policy(scenario.choice.offset(depth), state)
+    action = simulator.model.policy(scenario.choice.offset(depth), state)
     usable = (action >= 0) & (action < num_actions)
     if legal is not None:
         usable &= ~action_sets.is_empty(legal & action_sets.only(action, num_actions))
     return jnp.where(usable, action, random)
 
 
-def value_beyond(task: Task, rollout: Rollout) -> jax.Array | float:
+def value_beyond(simulator: Simulator, rollout: Rollout) -> jax.Array | float:
     """The discounted leaf value of the rollouts that were cut before the episode's end."""
-    if task.model.leaf_value is None:
+    if simulator.model.leaf_value is None:
         return 0.0
-    steps_left = task.query.steps_left - rollout.stop
+    steps_left = simulator.steps_left - rollout.stop
     goes_on = (rollout.stop != _ENDED) & (steps_left > 0)
-    if task.model.legal is not None:
-        goes_on &= ~action_sets.is_empty(task.model.legal(rollout.state))
-    value = task.model.leaf_value(rollout.state, steps_left).astype(task.dtype)
+    if simulator.model.legal is not None:
+        goes_on &= ~action_sets.is_empty(simulator.model.legal(rollout.state))
+    value = simulator.model.leaf_value(rollout.state, steps_left).astype(simulator.dtype)
     return jnp.where(goes_on, rollout.weight * value, 0)

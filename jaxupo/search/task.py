@@ -1,54 +1,71 @@
-"""What a search is asked to do."""
+"""What a search is asked to do, and what it gives."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.compiler.lanes.lanewise import WIDE
+from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets
 from jaxupo.search.model import Model
 from jaxupo.settings import Settings
 
+MAX_INDEX = 2**31 - 1  # flat arrays are indexed with int32
+OTHER_MEMORY = (
+    "memory must be one decision's memory from this planner, or its empty_memory(state). "
+    "For a batch use jax.vmap."
+)
+
+
+class Request(NamedTuple):
+    """What the sizes of a search's arrays follow from.
+
+    Attributes:
+        depth: How many of a trajectory's first rewards the decision needs.
+    """
+
+    settings: Settings
+    num_actions: int
+    lookahead: int
+    depth: int
+    has_prior: bool
+    return_tree: bool
+
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
-    """The choices that shape the compiled program.
+    """The sizes of a search's arrays. Each search adds its own.
 
     Attributes:
         iterations: N, the most in one search.
-        nodes: M. If a tree `can_fill`, the last is only a place to write to.
-        workers: The trajectories that one search simulates at once. A tree's has one.
+        batch: The trajectories that one search simulates at once.
     """
 
     num_actions: int
     iterations: int
-    nodes: int
-    workers: int
-    can_fill: bool
-    remembers: bool
     lookahead: int
-    depth: int
-    rollout_length: int | None
-    transpositions: bool
-    pairing: bool  # whether the k-th visit of every root action gets the same scenario
-    return_tree: bool
-    has_prior: bool
+    batch: int
 
-    @property
-    def suits_lists(self) -> bool:
-        """Whether a CPU keeps a node's edges in a list. With transpositions, too many are new."""
-        return self.num_actions > WIDE and not (
-            self.transpositions or self.return_tree or self.remembers or self.has_prior
-        )
+    def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
+        """The memory of one search. Every decision holds a grouping matrix."""
+        return 4 * self.num_actions**2
+
+    def most_lanes(self, is_accelerated: bool) -> int:
+        """With more, an array would have more entries than an index can reach."""
+        return MAX_INDEX
+
+
+Sizes = TypeVar("Sizes", bound=Shape, covariant=True)
 
 
 class Query(NamedTuple):
-    """The inputs that may differ by lane. Every array has a last axis of L lanes.
+    """The inputs that may differ by lane. In a `Task`, every array has a last axis of L lanes.
 
     Attributes:
         stream: The source of all the search's randomness.
@@ -68,28 +85,33 @@ class Query(NamedTuple):
 
 
 class Found(NamedTuple):
-    """What a search gives.
+    """What a search gives for one state.
 
     Attributes:
-        actions: int32[N, L], each trajectory's first action, or −1 for an unused row.
-        values: float[N, D + 1, L], its rewards at depths 1 .. D, then its return.
-        auxiliary: Arrays that the agent's decision needs beside them.
-        iterations: int32[L], how many there were.
-        tree, memory: If they are asked for.
-        statistics: In place of `actions` and `values`, from a search that keeps no log.
+        auxiliary: Arrays that the agent's decision rule needs beside the statistics.
+        fields: Further fields of the `Decision`, such as `iterations` and `memory`.
+        finite: bool, false if it met a NaN or infinite reward that the statistics may not show.
     """
 
-    actions: Any
-    values: Any
+    statistics: RootStatistics
     auxiliary: tuple[jax.Array, ...]
-    iterations: jax.Array
-    tree: Any
-    memory: Any
-    statistics: Any = None
+    fields: dict[str, Any]
+    finite: Any = True
 
 
-class Task(NamedTuple):
-    """Everything that stays fixed during a search.
+class Search(NamedTuple):
+    """One kind of search.
+
+    Attributes:
+        run: `(shape, settings, model, query)`, for one state.
+    """
+
+    shape: Callable[[Request], Shape]
+    run: Callable[[Any, Settings, Model, Query], Found]
+
+
+class Task(NamedTuple, Generic[Sizes]):
+    """Everything that stays fixed during the searches of L lanes.
 
     Attributes:
         settings: With the traced options as arrays, whose last axis is L or 1.
@@ -97,10 +119,9 @@ class Task(NamedTuple):
         root_legal: The root's legal action set, or None if all are legal.
         dtype: Of rewards and values.
         can_end: False if `step` never returns `done`.
-        root_logits: For a tree with a prior, as `selection.root_logits` gives them.
     """
 
-    shape: Shape
+    shape: Sizes
     settings: Settings
     model: Model
     query: Query
@@ -108,16 +129,6 @@ class Task(NamedTuple):
     root_legal: jax.Array | None
     dtype: np.dtype
     can_end: bool
-    root_logits: Any = None
-
-    @classmethod
-    def of(cls, shape: Shape, settings: Settings, model: Model, query: Query) -> "Task":
-        limit = jnp.clip(query.steps_left, 0, shape.lookahead)
-        legal = None if model.legal is None else model.legal(query.state)
-        if legal is not None:
-            limit = jnp.where(action_sets.is_empty(legal), 0, limit)
-        _, reward, done = jax.eval_shape(model.step, query.stream, query.state, limit)
-        return cls(shape, settings, model, query, limit, legal, reward.dtype, done is not None)
 
     @property
     def root_actions(self) -> jax.Array:
@@ -131,6 +142,15 @@ class Task(NamedTuple):
         count = self.shape.num_actions
         is_legal = action_sets.unpack(self.root_actions, count + -count % WIDE * (count > WIDE))
         return jnp.where(is_legal, value, filler).astype(self.dtype)
+
+
+def make_task(shape: Sizes, settings: Settings, model: Model, query: Query) -> Task[Sizes]:  # type: ignore[misc]
+    limit = jnp.clip(query.steps_left, 0, shape.lookahead)
+    legal = None if model.legal is None else model.legal(query.state)
+    if legal is not None:
+        limit = jnp.where(action_sets.is_empty(legal), 0, limit)
+    _, reward, done = jax.eval_shape(model.step, query.stream, query.state, limit)
+    return Task(shape, settings, model, query, limit, legal, reward.dtype, done is not None)
 
 
 class Scenario(NamedTuple):

@@ -10,7 +10,7 @@ from jaxupo.agents import make_settings
 from jaxupo.evaluation import chunks
 from jaxupo.planning import search_shape
 from jaxupo.search.guides import Guides
-from jaxupo.search.size import lane_bytes
+from jaxupo.search.model import fit_one_kernel, traced_once
 
 CPU = SimpleNamespace(platform="cpu")
 GPU = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
@@ -21,7 +21,7 @@ SHAPE = search_shape(jaxupo.make("sysadmin"), make_settings())
 
 def with_state(episode_bytes):
     """The size of a state that brings an episode to this size."""
-    return (episode_bytes - lane_bytes(SHAPE, False)) / 8
+    return (episode_bytes - SHAPE.lane_bytes(False)) / 8
 
 
 @pytest.mark.parametrize(
@@ -59,5 +59,6 @@ def test_a_network_at_the_leaves_needs_many_kernels():
         return weights @ jnp.full(100, state.count())
 
     domain = jaxupo.make("sysadmin")
-    assert chunks.model_fits_one_kernel(domain, Guides(), None)
-    assert not chunks.model_fits_one_kernel(domain, Guides(leaf_value=network), jnp.ones(100))
+    assert fit_one_kernel(traced_once(domain, Guides(), None)[0], 64)
+    model, _ = traced_once(domain, Guides(leaf_value=network), jnp.ones(100))
+    assert not fit_one_kernel(model, 64)

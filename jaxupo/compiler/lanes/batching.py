@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend import core
 
 from jaxupo.compiler.lanes import meshes
 from jaxupo.compiler.lanes.forms import by_platform
@@ -40,16 +41,28 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Parti
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     if has_checks(closed):
         closed = jax.make_jaxpr(without_checks(function))(*examples)
-    jaxpr, structure = rewritten(closed.jaxpr, dense_form), jax.tree.structure(shapes)
     fixed = [None if is_traced(value) else value for value in closed.consts]
-    traced = [value if is_traced(value) else None for value in closed.consts]
+    call = _Hoisted(rewritten(closed.jaxpr, dense_form), fixed, jax.tree.structure(shapes))
+    return jax.tree_util.Partial(call, [x if is_traced(x) else None for x in closed.consts])
 
-    def call(traced: list[Any], *arguments: Tree) -> Tree:
-        values = [old if new is None else new for old, new in zip(fixed, traced, strict=True)]
-        outputs = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(meshes.varying(arguments)))
-        return jax.tree.unflatten(structure, outputs)
 
-    return jax.tree_util.Partial(call, traced)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Hoisted:
+    """A traced function. `fixed` holds its constants, with None for those that are traced."""
+
+    jaxpr: core.Jaxpr
+    fixed: list[Any]
+    structure: Any
+
+    def __call__(self, traced: list[Any], *arguments: Tree) -> Tree:
+        values = [old if new is None else new for old, new in zip(self.fixed, traced, strict=True)]
+        leaves = jax.tree.leaves(meshes.varying(arguments))
+        return jax.tree.unflatten(self.structure, jax.core.eval_jaxpr(self.jaxpr, values, *leaves))
+
+
+def jaxpr_of(function: Any) -> core.Jaxpr:
+    """One lane's program of a function from `hoist`, also once it is mapped over lanes."""
+    return (function.single if isinstance(function, _InLanes) else function).func.jaxpr
 
 
 def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = None) -> Tree:

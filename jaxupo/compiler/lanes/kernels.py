@@ -73,12 +73,15 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def in_one_kernel(function: Callable[..., Built], *arguments: Any) -> Built:
     """`function(*arguments)` as a kernel within a larger program. It may close over arrays."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    kernel = as_one_kernel(
-        lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
-    )
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), kernel(closed.consts, jax.tree.leaves(arguments))
-    )
+    count = len(closed.out_avals)
+
+    def run(consts: list[Any], leaves: list[Any]) -> list[Any]:
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+        # XLA may share a kernel's lone result among cores, and then fails. A tuple stays whole.
+        return outputs if count > 1 else [*outputs, np.int32(0)]
+
+    outputs = as_one_kernel(run)(closed.consts, jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs[:count])
 
 
 @contextlib.contextmanager
@@ -95,8 +98,9 @@ def many_kernels() -> Any:
     return setting(_is_off, True)
 
 
-def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    return not (os.environ.get(OFF_VARIABLE) or _is_off.get()) and _is_all_plain(jaxpr)
+def fits_one_kernel(jaxpr: core.Jaxpr, lanes: int = 1) -> bool:
+    """With several `lanes`, whether it is likely to fit once it is mapped over them."""
+    return not (os.environ.get(OFF_VARIABLE) or _is_off.get()) and _is_all_plain(jaxpr, lanes)
 
 
 def with_fallback(build: Callable[[], Built]) -> Built:
@@ -136,20 +140,21 @@ def stays_on_one_cpu() -> bool:
     return jax.device_count("cpu") == 1 or (has_shardy and is_mapped)
 
 
-def _is_all_plain(jaxpr: core.Jaxpr) -> bool:
+def _is_all_plain(jaxpr: core.Jaxpr, lanes: int) -> bool:
     return all(
-        _is_plain(equation) and all(map(_is_all_plain, _cpu_jaxprs(equation)))
+        _is_plain(equation, lanes) and all(_is_all_plain(x, lanes) for x in _cpu_jaxprs(equation))
         for equation in jaxpr.eqns
     )
 
 
-def _is_plain(equation: core.JaxprEqn) -> bool:
+def _is_plain(equation: core.JaxprEqn, lanes: int) -> bool:
     name = equation.primitive.name
     if name in _LIBRARY_NAMES and len(equation.outvars) == 1:
         operand: Any = equation.invars[0].aval
-        if math.prod(operand.shape) >= _LIBRARY_SIZE and operand.dtype not in PLAIN_TYPES:
+        if lanes * math.prod(operand.shape) >= _LIBRARY_SIZE and operand.dtype not in PLAIN_TYPES:
             return False
-    return name in PLAIN
+    becomes_scatter = lanes > 1 and name == "dynamic_update_slice"
+    return name in PLAIN and not becomes_scatter
 
 
 def _cpu_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:

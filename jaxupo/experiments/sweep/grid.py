@@ -16,6 +16,7 @@ from jaxupo.experiments.sweep.models import Model, pack
 from jaxupo.experiments.sweep.text import read_document
 from jaxupo.planning import search_shape
 from jaxupo.problem.domain import Domain
+from jaxupo.search.guides import Guides
 from jaxupo.search.size import check_fits
 from jaxupo.settings import Settings
 
@@ -142,4 +143,4 @@ def _check_size(tables: list[Axes]) -> None:
 
 def _check_memory(domain: Domain, programs: Iterable[Settings]) -> None:
     for settings in programs:
-        check_fits(search_shape(domain, settings), settings.trees)
+        check_fits(search_shape(domain, settings, Guides().on(domain)), settings.trees)

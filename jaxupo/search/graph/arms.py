@@ -41,7 +41,7 @@ def starters(task: Task, planned: jax.Array) -> jax.Array:
     """bool[E], after `planned` iterations went into the plans."""
     count = task.shape.num_actions
     legal = action_sets.unpack(batch.for_workers(task, 1).root_actions, count)[:, 0]
-    has_rival = (planned < _MATURE) & (len(CONTINUATIONS) * count <= task.shape.workers)
+    has_rival = (planned < _MATURE) & (len(CONTINUATIONS) * count <= task.shape.batch)
     return jnp.tile(legal & (task.limit > 0), len(CONTINUATIONS)) & (
         has_rival | ~_plays_at_random(task)
     )

@@ -51,20 +51,23 @@ def _sample(
     """Every action in each state, with a short rollout after it."""
     count, actions = len(scenarios), task.shape.num_actions
     steps = min(
-        _LEAF_STEPS, _LEAF_STEPS if task.shape.rollout_length is None else task.shape.rollout_length
+        _LEAF_STEPS,
+        _LEAF_STEPS if task.settings.rollout_length is None else task.settings.rollout_length,
     )
-    wide = batch.for_workers(
-        task, count * actions, depth=0, lookahead=steps + 1, rollout_length=steps
-    )
+    wide = batch.for_workers(task, count * actions)
     wide = wide._replace(limit=jnp.full_like(wide.limit, steps + 1))
     each = jax.tree.map(
         lambda leaf: jnp.repeat(leaf, actions, axis=-1), (states, Scenario.of(stream, scenarios))
     )
     action = jnp.tile(jnp.arange(actions, dtype=jnp.int32), count)
     state, reward, done = batch.first_step(wide, each[1], each[0], action)
-    played = rollout.play_on(wide, each[1], state, jnp.ones_like(action), done)
+    played = rollout.play_on(
+        batch.simulator(wide, steps, steps), each[1], state, jnp.ones_like(action), done
+    )
     # Such a rollout may pass the horizon, where the model need not make sense.
-    total = jnp.nan_to_num(rollout.total_value(wide, jnp.ones_like(action), played))
+    total = jnp.nan_to_num(
+        rollout.total_value(batch.simulator(wide, steps, steps), jnp.ones_like(action), played)
+    )
     spreads = (played.stop > 0) & (task.model.leaf_value is None) & (steps > 0)
     slopes = jnp.where(spreads, total / rows.steps_worth(max(steps, 1), task.query.discount), 0)
     kinds = jnp.where(done, rows.ENDS, rows.GOES_ON).reshape(count, actions)

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.batching import each_lane
+from jaxupo.compiler.lanes.batching import each_lane, over_lanes
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.errors import JaxupoError
 from jaxupo.search import race
 from jaxupo.search.budget import Share, Turn, spend
 from jaxupo.search.graph import growth, solving, walking
 from jaxupo.search.graph.rows import Graph, empty_graph
+from jaxupo.search.graph.shape import graph_shape
 from jaxupo.search.model import Model
 from jaxupo.search.sequences import edits
-from jaxupo.search.task import Found, Query, Shape, Task
-from jaxupo.search.tree.reuse import OTHER_MEMORY
+from jaxupo.search.task import OTHER_MEMORY, Found, Query, Search, Shape, Task, make_task
 from jaxupo.settings import Settings
 
 _MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
@@ -51,9 +51,22 @@ def recall(shape: Shape, model: Model, query: Query) -> Graph:
     return query.memory
 
 
-def search(shape: Shape, settings: Settings, model: Model, query: Query) -> Found:
+def _run(shape: Shape, settings: Settings, model: Model, query: Query) -> Found:
+    query = query._replace(stream=query.stream.fold(2))
+    if query.memory is not None:
+        recall(shape, model, query)
+    statistics, fields = over_lanes(
+        lambda query, shared: search(shape, *shared, query), query, (settings.as_arrays(), model)
+    )
+    return Found(statistics, (), fields)
+
+
+GRAPH = Search(graph_shape, _run)
+
+
+def search(shape: Shape, settings: Settings, model: Model, query: Query) -> Any:
     """Grow the graph and solve it, look for the best sequence, and race the root's actions."""
-    task = Task.of(shape, settings, model, query)
+    task = make_task(shape, settings, model, query)
     graph, walkers, solution = _in_each(task, _begin)
     first = _Growing(graph, walkers, solution, jnp.zeros_like(task.limit), jnp.int32(-1))
     grown = loops.repeat(_PARTS, functools.partial(_one_part, task), first)
@@ -63,13 +76,13 @@ def search(shape: Shape, settings: Settings, model: Model, query: Query) -> Foun
         return race.run_heat(task, task.query.stream.fold(_RACE).fold(turn.number), turn, *rest)
 
     spent = _GROWING + _VARYING
-    share = Share(shape.workers, 1 - spent, spent, grown.began)
+    share = Share(shape.batch, 1 - spent, spent, grown.began)
     heats = _by_turn(task, heat, graph, grown.solution.policy)
     planned = grown.iterations + varied
     field, raced, _ = spend(task, heats, _in_each(task, race.start, planned), share)
-    found = jax.vmap(race.Race.statistics)(field), graph if shape.remembers else None
+    found = jax.vmap(race.Race.statistics)(field), graph if settings.memory else None
     statistics, memory = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
-    return Found(None, None, (), planned + raced, None, memory, statistics)
+    return statistics, {"iterations": planned + raced, "memory": memory}
 
 
 def _walker_count(shape: Shape) -> int:

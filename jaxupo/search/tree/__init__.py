@@ -1,1 +1,1 @@
-"""UCT with sampled successors, on fixed-size arrays."""
+"""UCT with sampled successors, on fixed-size arrays. A tree has room for M nodes."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import get_rows
-from jaxupo.search.task import Task
 from jaxupo.search.tree import storage
 from jaxupo.search.tree.descent import Path, Walk, levels_at_once
+from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 
 
@@ -29,7 +29,7 @@ class _Climb(NamedTuple):
     value: jax.Array
 
 
-def back_up(task: Task, trees: Trees, walk: Walk, value: jax.Array) -> tuple[Trees, jax.Array]:
+def back_up(task: TreeTask, trees: Trees, walk: Walk, value: jax.Array) -> tuple[Trees, jax.Array]:
     """The updated trees and the return from the root, given each leaf's `value` (float[L])."""
     discount = 1 if task.query.discount is None else task.query.discount.astype(task.dtype)
     first_return = walk.path.rewards[0] + discount * value

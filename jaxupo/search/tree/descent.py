@@ -13,8 +13,9 @@ from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, sele
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets
-from jaxupo.search.task import Scenario, Task
+from jaxupo.search.task import Scenario
 from jaxupo.search.tree import selection, storage, table
+from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 from jaxupo.search.tree.table import Table
 
@@ -66,7 +67,7 @@ def levels_at_once(depth: int) -> int:
     return min(depth, _MOST_LEVELS_AT_ONCE) if is_accelerated() else 1
 
 
-def empty_path(task: Task) -> Path:
+def empty_path(task: TreeTask) -> Path:
     shape = task.shape
     depth = max(min(shape.lookahead, shape.nodes - 1), shape.depth)
     rows = depth + -depth % levels_at_once(depth), len(task.limit)
@@ -76,7 +77,7 @@ def empty_path(task: Task) -> Path:
 
 
 def descend(
-    task: Task,
+    task: TreeTask,
     trees: Trees,
     nodes: Table,
     scenario: Scenario,
@@ -111,14 +112,14 @@ def descend(
 
 
 def _choose(
-    task: Task, trees: Trees, scenario: Scenario, walk: Walk, new_node: jax.Array
+    task: TreeTask, trees: Trees, scenario: Scenario, walk: Walk, new_node: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """An untried action if there is one, and otherwise the best by UCB, with its edge."""
     num_actions, node = task.shape.num_actions, jnp.maximum(walk.node, 0)
     legal = task.model.legal and task.model.legal(walk.state)
     untried = action_sets.without(legal, storage.read_tried(trees, node, num_actions), num_actions)
     needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
-    if task.shape.transpositions or task.shape.has_prior:
+    if task.settings.transpositions or task.shape.has_prior:
         # With the first, an untried action can lead on, and only a path's last is marked.
         needs_row = walk.node != NOWHERE
     bits, new = scenario.choice.bits(walk.depth), jnp.broadcast_to(new_node, node.shape)
@@ -142,7 +143,7 @@ def _choose(
 
 
 def _advance(
-    task: Task,
+    task: TreeTask,
     trees: Trees,
     nodes: Table,
     scenario: Scenario,
@@ -170,9 +171,9 @@ def _advance(
     )
 
 
-def _identify(task: Task, origin: jax.Array, depth: jax.Array, state: State) -> Stream:
+def _identify(task: TreeTask, origin: jax.Array, depth: jax.Array, state: State) -> Stream:
     """The fingerprint of the `state` at `depth` that `origin` led to."""
-    place = jnp.broadcast_to(depth, origin.shape) if task.shape.transpositions else origin
+    place = jnp.broadcast_to(depth, origin.shape) if task.settings.transpositions else origin
     return task.model.fingerprint(place, state)
 
 
@@ -182,7 +183,7 @@ def origin_parts(origin: jax.Array, num_actions: int) -> tuple[jax.Array, jax.Ar
 
 
 def expand(
-    task: Task, trees: Trees, nodes: Table, walk: Walk, new_node: jax.Array
+    task: TreeTask, trees: Trees, nodes: Table, walk: Walk, new_node: jax.Array
 ) -> tuple[Trees, Table, jax.Array]:
     """Add the state where each lane stopped as `new_node`, if play goes on there and it fits.
 

@@ -10,8 +10,8 @@ from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_colu
 from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
 from jaxupo.search.race import FINALISTS
-from jaxupo.search.task import Task
 from jaxupo.search.tree import selection, storage
+from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 
 # The share of the budget for which copies stay, since rare outcomes may yet tell them apart. Longer
@@ -46,7 +46,7 @@ class HalvingRoot(NamedTuple):
     floor: jax.Array
 
     @classmethod
-    def start(cls, task: Task) -> "HalvingRoot":
+    def start(cls, task: TreeTask) -> "HalvingRoot":
         zeros, legal = jnp.zeros_like(task.limit), task.root_actions
         reals = zeros.astype(task.dtype)
         return cls(
@@ -54,12 +54,12 @@ class HalvingRoot(NamedTuple):
         )
 
     def choose(
-        self, task: Task, trees: Trees, turn: Turn, bits: jax.Array
+        self, task: TreeTask, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, "HalvingRoot"]:
         now, count = self._renewed(task, turn), task.shape.num_actions
-        if task.root_logits is not None:  # which breaks ties, and so orders the first round
+        if task.query.logits is not None:  # which breaks ties, and so orders the first round
             candidates, best = now._best()
-            candidates, _ = selection.best_actions(task.root_logits, candidates)
+            candidates, _ = selection.best_actions(task.query.logits, candidates)
         elif count > WIDE:
             is_first = (now.number == 0) | (task.limit == 0)
             unscored = now.waiting, jnp.zeros_like(now.floor)
@@ -82,7 +82,7 @@ class HalvingRoot(NamedTuple):
         )
 
     def learn(
-        self, task: Task, action: jax.Array, before: jax.Array, value: jax.Array
+        self, task: TreeTask, action: jax.Array, before: jax.Array, value: jax.Array
     ) -> "HalvingRoot":
         return self._replace(q=put_in_columns(self.q, action, storage.updated(before, value)[1]))
 
@@ -101,7 +101,7 @@ class HalvingRoot(NamedTuple):
         is_copy = (self.floor < self.lowest) & ~(self.q < self.lowest)
         return selection.best_actions(jnp.where(is_copy, -jnp.inf, self.q), self.waiting)
 
-    def _renewed(self, task: Task, turn: Turn) -> "HalvingRoot":
+    def _renewed(self, task: TreeTask, turn: Turn) -> "HalvingRoot":
         """With a new round in the lanes where one is over."""
         is_over = self.places <= 0
 
@@ -127,7 +127,7 @@ class HalvingRoot(NamedTuple):
         )
 
 
-def _active_count(task: Task, turn: Turn) -> jax.Array:
+def _active_count(task: TreeTask, turn: Turn) -> jax.Array:
     """Sequential halving, made smooth: from all legal actions to the finalists, geometrically."""
     legal = jnp.maximum(action_sets.size(task.root_actions), 1).astype(jnp.float32)
     if task.shape.has_prior:  # only the likeliest enter

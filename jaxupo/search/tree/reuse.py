@@ -17,15 +17,12 @@ from jaxupo.errors import JaxupoError
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.fingerprint import moved
 from jaxupo.search.model import Model
-from jaxupo.search.task import Query, Shape, Task
+from jaxupo.search.task import OTHER_MEMORY, Query
 from jaxupo.search.tree import storage, table
 from jaxupo.search.tree.descent import NOWHERE, origin_parts
 from jaxupo.search.tree.root import Root
-
-OTHER_MEMORY = (
-    "memory must be one decision's memory from this planner, or its empty_memory(state). "
-    "For a batch use jax.vmap."
-)
+from jaxupo.search.tree.shape import TreeShape, TreeTask
+from jaxupo.settings import Settings
 
 
 class Forest(NamedTuple):
@@ -42,7 +39,7 @@ class Forest(NamedTuple):
 
 
 class Log(NamedTuple):
-    """The trajectories. `actions` and `values` are as in `Found`, and `marks` are the root's."""
+    """The trajectories. `actions` and `values` are as in `Samples`, and `marks` are the root's."""
 
     actions: jax.Array
     values: jax.Array
@@ -76,7 +73,7 @@ class Memory(NamedTuple):
     logits: Any
 
 
-def recall(shape: Shape, model: Model, query: Query) -> Memory:
+def recall(shape: TreeShape, settings: Settings, model: Model, query: Query) -> Memory:
     """In one lane: the part of the query's memory that bears on its state, renumbered from 0."""
     wanted = shape.nodes, shape.num_actions, 2
     if (
@@ -94,7 +91,7 @@ def recall(shape: Shape, model: Model, query: Query) -> Memory:
     origins, numbers = memory.origins - 1, jnp.arange(shape.nodes, dtype=jnp.int32)
     parents, actions = origin_parts(jnp.maximum(origins, 0), shape.num_actions)
     branches, depths = _branches_and_depths(shape, parents)
-    plain = moved(memory.fingerprints, depths if shape.transpositions else origins, 0)
+    plain = moved(memory.fingerprints, depths if settings.transpositions else origins, 0)
     # Several actions may have led to this state. More steps left mean another episode.
     leads_here = (
         (origins >= 0)
@@ -108,7 +105,7 @@ def recall(shape: Shape, model: Model, query: Query) -> Memory:
 
     renumbered = jnp.cumsum(is_kept, dtype=jnp.int32) * is_kept
     origins = renumbered[parents] * shape.num_actions + actions
-    fingerprints = moved(plain, 0, depths - 1 + goes_on if shape.transpositions else origins)
+    fingerprints = moved(plain, 0, depths - 1 + goes_on if settings.transpositions else origins)
     is_kept = jnp.where(numbers == storage.ROOT, goes_on, is_kept)
     sources = (
         jnp.full_like(numbers, shape.nodes)
@@ -133,7 +130,7 @@ def _equal(a: Stream, b: Stream) -> jax.Array:
     return (a.low == b.low) & (a.high == b.high)
 
 
-def _branches_and_depths(shape: Shape, parents: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _branches_and_depths(shape: TreeShape, parents: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For each node, its ancestor just below the root and its depth, by doubling the jumps."""
     own = jnp.arange(len(parents), dtype=jnp.int32)
     start = (
@@ -148,11 +145,11 @@ def _branches_and_depths(shape: Shape, parents: jax.Array) -> tuple[jax.Array, j
     return branches, distances + 1
 
 
-def resume(task: Task, empty: Forest) -> tuple[Task, Forest]:
+def resume(task: TreeTask, empty: Forest) -> tuple[TreeTask, Forest]:
     """In lanes: the trees of the recalled memories, and the task as it goes on from them."""
     memory = task.query.memory
     goes_on = memory.iterations > 0
-    if task.shape.pairing:  # the k-th visit must get the scenario that it got before
+    if task.settings.pairing:  # the k-th visit must get the scenario that it got before
         stream = select(goes_on, memory.stream, task.query.stream)
         task = task._replace(query=task.query._replace(stream=stream))
 
@@ -175,7 +172,7 @@ def resume(task: Task, empty: Forest) -> tuple[Task, Forest]:
     )
 
 
-def remember(task: Task, forest: Forest, log: Log, done: jax.Array) -> Memory:
+def remember(task: TreeTask, forest: Forest, log: Log, done: jax.Array) -> Memory:
     """In lanes, after `done` (int32[L]) iterations."""
     query, lanes = task.query, len(done)
     before = jnp.zeros_like(done) if query.memory is None else query.memory.iterations

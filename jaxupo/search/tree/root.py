@@ -10,8 +10,8 @@ from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_colu
 from jaxupo.decision import quantiles
 from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
-from jaxupo.search.task import Task
 from jaxupo.search.tree import selection, storage
+from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 
 
@@ -19,14 +19,14 @@ class Root(Protocol):
     """A rule for the root: a pytree of what it remembers beyond visits and Q."""
 
     @classmethod
-    def start(cls, task: Task) -> Self: ...
+    def start(cls, task: TreeTask) -> Self: ...
 
     def choose(
-        self, task: Task, trees: Trees, turn: Turn, bits: jax.Array
+        self, task: TreeTask, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, Self]:
         """The action int32[L], with ties broken by random uint32[L]."""
 
-    def learn(self, task: Task, action: jax.Array, before: jax.Array, value: jax.Array) -> Self:
+    def learn(self, task: TreeTask, action: jax.Array, before: jax.Array, value: jax.Array) -> Self:
         """The rule once `action`, whose visits and Q were float[L, 2], has returned float[L]."""
 
     def mark(self) -> Any:
@@ -53,14 +53,14 @@ class UcbRoot(NamedTuple):
     squares: jax.Array | None
 
     @classmethod
-    def start(cls, task: Task) -> "UcbRoot":
+    def start(cls, task: TreeTask) -> "UcbRoot":
         base, count = task.root_rows(jnp.inf, -jnp.inf), task.shape.num_actions
         squares = None if task.settings.elimination is None else jnp.zeros_like(base[:count])
         untried = task.root_actions if count > WIDE or task.shape.has_prior else None
         return cls(base, jnp.zeros_like(base), untried, squares)
 
     def choose(
-        self, task: Task, trees: Trees, turn: Turn, bits: jax.Array
+        self, task: TreeTask, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, "UcbRoot"]:
         count, untried = task.shape.num_actions, self.untried
 
@@ -71,7 +71,7 @@ class UcbRoot(NamedTuple):
             dropped = _eliminated(task, storage.read_root(trees, count), self.squares)
             return selection.best_actions(scores, task.root_actions & ~dropped)[0]
 
-        if task.root_logits is not None:
+        if task.query.logits is not None:
             return action_sets.draw(bits, self._under_prior(task, trees, turn), count), self
         if untried is None:
             return action_sets.draw(bits, best(), count), self
@@ -80,7 +80,7 @@ class UcbRoot(NamedTuple):
         return action_sets.draw(bits, candidates, count), self
 
     def learn(
-        self, task: Task, action: jax.Array, before: jax.Array, value: jax.Array
+        self, task: TreeTask, action: jax.Array, before: jax.Array, value: jax.Array
     ) -> "UcbRoot":
         (visits, q), untried, squares = storage.updated(before, value), self.untried, self.squares
         if untried is not None:
@@ -101,12 +101,12 @@ class UcbRoot(NamedTuple):
     def auxiliary(self, marks: None) -> tuple[jax.Array, ...]:
         return ()
 
-    def _scores(self, task: Task, trees: Trees, turn: Turn, slope: jax.Array) -> jax.Array:
+    def _scores(self, task: TreeTask, trees: Trees, turn: Turn, slope: jax.Array) -> jax.Array:
         weight = selection.ucb_weight(task, trees.spread, 0, turn.number.astype(task.dtype))
         return self.base + jnp.where(task.settings.root, 0, weight) * slope
 
-    def _under_prior(self, task: Task, trees: Trees, turn: Turn) -> jax.Array:
-        logits, floor = task.root_logits, selection.ROOT_FLOOR
+    def _under_prior(self, task: TreeTask, trees: Trees, turn: Turn) -> jax.Array:
+        logits, floor = task.query.logits, selection.ROOT_FLOOR
         scores = self._scores(task, trees, turn, self.slope * selection.prior_ratios(logits, floor))
         if self.squares is not None:
             dropped = _eliminated(task, storage.read_root(trees, len(self.squares)), self.squares)
@@ -115,7 +115,7 @@ class UcbRoot(NamedTuple):
         return selection.best_under_prior(logits, scores, tried, self.untried, turn.number, floor)
 
 
-def _eliminated(task: Task, row: jax.Array, squares: jax.Array) -> jax.Array:
+def _eliminated(task: TreeTask, row: jax.Array, squares: jax.Array) -> jax.Array:
     """The action set whose return intervals lie wholly below another's."""
     level, (visits, q) = task.settings.elimination, jnp.moveaxis(row, -1, 0)
     freedom = jnp.maximum(visits - 1, 1)

@@ -20,8 +20,8 @@ from jaxupo.compiler.lanes.lanewise import (
     put_in_columns,
 )
 from jaxupo.search import action_sets
-from jaxupo.search.task import Task
 from jaxupo.search.tree import storage
+from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import ListedEdge, Spread, Trees
 
 ROOT_FLOOR = 0.5
@@ -29,7 +29,7 @@ INNER_FLOOR = 0.25  # lower, since what a node explores lowers the Q of those ab
 _LARGEST = 1e30
 
 
-def root_logits(task: Task) -> jax.Array | None:
+def root_logits(task: TreeTask) -> jax.Array | None:
     """The root's relative prior, in as many rows as `Task.root_rows` has, or None."""
     if task.query.logits is None:
         return None
@@ -38,7 +38,7 @@ def root_logits(task: Task) -> jax.Array | None:
 
 
 def ucb_weight(
-    task: Task, spread: Spread, depth: jax.Array | int, node_visits: jax.Array
+    task: TreeTask, spread: Spread, depth: jax.Array | int, node_visits: jax.Array
 ) -> jax.Array:
     """C·σ·sqrt(ln N) as float[L]. An action's score is Q plus this over the root of its visits."""
     by_depth = task.settings.exploration
@@ -50,7 +50,7 @@ def ucb_weight(
 
 
 def best_by_ucb(
-    task: Task, trees: Trees, node: jax.Array, depth: jax.Array, legal: jax.Array | None
+    task: TreeTask, trees: Trees, node: jax.Array, depth: jax.Array, legal: jax.Array | None
 ) -> tuple[jax.Array, jax.Array | None]:
     """The best action set at each node below the root. With lists, also edge numbers [A, L]."""
     if trees.lists is not None:
@@ -68,7 +68,7 @@ def best_by_ucb(
 
 
 def _best_in_list(
-    task: Task, trees: Trees, node: jax.Array, depth: jax.Array
+    task: TreeTask, trees: Trees, node: jax.Array, depth: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """For nodes with no untried action. It costs as many steps as they have legal actions."""
     count, zeros = task.shape.num_actions, jnp.zeros(node.shape, task.dtype)

@@ -7,18 +7,20 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.forms import is_accelerated
-from jaxupo.compiler.lanes.kernels import fits_one_kernel, in_one_kernel
+from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
+from jaxupo.decision.statistics import Samples
 from jaxupo.search import rollout, size
 from jaxupo.search.budget import Turn, spend
-from jaxupo.search.model import Model
-from jaxupo.search.task import Found, Query, Scenario, Shape, Task
+from jaxupo.search.model import Model, fit_one_kernel
+from jaxupo.search.task import Query, Scenario, make_task
 from jaxupo.search.tree import reuse, selection, storage, table
 from jaxupo.search.tree.backup import back_up
 from jaxupo.search.tree.descent import NOWHERE, Path, Walk, descend, empty_path, expand
-from jaxupo.search.tree.inspection import as_tree
+from jaxupo.search.tree.inspection import Tree, as_tree
 from jaxupo.search.tree.reuse import Forest, Log
 from jaxupo.search.tree.root import Root
+from jaxupo.search.tree.shape import TreeShape, TreeTask
 from jaxupo.settings import Settings
 
 _TIES = -1  # the index of the root's own stream. The iterations count up from 0.
@@ -32,21 +34,39 @@ class _Loop(NamedTuple):
     path: Path
 
 
-def search(root: type[Root], shape: Shape, settings: Settings, model: Model, query: Query) -> Found:
+class Grown(NamedTuple):
+    """What growing the trees gives. Each array has a last axis of L lanes.
+
+    Attributes:
+        auxiliary: As `Root.auxiliary` gives them.
+        tree, memory: None unless they are asked for.
+    """
+
+    samples: Samples
+    auxiliary: tuple[jax.Array, ...]
+    iterations: jax.Array
+    tree: Tree | None
+    memory: reuse.Memory | None
+
+
+def grow(
+    root: type[Root], shape: TreeShape, settings: Settings, model: Model, query: Query
+) -> Grown:
     """Spend the budget in each lane."""
-    task = Task.of(shape, settings, model, query)
-    task = task._replace(root_logits=selection.root_logits(task))
+    task = make_task(shape, settings, model, query)
+    task = task._replace(query=query._replace(logits=selection.root_logits(task)))
     forest = _initial_trees(task, root.start(task))
     if query.memory is not None:
         task, forest = reuse.resume(task, forest)
     start = _Loop(forest, _empty_log(task, forest.root), empty_path(task))
     (forest, log, _), done, _ = spend(task, functools.partial(_iterate, task), start)
     memory = None
-    if shape.remembers:
+    if settings.memory:
         memory = reuse.remember(task, forest, log, done)
         log = memory.log
     shown = as_tree(forest.trees, forest.origins, shape.num_actions) if shape.return_tree else None
-    return Found(log.actions, log.values, forest.root.auxiliary(log.marks), done, shown, memory)
+    samples = Samples(log.actions, log.values)
+    return Grown(samples, forest.root.auxiliary(log.marks), done, shown, memory)
 
 
 class _Trial(NamedTuple):
@@ -58,7 +78,7 @@ class _Trial(NamedTuple):
     played: rollout.Rollout
 
 
-def _iterate(task: Task, turn: Turn, loop: _Loop) -> _Loop:
+def _iterate(task: TreeTask, turn: Turn, loop: _Loop) -> _Loop:
     task, overall, new_node = _placed(task, turn)
     # A large network fits into no kernel. What comes before and after it can still be one each.
     run = in_one_kernel if _has_network(task) else lambda work: work()
@@ -67,27 +87,31 @@ def _iterate(task: Task, turn: Turn, loop: _Loop) -> _Loop:
     return run(lambda: _learn(task, turn, loop, _with_prior(task, trial, new_node, logits), beyond))
 
 
-def _simulate(task: Task, turn: Turn, new_node: jax.Array, loop: _Loop) -> _Trial:
+def _simulate(task: TreeTask, turn: Turn, new_node: jax.Array, loop: _Loop) -> _Trial:
     trees, nodes, origins, root = loop.forest
     action, root = root.choose(task, trees, turn, task.query.stream.fold(_TIES).bits(turn.number))
     scenario = _scenario(task, trees, action, turn.number)
     walk = descend(task, trees, nodes, scenario, action, loop.path, new_node)
     trees, nodes, origin = expand(task, trees, nodes, walk, new_node)
-    played = rollout.play_on(task, scenario, walk.state, walk.length, walk.ended)
+    played = rollout.play_on(_simulator(task), scenario, walk.state, walk.length, walk.ended)
     origins = None if origins is None else table.set_nodes(origins, new_node, origin)
-    if task.shape.rollout_length == 0:  # XLA must see that a prior and a value share their input
+    if task.settings.rollout_length == 0:  # XLA must see that a prior and a value share their input
         played = played._replace(state=None)
     return _Trial(Forest(trees, nodes, origins, root), action, walk, played)
 
 
-def _evaluate_leaf(task: Task, trial: _Trial) -> tuple[Any, jax.Array | None]:
+def _evaluate_leaf(task: TreeTask, trial: _Trial) -> tuple[Any, jax.Array | None]:
     """The value beyond the rollout, and the new node's logits. XLA merges what the two share."""
     leaf = trial.walk.state
-    played = trial.played._replace(state=leaf) if task.shape.rollout_length == 0 else trial.played
-    return rollout.value_beyond(task, played), task.model.prior and task.model.prior(leaf)
+    played = (
+        trial.played._replace(state=leaf) if task.settings.rollout_length == 0 else trial.played
+    )
+    return rollout.value_beyond(_simulator(task), played), task.model.prior and task.model.prior(
+        leaf
+    )
 
 
-def _with_prior(task: Task, trial: _Trial, node: jax.Array, logits: jax.Array | None) -> _Trial:
+def _with_prior(task: TreeTask, trial: _Trial, node: jax.Array, logits: jax.Array | None) -> _Trial:
     if logits is None:
         return trial
     trees, walk = trial.forest.trees, trial.walk
@@ -98,9 +122,12 @@ def _with_prior(task: Task, trial: _Trial, node: jax.Array, logits: jax.Array | 
     return trial._replace(forest=trial.forest._replace(trees=trees))
 
 
-def _learn(task: Task, turn: Turn, before: _Loop, trial: _Trial, beyond: Any) -> _Loop:
+def _learn(task: TreeTask, turn: Turn, before: _Loop, trial: _Trial, beyond: Any) -> _Loop:
     forest, action, walk, played = trial
-    value, rewards = rollout.outcome(task, walk, played)
+    depth, earned = task.shape.depth, jnp.asarray(played.rewards)
+    in_tree = jnp.arange(depth)[:, None] < walk.length[None]
+    rewards = jnp.where(in_tree, walk.path.rewards[:depth], earned[:depth])
+    value = rollout.earned(_simulator(task), walk.length, played)
     trees, value = back_up(task, forest.trees, walk, value + beyond)
     root = forest.root.learn(task, action, walk.path.before[0], value)
     root = root if turn.is_own is None else select(turn.is_own, root, before.forest.root)
@@ -110,17 +137,29 @@ def _learn(task: Task, turn: Turn, before: _Loop, trial: _Trial, beyond: Any) ->
     return _Loop(forest._replace(trees=trees, root=root), log, walk.path)
 
 
-def _has_network(task: Task) -> bool:
-    model, state = task.model, task.query.state
-    calls = (model.prior, state), (model.leaf_value, state, task.limit)
-    return not is_accelerated() and not all(
-        fits_one_kernel(jax.make_jaxpr(function)(*given).jaxpr)
-        for function, *given in calls
-        if function
+def _simulator(task: TreeTask) -> rollout.Simulator:
+    shape, settings = task.shape, task.settings
+    return rollout.Simulator(
+        model=task.model,
+        num_actions=shape.num_actions,
+        steps_left=task.query.steps_left,
+        limit=task.limit,
+        discount=task.query.discount,
+        dtype=task.dtype,
+        can_end=task.can_end,
+        most_steps=shape.lookahead - 1,
+        length=settings.rollout_length,
+        depth=shape.depth,
+        pairing=settings.pairing,
     )
 
 
-def _placed(task: Task, turn: Turn) -> tuple[Task, Turn, jax.Array]:
+def _has_network(task: TreeTask) -> bool:
+    functions = task.model.prior, task.model.leaf_value
+    return not is_accelerated() and not fit_one_kernel(functions, len(task.limit))
+
+
+def _placed(task: TreeTask, turn: Turn) -> tuple[TreeTask, Turn, jax.Array]:
     """The task in this turn, the turn among those of earlier searches, and the node it may add."""
     new_node, memory = turn.number + 1, task.query.memory
     if turn.is_own is not None:
@@ -136,20 +175,20 @@ def _placed(task: Task, turn: Turn) -> tuple[Task, Turn, jax.Array]:
 
 
 def _scenario(
-    task: Task, trees: storage.Trees, action: jax.Array, iteration: jax.Array
+    task: TreeTask, trees: storage.Trees, action: jax.Array, iteration: jax.Array
 ) -> Scenario:
     """Fresh for each iteration or, with pairing, for each k, as the k-th visit of a root action."""
     index = iteration
-    if task.shape.pairing:
+    if task.settings.pairing:
         index = take(trees.edges, storage.root_edge(action))[:, 0].astype(jnp.int32)
     return Scenario.of(task.query.stream, index)
 
 
-def _initial_trees(task: Task, root: Root) -> Forest:
+def _initial_trees(task: TreeTask, root: Root) -> Forest:
     shape, lanes = task.shape, len(task.limit)
-    has_lists = shape.suits_lists and not is_accelerated()
-    size.check_fits(shape, lanes, task.dtype.itemsize, has_lists)
-    needs_origins = shape.return_tree or shape.remembers
+    has_lists = shape.has_lists(is_accelerated())
+    size.check_fits(shape, lanes, task.dtype.itemsize, is_accelerated())
+    needs_origins = shape.return_tree or task.settings.memory
     trees = storage.empty_trees(lanes, shape.nodes, shape.num_actions, task.dtype, has_lists)
     if shape.has_prior:
         trees = trees._replace(
@@ -163,7 +202,7 @@ def _initial_trees(task: Task, root: Root) -> Forest:
     )
 
 
-def _empty_log(task: Task, root: Root) -> Log:
+def _empty_log(task: TreeTask, root: Root) -> Log:
     def rows(like: Any, value: int) -> jax.Array:
         return jnp.full((task.shape.iterations, *like.shape), value, like.dtype)
 

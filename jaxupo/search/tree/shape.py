@@ -1,0 +1,92 @@
+"""The sizes of a tree's arrays."""
+
+import dataclasses
+
+from jaxupo.compiler.lanes.lanewise import WIDE
+from jaxupo.search import action_sets
+from jaxupo.search.size import MAX_ITERATIONS
+from jaxupo.search.task import MAX_INDEX, Request, Shape, Task
+from jaxupo.search.tree import storage, table
+
+# These size a timed search. Room that stays unused must be cleared all the same, and too little
+# ends the search early. The first is the least that was measured, on the one-step bandit.
+_QUICKEST_SECONDS = 2e-7  # of an iteration
+_BYTES_A_SECOND = 2e8  # of nodes: clearing them then takes a few percent of the time
+_MOST_TIMED_BYTES = 5e8
+_NODE_BYTES = 48  # beside its edges
+
+
+@dataclasses.dataclass(frozen=True)
+class TreeShape(Shape):
+    """The sizes of one tree.
+
+    Attributes:
+        nodes: M. If the tree `can_fill`, the last is only a place to write to.
+        depth: D, how many of a trajectory's first rewards are logged.
+        suits_lists: Whether a CPU keeps a node's edges in a list.
+        copies: Of the edges, in what the search returns.
+    """
+
+    nodes: int
+    depth: int
+    can_fill: bool
+    suits_lists: bool
+    has_prior: bool
+    return_tree: bool
+    copies: int
+
+    def has_lists(self, is_accelerated: bool) -> bool:
+        return self.suits_lists and not is_accelerated
+
+    def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
+        nodes, actions, has_lists = self.nodes, self.num_actions, self.has_lists(is_accelerated)
+        words = action_sets.word_count(actions) + 3 * has_lists + actions * self.has_prior
+        edges = 2 * float_bytes * storage.edge_count(nodes, actions, has_lists) + 4 * nodes * words
+        lookup = 4 * (3 * nodes + table.bucket_count(nodes))
+        log = 3 * self.iterations * (self.depth + 2) * float_bytes
+        return (1 + self.copies) * edges + lookup + log + super().lane_bytes(is_accelerated)
+
+    def most_lanes(self, is_accelerated: bool) -> int:
+        nodes, actions = self.nodes, self.num_actions
+        if nodes * actions > MAX_INDEX:  # a node's origin is an int32 too
+            return 0
+        edges = storage.edge_count(nodes, actions, self.has_lists(is_accelerated))
+        links, tried = nodes + table.bucket_count(nodes), nodes * action_sets.word_count(actions)
+        return MAX_INDEX // max(edges, links, tried)
+
+
+TreeTask = Task[TreeShape]
+
+
+def tree_shape(request: Request) -> TreeShape:
+    settings, remembers = request.settings, bool(request.settings.memory)
+    iterations = capacity = settings.as_arrays().capacity or 0
+    if settings.seconds is not None:
+        iterations, capacity = _timed_sizes(request)
+    can_fill = remembers or settings.seconds is not None
+    # With transpositions, too many of an iteration's edges are new for lists.
+    needs_rows = settings.transpositions or request.return_tree or remembers or request.has_prior
+    return TreeShape(
+        num_actions=request.num_actions,
+        iterations=iterations,
+        lookahead=request.lookahead,
+        batch=1,
+        nodes=capacity + 1 + can_fill,
+        depth=request.depth,
+        can_fill=can_fill,
+        suits_lists=request.num_actions > WIDE and not needs_rows,
+        has_prior=request.has_prior,
+        return_tree=request.return_tree,
+        copies=request.return_tree + 3 * remembers,
+    )
+
+
+def _timed_sizes(request: Request) -> tuple[int, int]:
+    """Room for the iterations and the nodes of a search that takes `seconds`."""
+    settings, count = request.settings, request.num_actions
+    edges = count if settings.memory or request.has_prior else min(count, WIDE)
+    node_bytes = _NODE_BYTES + (12 if request.has_prior else 8) * edges
+    seconds, capacity = settings.seconds, settings.capacity
+    iterations = min(max(int(seconds / _QUICKEST_SECONDS), capacity or 1), MAX_ITERATIONS)
+    affordable = int(min(seconds * _BYTES_A_SECOND, _MOST_TIMED_BYTES) // node_bytes)
+    return iterations, capacity or max(min(affordable, iterations), 1)
