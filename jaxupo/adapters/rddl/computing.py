@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.adapters.rddl import distributions, operators, values
-from jaxupo.adapters.rddl.distributions import Luck
+from jaxupo.adapters.rddl.distributions import Draws
 from jaxupo.adapters.rddl.terms import Term, operand_kind
 from jaxupo.adapters.rddl.values import Value, either
 from jaxupo.problem.noise import Noise
@@ -51,8 +51,8 @@ class Computer(NamedTuple):
         """A distribution or a matrix function."""
         reals, lost = [arg.real() for arg in args], [arg.lost for arg in args]
         if term.op in distributions.SCALARS:
-            luck = Luck(self.noise, term.data + np.arange(term.size, dtype=np.uint32))
-            data = distributions.SCALARS[term.op](luck, *reals)
+            draws = Draws(self.noise, term.data + np.arange(term.size, dtype=np.uint32))
+            data = distributions.SCALARS[term.op](draws, *reals)
         else:
             data = self._joint(term, reals).ravel()
             lost = [jnp.broadcast_to(each.any(), term.size) for each in lost if each is not None]
@@ -64,9 +64,9 @@ class Computer(NamedTuple):
             options = {"symmetrize_input": False} if term.op == "cholesky" else {}
             return getattr(jnp.linalg, operators.MATRIX_FUNCTIONS[term.op])(matrices, **options)
         first, count = term.data
-        luck = Luck(self.noise, first + np.arange(term.size, dtype=np.uint32).reshape(-1, count))
-        parameters = [real.reshape(len(luck.indices), -1) for real in reals]
-        return distributions.VECTORS[term.op](luck, *parameters)
+        draws = Draws(self.noise, first + np.arange(term.size, dtype=np.uint32).reshape(-1, count))
+        parameters = [real.reshape(len(draws.indices), -1) for real in reals]
+        return distributions.VECTORS[term.op](draws, *parameters)
 
 
 def take(value: Value, indices: np.ndarray) -> Value:

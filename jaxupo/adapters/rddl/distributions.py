@@ -1,7 +1,7 @@
 """RDDL's distributions, as pyRDDLGym's NumPy simulator defines them.
 
 Parameters are reals, and so are counts until they are stored. Each ground variable draws from its
-own index of the step's noise, so two actions that meet the same key meet the same luck.
+own index of the step's noise, so two actions that meet the same key meet the same random numbers.
 """
 
 import itertools
@@ -18,8 +18,8 @@ _NEARLY_NORMAL = 1e4  # from this variance on, float32 spoils JAX's exact sample
 _HUGE = 1e30
 
 
-class Luck(NamedTuple):
-    """The randomness of some ground variables, which are `indices` in the step's noise."""
+class Draws(NamedTuple):
+    """The random numbers of some ground variables, which are `indices` in the step's noise."""
 
     noise: Noise
     indices: np.ndarray
@@ -96,66 +96,66 @@ def _multinomial(key: jax.Array, count: jax.Array, odds: jax.Array) -> jax.Array
     return jax.lax.scan(share, count, (jax.random.split(key, len(odds)), chances))[1]
 
 
-def _discrete(luck: Luck, *odds: jax.Array) -> jax.Array:
+def _discrete(draws: Draws, *odds: jax.Array) -> jax.Array:
     *edges, total = itertools.accumulate(odds)
-    draw = luck.uniform() * total
+    draw = draws.uniform() * total
     return sum(((draw >= edge).astype(int) for edge in edges), jnp.zeros(draw.shape, int))
 
 
-def _laplace(luck: Luck, mean: jax.Array, scale: jax.Array) -> jax.Array:
-    draw = luck.inner()
+def _laplace(draws: Draws, mean: jax.Array, scale: jax.Array) -> jax.Array:
+    draw = draws.inner()
     return mean + scale * jnp.where(draw < 0.5, jnp.log(2 * draw), -jnp.log(2 - 2 * draw))
 
 
-def _correlated(mean: jax.Array, covariance: jax.Array, draws: jax.Array) -> jax.Array:
+def _correlated(mean: jax.Array, covariance: jax.Array, standard: jax.Array) -> jax.Array:
     lower = jnp.linalg.cholesky(covariance.reshape(*mean.shape, -1), symmetrize_input=False)
-    return mean + (lower * draws[:, None]).sum(axis=-1)
+    return mean + (lower * standard[:, None]).sum(axis=-1)
 
 
-def _multivariate_student(luck: Luck, mean: Any, covariance: Any, freedom: Any) -> jax.Array:
+def _multivariate_student(draws: Draws, mean: Any, covariance: Any, freedom: Any) -> jax.Array:
     # As in the simulator, the components that are mixed are independent t variables.
-    each = Luck(luck.noise, luck.indices.ravel())
-    draws = each.sample(_student, jnp.broadcast_to(freedom, mean.shape).ravel())
-    return _correlated(mean, covariance, draws.reshape(mean.shape))
+    each = Draws(draws.noise, draws.indices.ravel())
+    standard = each.sample(_student, jnp.broadcast_to(freedom, mean.shape).ravel())
+    return _correlated(mean, covariance, standard.reshape(mean.shape))
 
 
-def _by_vector(luck: Luck, sampler: Callable[..., jax.Array], *parameters: Any) -> jax.Array:
-    return Luck(luck.noise, luck.indices[:, 0]).sample(sampler, *parameters)
+def _by_vector(draws: Draws, sampler: Callable[..., jax.Array], *parameters: Any) -> jax.Array:
+    return Draws(draws.noise, draws.indices[:, 0]).sample(sampler, *parameters)
 
 
 def _sampled(sampler: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    return lambda luck, *parameters: luck.sample(sampler, *parameters)
+    return lambda draws, *parameters: draws.sample(sampler, *parameters)
 
 
-# Each takes luck and parameters of shape [n].
+# Each takes draws and parameters of shape [n].
 SCALARS: dict[str, Callable[..., jax.Array]] = {
-    "Bernoulli": lambda luck, chance: luck.uniform() < chance,
+    "Bernoulli": lambda draws, chance: draws.uniform() < chance,
     "Discrete": _discrete,
     "Poisson": _sampled(_poisson),
     "Binomial": _sampled(_binomial),
     "NegativeBinomial": _sampled(_negative_binomial),
-    "Geometric": lambda luck, chance: jnp.floor(luck.exponential() / -jnp.log1p(-chance)) + 1,
-    "Uniform": lambda luck, low, high: low + (high - low) * luck.uniform(),
-    "Normal": lambda luck, mean, variance: mean + jnp.sqrt(variance) * luck.normal(),
-    "Exponential": lambda luck, scale: scale * luck.exponential(),
-    "Weibull": lambda luck, shape, scale: scale * luck.exponential() ** (1 / shape),
-    "Gamma": lambda luck, shape, scale: scale * luck.sample(_gamma, shape),
+    "Geometric": lambda draws, chance: jnp.floor(draws.exponential() / -jnp.log1p(-chance)) + 1,
+    "Uniform": lambda draws, low, high: low + (high - low) * draws.uniform(),
+    "Normal": lambda draws, mean, variance: mean + jnp.sqrt(variance) * draws.normal(),
+    "Exponential": lambda draws, scale: scale * draws.exponential(),
+    "Weibull": lambda draws, shape, scale: scale * draws.exponential() ** (1 / shape),
+    "Gamma": lambda draws, shape, scale: scale * draws.sample(_gamma, shape),
     "Beta": _sampled(_beta),
-    "Pareto": lambda luck, shape, scale: scale * jnp.expm1(luck.exponential() / shape),
+    "Pareto": lambda draws, shape, scale: scale * jnp.expm1(draws.exponential() / shape),
     "Student": _sampled(_student),
-    "Gumbel": lambda luck, mean, scale: mean - scale * jnp.log(luck.exponential()),
+    "Gumbel": lambda draws, mean, scale: mean - scale * jnp.log(draws.exponential()),
     "Laplace": _laplace,
-    "Cauchy": lambda luck, mean, scale: mean + scale * jnp.tan(np.pi * (luck.inner() - 0.5)),
-    "Gompertz": lambda luck, shape, scale: jnp.log1p(luck.exponential() / shape) / scale,
-    "ChiSquare": lambda luck, freedom: 2 * luck.sample(_gamma, freedom / 2),
-    "Kumaraswamy": lambda luck, a, b: (-jnp.expm1(-luck.exponential() / b)) ** (1 / a),
+    "Cauchy": lambda draws, mean, scale: mean + scale * jnp.tan(np.pi * (draws.inner() - 0.5)),
+    "Gompertz": lambda draws, shape, scale: jnp.log1p(draws.exponential() / shape) / scale,
+    "ChiSquare": lambda draws, freedom: 2 * draws.sample(_gamma, freedom / 2),
+    "Kumaraswamy": lambda draws, a, b: (-jnp.expm1(-draws.exponential() / b)) ** (1 / a),
 }
-# Each takes luck of shape [n, k], and parameters of shape [n, 1], [n, k] or [n, k * k].
+# Each takes draws of shape [n, k], and parameters of shape [n, 1], [n, k] or [n, k * k].
 VECTORS: dict[str, Callable[..., jax.Array]] = {
-    "MultivariateNormal": lambda luck, mean, spread: _correlated(mean, spread, luck.normal()),
+    "MultivariateNormal": lambda draws, mean, spread: _correlated(mean, spread, draws.normal()),
     "MultivariateStudent": _multivariate_student,
-    "Dirichlet": lambda luck, alpha: _by_vector(luck, jax.random.dirichlet, _positive(alpha)),
-    "Multinomial": lambda luck, count, odds: _by_vector(luck, _multinomial, count[:, 0], odds),
+    "Dirichlet": lambda draws, alpha: _by_vector(draws, jax.random.dirichlet, _positive(alpha)),
+    "Multinomial": lambda draws, count, odds: _by_vector(draws, _multinomial, count[:, 0], odds),
 }
 _COUNTS = ("Discrete", "Poisson", "Binomial", "NegativeBinomial", "Geometric", "Multinomial")
 KINDS = dict.fromkeys([*SCALARS, *VECTORS], "real") | dict.fromkeys(_COUNTS, "int")

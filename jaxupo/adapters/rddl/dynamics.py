@@ -23,7 +23,7 @@ from jaxupo.problem.noise import Noise
 
 Lost = dict[str, jax.Array]  # for each fluent or rule that can lose an integer, whether it did
 
-_NO_LUCK = np.zeros(2, np.uint32)  # the key of constraints, which draw nothing
+_UNUSED_KEY = np.zeros(2, np.uint32)  # the key of constraints, which draw nothing
 
 
 def as_domain(problem: Problem, actions: JointActions, name: str) -> Domain:
@@ -157,7 +157,7 @@ def _mask(problem: Problem, actions: JointActions, known: dict[str, Value], rule
 
     def holds(chosen: dict[str, jax.Array]) -> jax.Array:
         given = known | {name: Value(row) for name, row in chosen.items()}
-        value = _computer(problem, actions, given, _NO_LUCK).compute(rule).as_kind("bool")
+        value = _computer(problem, actions, given, _UNUSED_KEY).compute(rule).as_kind("bool")
         return either(value.data, value.lost)[0]  # in doubt it is let through, and the step objects
 
     flags = jax.vmap(holds, axis_size=len(distinct))(actions.tables(distinct))
@@ -168,7 +168,7 @@ def _check_start(problem: Problem, actions: JointActions, start: State) -> None:
     @jax.jit
     @usual_promotion()
     def is_over(state: State) -> jax.Array:
-        computer = _computer(problem, actions, _state_values(problem, state), _NO_LUCK)
+        computer = _computer(problem, actions, _state_values(problem, state), _UNUSED_KEY)
         return either(
             *(computer.compute(rule).as_kind("bool").data[0] for rule in problem.terminations)
         )
