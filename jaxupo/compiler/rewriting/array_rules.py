@@ -13,15 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler.rewriting.nodes import BOOL, INDEX, Unsuited
+from jaxupo.compiler.rewriting.origins import ELEMENTWISE
 from jaxupo.compiler.rewriting.scalars import Program
 
-_ELEMENTWISE_NAMES = """
-    abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp clz convert_element_type cos
-    cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma
-    log log1p logistic lt max min mul ne neg nextafter not or population_count pow rem round rsqrt
-    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor
-"""
-_ELEMENTWISE = frozenset(_ELEMENTWISE_NAMES.split())
 _REDUCERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _SHARED_FROM = 64  # entries, from which equal ones are found first
 
@@ -42,8 +36,12 @@ def each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
 def elementwise(
     program: Program, name: str, dtype: Any, args: list[np.ndarray], params: dict[str, Any]
 ) -> np.ndarray:
-    if name not in _ELEMENTWISE or params.get("accuracy") or params.get("out_dtype"):
+    if name not in ELEMENTWISE or params.get("accuracy") or params.get("out_dtype"):
         raise Unsuited
+    if name in ("add", "sub"):  # XLA drops a term that is 0 throughout, which keeps a −0
+        for kept, term in [args, args[::-1]][: 2 if name == "add" else 1]:
+            if all(program.values.get(number) == 0 for number in term.flat):
+                return np.broadcast_to(kept, np.broadcast_shapes(kept.shape, term.shape))
     detail = params.get("y", params.get("rounding_method"))
     return each(functools.partial(program.apply, name, dtype, detail=detail), *args)
 

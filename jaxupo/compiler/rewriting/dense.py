@@ -16,8 +16,9 @@ from jax import lax
 from jax.extend import core
 
 from jaxupo.compiler.lanes.kernels import PLAIN_TYPES
+from jaxupo.compiler.rewriting.explicit import Form, form_for_lanes
+from jaxupo.compiler.rewriting.origins import Origin
 
-Form = Callable[..., Any]  # takes an equation's inputs, and gives its outputs
 Combine = Callable[[jax.Array, jax.Array], jax.Array]  # (old, update) -> new
 
 _MOST_WINDOWS = 8  # in one scatter: each is a pass over the whole array
@@ -33,11 +34,17 @@ _COMBINE: dict[str, Combine] = {
 }
 # XLA turns the last entry of one of these into a reduction, and hands that to a library.
 _RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
+_ACCUMULATING = ("scatter-add", "scatter-sub", "scatter-mul", "dot_general", "cumsum", "cumprod")
 
 
-def dense_form(equation: core.JaxprEqn) -> Form | None:
+def dense_form(equation: core.JaxprEqn, operands: Sequence[Origin]) -> Form | None:
     """A function that computes the same as `equation`, or None if it is best left alone."""
     name = equation.primitive.name
+    if name in _ACCUMULATING and any(map(_is_narrow_float, _types(equation.invars))):
+        # Where XLA rounds these to 16 bits is its own choice, and shows in the result.
+        return functools.partial(_outside_a_kernel, equation) if name in _RUNNING else None
+    if form := form_for_lanes(equation, operands):
+        return form
     if name in _COMBINE and _holds_numbers(equation) and _is_small_scatter(equation):
         clips = equation.params["mode"] == lax.GatherScatterMode.CLIP
         return functools.partial(
@@ -51,10 +58,16 @@ def dense_form(equation: core.JaxprEqn) -> Form | None:
         return functools.partial(lax.associative_scan, _RUNNING[name], **order)
     if name == "reduce" and len(equation.outvars) > 1:
         # XLA may drop all outputs but one and hand the rest to a library, which no kernel can hold.
-        return lambda *inputs: lax.optimization_barrier(
-            equation.primitive.bind(*inputs, **equation.params)
-        )
+        return functools.partial(_outside_a_kernel, equation)
     return None
+
+
+def _outside_a_kernel(equation: core.JaxprEqn, *inputs: jax.Array) -> Any:
+    return lax.optimization_barrier(equation.primitive.bind(*inputs, **equation.params))
+
+
+def _is_narrow_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4
 
 
 def _types(variables: Sequence[Any]) -> list[Any]:
@@ -136,8 +149,9 @@ def _signed(index: Any) -> jax.Array:
 
 def _product(left: int, right: int, dtype: np.dtype, a: jax.Array, b: jax.Array) -> jax.Array:
     """The sum over `a`'s axis `left` and `b`'s axis `right`."""
-    is_narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
-    wide = np.dtype(np.float32) if is_narrow else dtype
-    columns, rows = jnp.unstack(a.astype(wide), axis=left), jnp.unstack(b.astype(wide), axis=right)
+    columns, rows = (
+        jnp.unstack(a.astype(dtype), axis=left),
+        jnp.unstack(b.astype(dtype), axis=right),
+    )
     terms = (x.reshape(x.shape + (1,) * y.ndim) * y for x, y in zip(columns, rows, strict=True))
-    return functools.reduce(jnp.add, terms).astype(dtype)
+    return functools.reduce(jnp.add, terms)

@@ -1,13 +1,17 @@
 """Replacing equations of a traced function, however deep they lie in its calls and loops."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
 
-Rule = Callable[[core.JaxprEqn], Callable[..., Any] | None]
+from jaxupo.compiler.rewriting import origins
+from jaxupo.compiler.rewriting.origins import Origin, Source
+from jaxupo.problem.checks import is_traced
+
+Rule = Callable[[core.JaxprEqn, Sequence[Origin]], Callable[..., Any] | None]
 
 
 @contextlib.contextmanager
@@ -17,38 +21,79 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
-    """`jaxpr`, with a call of `rule(equation)` in place of each equation for which it gives one."""
-    # A function that is called many times stays one object, which JAX batches and lowers once.
-    done: dict[int, Any] = {}
+def rewritten(jaxpr: core.Jaxpr, rule: Rule, consts: Sequence[Any] = ()) -> core.Jaxpr:
+    """`jaxpr`, with a call of `rule(equation, origins of its operands)` wherever that gives one.
 
-    def visit(part: Any) -> Any:
-        if id(part) not in done:
-            done[id(part)] = visit_anew(part)
-        return done[id(part)]
+    Args:
+        consts: The values of its constant variables, if some may be traced.
+    """
+    arguments = (Origin(Source.ARGUMENT),) * len(jaxpr.invars)
+    return _Rewriter(rule).function(jaxpr, arguments, consts)[0]
 
-    def visit_anew(part: Any) -> Any:
-        if isinstance(part, core.Jaxpr):
-            equations = list(map(visit, part.eqns))
-            return part if _are_same(equations, part.eqns) else part.replace(eqns=equations)
-        if isinstance(part, core.ClosedJaxpr):
-            inner = visit(part.jaxpr)
-            return part if inner is part.jaxpr else part.replace(jaxpr=inner)
-        if isinstance(part, core.JaxprEqn):
-            return visit_equation(part)
-        if type(part) is tuple:  # the branches of a `cond`
-            items = tuple(map(visit, part))
-            return part if _are_same(items, part) else items
-        return part
 
-    def visit_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
-        if function := rule(equation):
-            return _call_in_place_of(equation, function)
-        params = {name: visit(value) for name, value in equation.params.items()}
+class _Rewriter:
+    """Each method gives its part rewritten, and the origins of the part's results."""
+
+    def __init__(self, rule: Rule) -> None:
+        self._rule = rule
+        # A function that is called many times stays one object, which JAX batches and lowers once.
+        self._done: dict[tuple[int, tuple[Origin, ...]], tuple[Any, list[Origin]]] = {}
+
+    def function(
+        self, jaxpr: core.Jaxpr, arguments: Sequence[Origin], consts: Sequence[Any] = ()
+    ) -> tuple[core.Jaxpr, list[Origin]]:
+        known = dict(zip(jaxpr.invars, arguments, strict=True))
+        for variable, value in zip(jaxpr.constvars, consts, strict=False):
+            known[variable] = Origin(Source.SHARED if is_traced(value) else Source.CONSTANT)
+
+        reused, constant = origins.reused(jaxpr), Origin(Source.CONSTANT)
+
+        def read(atom: Any) -> Origin:
+            if isinstance(atom, core.Literal):
+                return constant
+            origin = known.get(atom, constant)
+            is_reused = atom in reused and not origin.repeats
+            return origin._replace(is_reused=True) if is_reused else origin
+
+        equations = []
+        for equation in jaxpr.eqns:
+            new, results = self._equation(equation, list(map(read, equation.invars)))
+            known.update(zip(equation.outvars, results, strict=True))
+            equations.append(new)
+        is_same = _are_same(equations, jaxpr.eqns)
+        return jaxpr if is_same else jaxpr.replace(eqns=equations), list(map(read, jaxpr.outvars))
+
+    def _equation(
+        self, equation: core.JaxprEqn, operands: list[Origin]
+    ) -> tuple[core.JaxprEqn, list[Origin]]:
+        results = [origins.of_result(equation, operands)] * len(equation.outvars)
+        if function := self._rule(equation, operands):
+            return _call_in_place_of(equation, function), results
+        params = {}
+        for name, value in equation.params.items():
+            params[name], returned = self._parameter(equation, name, value, operands)
+            if equation.primitive.name in origins.CALLS and len(returned) == len(results):
+                results = returned
         is_same = _are_same(params.values(), equation.params.values())
-        return equation if is_same else equation.replace(params=params)
+        return equation if is_same else equation.replace(params=params), results
 
-    return visit(jaxpr)
+    def _parameter(
+        self, equation: core.JaxprEqn, name: str, value: Any, operands: list[Origin]
+    ) -> tuple[Any, list[Origin]]:
+        if type(value) is tuple:  # the branches of a `cond`
+            items = tuple(self._parameter(equation, name, item, operands)[0] for item in value)
+            return value if _are_same(items, value) else items, []
+        if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            return value, []
+        jaxpr = value if isinstance(value, core.Jaxpr) else value.jaxpr
+        arguments = origins.of_arguments(equation, name, len(jaxpr.invars), operands)
+        if (id(value), arguments) not in self._done:
+            new, results = self.function(jaxpr, arguments)
+            whole: Any = new if value is jaxpr else value
+            if new is not jaxpr and value is not jaxpr:
+                whole = whole.replace(jaxpr=new)
+            self._done[id(value), arguments] = whole, results
+        return self._done[id(value), arguments]
 
 
 def _are_same(first: Iterable[Any], second: Iterable[Any]) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.rewriting.rounding import true_quotient
 
 BOOL, WORD, INDEX = np.dtype(bool), np.dtype(np.uint32), np.dtype(np.int32)
 _MOST_BUILT = 60_000  # nodes, dead ones too
@@ -17,6 +18,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "xor": lax.bitwise_xor,
     "not": lax.bitwise_not,
     "select": lax.select,
+    "true_quotient": true_quotient,
 }
 
 
@@ -30,7 +32,7 @@ class Node(NamedTuple):
     Attributes:
         op: The name of an elementwise function of `lax`; "input"; "const"; "table", which looks its
             argument up in the constants `detail`; "test", whether its argument shares a bit with
-            the mask `detail`; or "key", a pair of words.
+            the mask `detail`; "key", a pair of words; or "true_quotient".
         detail: A constant's bytes, an input's place, or a function's static argument.
     """
 
@@ -50,7 +52,7 @@ class Nodes:
 
     def add(self, node: Node) -> int:
         if node not in self._numbers:
-            if len(self.nodes) >= _MOST_BUILT:
+            if len(self.nodes) >= _MOST_BUILT or _is_narrow_float(node.dtype):
                 raise Unsuited
             self._numbers[node] = len(self.nodes)
             self.nodes.append(node)
@@ -58,6 +60,8 @@ class Nodes:
 
     def constant(self, value: Any, dtype: np.dtype) -> int:
         value = np.asarray(value).astype(dtype)[()]
+        if value.dtype.kind == "f" and 0 < abs(value) < np.finfo(dtype).tiny:
+            raise Unsuited  # XLA keeps a subnormal when compiling, and reads 0 when running
         number = self.add(Node("const", dtype, (), value.tobytes()))
         self.values[number] = value
         return number
@@ -84,6 +88,11 @@ class Nodes:
             elif node.op != "const":
                 done[number] = _run(node, *(done[arg] for arg in node.args))
         return done
+
+
+def _is_narrow_float(dtype: np.dtype | None) -> bool:
+    """XLA computes these in float32, and an array operation rounds less often than its scalars."""
+    return dtype is not None and dtype.kind not in "biu" and dtype.itemsize < 4
 
 
 def _run(node: Node, *args: Any) -> Any:

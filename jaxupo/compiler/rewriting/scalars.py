@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.lax import RoundingMethod
 
-from jaxupo.compiler.rewriting.nodes import BOOL, INDEX, WORD, Node, Nodes
+from jaxupo.compiler.rewriting.nodes import BOOL, INDEX, WORD, Node, Nodes, Unsuited
+from jaxupo.compiler.rewriting.rounding import has_exact_reciprocal
 
 _FEW = 4  # selects that cost less than a gather
 _FEW_WORDS = 16  # likewise, tests of a word
@@ -19,8 +21,17 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     for name in ("add", "sub", "mul", "eq", "ne", "lt", "le", "gt", "ge")
 }
 _FOLDS |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert}
-_FOLDS |= {"max": np.maximum, "min": np.minimum, "neg": np.negative}
+_FOLDS |= {"max": np.maximum, "min": np.minimum, "neg": np.negative, "abs": np.abs}
+_FOLDS |= {"floor": np.floor, "ceil": np.ceil, "sign": np.sign}
 _COMMUTING = {"add", "mul", "and", "or", "xor", "eq", "ne", "max", "min"}
+
+
+def _check_cast(value: Any, dtype: np.dtype) -> None:
+    """XLA saturates a float that does not fit an integer type, except while it compiles."""
+    if value.dtype.kind == "f" and dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        if not limits.min - 1 < float(value) < limits.max + 1:
+            raise Unsuited
 
 
 class Program(Nodes):
@@ -32,7 +43,8 @@ class Program(Nodes):
         self._joined: dict[tuple[str, frozenset[int]], int] = {}
 
     def apply(self, op: str, dtype: np.dtype, *args: int, detail: Any = None) -> int:
-        if op in _COMMUTING:  # a constant goes last
+        is_ordered = op in ("max", "min") and dtype.kind == "f"  # a tie of 0 and −0 may go by order
+        if op in _COMMUTING and not is_ordered:  # a constant goes last
             args = tuple(sorted(args, key=lambda arg: (arg in self.values, arg)))
         node = Node(op, dtype, args, detail)
         if node in self._numbers:
@@ -58,6 +70,8 @@ class Program(Nodes):
     def reduce(self, op: str, dtype: np.dtype, terms: Iterable[int]) -> int:
         """`op` over the terms, of which there must be one. Bits of one word are counted at once."""
         terms = list(terms)
+        if op == "add" and dtype.kind == "f":  # the sign of a sum of zeros depends on its order
+            terms = [term for term in terms if not self._is_zero(term)] or [self.constant(0, dtype)]
         if op == "or" and dtype == WORD and (packed := self._word_by_conditions(terms)) is not None:
             return packed
         masks: dict[int, int] = collections.defaultdict(int)
@@ -177,13 +191,17 @@ class Program(Nodes):
 
     def _folded(self, node: Node) -> int | None:
         values = [self.values[arg] for arg in node.args]
-        is_exact_cast = node.op == "convert_element_type" and (
-            values[0].dtype.kind in "biu" or node.dtype.kind in "fb"
-        )
         is_plain = all(value.dtype.kind in "biuf" for value in values)
+        if node.op == "sign" and values[0] == 0 and np.signbit(values[0]):
+            raise Unsuited  # XLA gives 0 when compiling, and −0 when running
+        if node.op in ("max", "min") and values[0] == values[1]:  # −0 is less than 0
+            return node.args[bool(np.signbit(values[0])) == (node.op == "max")]
         with np.errstate(all="ignore"):
-            if is_exact_cast:
+            if node.op == "convert_element_type":
+                _check_cast(values[0], node.dtype)
                 return self.constant(values[0], node.dtype)
+            if node.op == "round" and node.detail == RoundingMethod.TO_NEAREST_EVEN:
+                return self.constant(np.rint(values[0]), node.dtype)
             if node.op in _FOLDS and is_plain:
                 return self.constant(_FOLDS[node.op](*values), node.dtype)
             if node.op == "div" and node.dtype.kind == "f":
@@ -218,21 +236,48 @@ class Program(Nodes):
             return self.apply(
                 "test", BOOL, *first.args, detail=first.detail | self.nodes[args[1]].detail
             )
+        if op in ("add", "sub", "mul", "div") and dtype.kind == "f":
+            return self._float_arithmetic(node, last)
         return None if last is None or len(args) != 2 else self._simpler_with(node, last)
+
+    def _float_arithmetic(self, node: Node, value: Any) -> int | None:
+        """Keeps to IEEE 754 where XLA would not. `value` is the second argument, if constant."""
+        op, dtype, (number, other) = node.op, node.dtype, node.args
+        zero = self.constant(0, dtype)
+        if op in ("add", "sub") and value == 0:
+            if np.signbit(value) == (op == "add") or self._whole_kind(number):
+                return number
+            return self.select(self.apply("eq", BOOL, number, zero), zero, number)  # −0 + 0 is 0
+        if op in ("mul", "div") and value == 1:
+            return number
+        if op == "div" and value is not None and not has_exact_reciprocal(value):
+            return self.apply("true_quotient", dtype, number, other)
+        if op == "mul" and value == 0 and self._whole_kind(number) in ("b", "u"):
+            return other
+        if op == "mul" and (value is None or not 0 < value < np.inf):
+            for flag, factor in (node.args, node.args[::-1]):
+                if self._whole_kind(flag) == "b":  # XLA would give 0 for false times NaN, or −1
+                    test, one = self.nodes[flag].args[0], self.constant(1, dtype)
+                    return self.apply("mul", dtype, self.select(test, one, zero), factor)
+        return None
 
     def _simpler_with(self, node: Node, value: Any) -> int | None:
         """For an operation whose second argument is the constant `value`."""
         op, (number, constant) = node.op, node.args
         own = self.nodes[number]
+        if op == "ne" and value == 0 and self._whole_kind(number) == "b":
+            return own.args[0]
         if own.dtype == BOOL and op in ("eq", "ne", "xor"):
             return number if bool(value) == (op == "eq") else self.apply("not", BOOL, number)
         if own.dtype == BOOL and op in ("and", "or"):
             return number if bool(value) == (op == "and") else constant
         if value == 0 and (op in ("add", "sub", "or", "xor") or op.startswith("shift")):
             return number
+        if op in ("div", "rem") and node.dtype.kind in "iu" and int(value) in (0, -1):
+            return self._trapping_division(node, int(value))
         if value == 1 and op in ("mul", "div"):
             return number
-        if value == 0 and (op == "and" or (op == "mul" and self._is_finite(own))):
+        if value == 0 and op in ("and", "mul"):
             return constant
         if (
             op == "ne"
@@ -243,6 +288,14 @@ class Program(Nodes):
         ):
             return self.apply("test", BOOL, own.args[0], detail=int(self.values[own.args[1]]))
         return self._below_on_bits(own, value) if op == "lt" and own.op == "mul" else None
+
+    def _trapping_division(self, node: Node, divisor: int) -> int:
+        """What XLA defines for an integer divided by 0 or −1. Folding it may crash the compiler."""
+        if divisor == 0:
+            return node.args[0] if node.op == "rem" else self.constant(-1, node.dtype)
+        if node.op == "rem":
+            return self.constant(0, node.dtype)
+        return self.apply("neg", node.dtype, node.args[0])
 
     def _below_on_bits(self, scaled: Node, limit: Any) -> int | None:
         """`hashing.unit_interval(bits) < limit` without the float, and folded if it is certain."""
@@ -283,7 +336,15 @@ class Program(Nodes):
             )
         return None
 
-    def _is_finite(self, node: Node) -> bool:
-        """0 times anything else may be NaN."""
-        is_widened = node.op == "convert_element_type" and node.dtype.itemsize >= 4
-        return (self.nodes[node.args[0]] if is_widened else node).dtype.kind in "biu"
+    def _whole_kind(self, number: int) -> str | None:
+        """The kind of boolean or integer that the node was converted from: it is finite, not −0."""
+        node = self.nodes[number]
+        kind = self.nodes[node.args[0]].dtype.kind if node.op == "convert_element_type" else "f"
+        return None if kind == "f" else kind
+
+    def _is_zero(self, number: int) -> bool:
+        """Whether a float is 0 or −0, whatever the inputs are."""
+        node = self.nodes[number]
+        if node.op == "mul" and self._whole_kind(node.args[0]):
+            number = node.args[1]
+        return bool(self.values.get(number) == 0)

@@ -16,14 +16,16 @@ from jax.extend import core
 
 from jaxupo.compiler.rewriting import keys
 from jaxupo.compiler.rewriting.array_rules import RULES, each, elementwise
+from jaxupo.compiler.rewriting.explicit import form_for_scalars
+from jaxupo.compiler.rewriting.jaxprs import rewritten
 from jaxupo.compiler.rewriting.nodes import INDEX, WORD, Node, Unsuited
+from jaxupo.compiler.rewriting.origins import CALLS
 from jaxupo.compiler.rewriting.scalars import Program
 from jaxupo.problem.checks import is_traced
 
 _MOST_OPERATIONS = 8000  # each costs about a millisecond of compiling
 _MOST_ENTRIES = 2_000_000  # in all the arrays along the way
 _MOST_INPUTS = 512  # entries of one traced array
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint")
 
 
 def unrolled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any] | None:
@@ -64,7 +66,8 @@ def _program(closed: core.ClosedJaxpr) -> tuple[Program, list[np.ndarray]]:
         else unroller.constant(value)
         for at, value in enumerate(given)
     ]
-    return unroller.program, unroller.evaluate(closed.jaxpr, inputs)
+    jaxpr = rewritten(closed.jaxpr, form_for_scalars, closed.consts)
+    return unroller.program, unroller.evaluate(jaxpr, inputs)
 
 
 def _plain_dtype(value: Any) -> np.dtype:
@@ -124,7 +127,7 @@ class _Unroller:
 
     def _apply(self, equation: core.JaxprEqn, types: list[Any], args: list[np.ndarray]) -> Any:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in CALLS:
             return self._call(params.get("jaxpr") or params["call_jaxpr"], *args)
         if name == "cond" and not params.get("branches_platforms"):
             return self._cond(params["branches"], *args)
