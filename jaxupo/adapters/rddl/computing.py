@@ -12,9 +12,12 @@ from jaxupo.adapters.rddl import distributions, operators, values
 from jaxupo.adapters.rddl.distributions import Draws
 from jaxupo.adapters.rddl.terms import Term, operand_kind
 from jaxupo.adapters.rddl.values import Value, either
+from jaxupo.compiler.rewriting.rounding import has_exact_reciprocal, rounded
 from jaxupo.problem.noise import Noise
 
 _GROWING = ("+", "-", "*", "neg", "abs", "pow", "sum", "prod")
+# An operand with this value decides the result, whatever the others are.
+_DECISIVE = {"*": 0, "prod": 0, "^": False, "forall": False, "|": True, "exists": True}
 _INDISTINCT = 1e-5  # relative: floats this close do not show which of two ints is larger
 
 
@@ -42,7 +45,7 @@ class Computer(NamedTuple):
             return found._replace(lost=either(found.lost, index.lost))
         if term.op in operators.ELEMENTWISE:
             kind = operand_kind(term.op, term.args)
-            return _elementwise(term, kind, args)
+            return _guarded(term, args, _elementwise(term, kind, args))
         if term.op in operators.AGGREGATIONS:
             return _aggregation(term, args[0])
         return self._from_reals(term, args)
@@ -90,7 +93,9 @@ def _elementwise(term: Term, kind: str, given: list[Value]) -> Value:
         return factors
     function = functools.partial(operators.ELEMENTWISE[op], jnp)
     if kind != "int":
-        result = Value(function(*(arg.data for arg in args))).as_kind(term.kind)
+        data = [arg.data for arg in args]
+        result = Value(_as_written(term, data) if kind == "real" else function(*data))
+        result = result.as_kind(term.kind)
     elif op in operators.COMPARISONS:
         result = _comparison(function, *args)
     elif op in ("min", "max"):
@@ -103,9 +108,67 @@ def _elementwise(term: Term, kind: str, given: list[Value]) -> Value:
         fraction = args[1].data < 0
         wide = jnp.where(fraction, function(args[0].real(), args[1].real()), result.wide)
         result = result._replace(wide=wide, outside=result.outside | fraction)
-    if op == "*" and not term.is_finite:  # the simulator does not look at what 0 multiplies
-        result = Value(jnp.where((args[0].data == 0) | (args[1].data == 0), 0, result.data))
+    if op == "div" and kind == "int" and _may_equal(term.args[1], -1):
+        wraps = (args[0].data == np.iinfo(args[0].data.dtype).min) & (args[1].data == -1)
+        result = result._replace(lost=either(result.lost, wraps))
     return result._replace(lost=either(result.lost, *(arg.lost for arg in args)))
+
+
+def _as_written(term: Term, reals: list[jax.Array]) -> jax.Array:
+    """An operator on reals, which XLA may not merge with the operators that gave them."""
+    if term.op == "/" and term.args[1].op == "const" and has_exact_reciprocal(term.args[1].data):
+        return reals[0] / reals[1]
+    apart = (
+        rounded(real) if _may_merge(term, arg) else real
+        for arg, real in zip(term.args, reals, strict=True)
+    )
+    return operators.ELEMENTWISE[term.op](jnp, *apart)
+
+
+def _may_merge(term: Term, operand: Term) -> bool:
+    """XLA fuses a product into a sum, and regroups the constants of two sums or two products."""
+    while operand.op in ("take", "neg"):
+        operand = operand.args[0]
+    if operand.kind != "real":
+        return False
+    if operand.op == "*" and all(arg.kind != "bool" for arg in operand.args):
+        return term.op in ("+", "-") or (term.op == "*" and _has_constant(operand))
+    is_sum = {term.op, operand.op} <= {"+", "-"}
+    return is_sum and _has_constant(term) and _has_constant(operand)
+
+
+def _has_constant(term: Term) -> bool:
+    return any(arg.op == "const" for arg in term.args)
+
+
+def _may_equal(term: Term, value: float) -> bool:
+    return term.op != "const" or bool(np.any(term.data == value))
+
+
+def _guarded(term: Term, args: list[Value], result: Value) -> Value:
+    """`result`, unharmed by an operand of `*`, `^` or `|` that the other one switches off."""
+    if term.op not in _DECISIVE:
+        return result
+    decisive, guards = _DECISIVE[term.op], []
+    for own, other in ((0, 1), (1, 0)):
+        is_switched = term.op == "*" and term.args[own].kind == "bool"  # see `_switched`
+        can_harm = args[other].lost is not None or (
+            term.op == "*" and not is_switched and _is_unbounded(term.args[other], args[other])
+        )
+        if can_harm and _may_equal(term.args[own], decisive):
+            guards.append(args[own].is_surely(decisive))
+    return _decided(either(*guards), decisive, result) if guards else result
+
+
+def _is_unbounded(term: Term, value: Value) -> bool:
+    """Whether it can be infinite or NaN, or an int outside its range."""
+    if term.op == "const" and term.kind == "real":
+        return not term.reach <= np.finfo(np.float32).max
+    return term.kind == "real" or value.outside is not None
+
+
+def _decided(where: jax.Array, value: float, result: Value) -> Value:
+    return values.choose(Value(where), Value(jnp.full_like(result.data, value)), result)
 
 
 def _switched(term: Term, given: list[Value], args: list[Value]) -> Value | None:
@@ -146,7 +209,12 @@ def _aggregation(term: Term, body: Value) -> Value:
         rows = values.choose(Value(slots >= 0), rows, Value(nothing))
     function = functools.partial(operators.AGGREGATIONS[term.op], jnp, axis=1)
     result = _whole(term, function, [rows]) if kind == "int" else Value(function(rows.data))
-    return result._replace(lost=either(result.lost, _by_result(rows.lost, term.size)))
+    result = result._replace(lost=either(result.lost, _by_result(rows.lost, term.size)))
+    can_harm = result.lost is not None or result.outside is not None or kind == "real"
+    if term.op in _DECISIVE and can_harm:
+        decisive = _DECISIVE[term.op]
+        return _decided(rows.is_surely(decisive).any(axis=1), decisive, result)
+    return result
 
 
 def _is_real(value: Value) -> bool:

@@ -16,6 +16,7 @@ from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.terms import Term
 from jaxupo.adapters.rddl.values import Value, dtype, either, int_limit
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
+from jaxupo.compiler.rewriting.rounding import rounded
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State
@@ -93,6 +94,8 @@ def _transition(
     computer = _computer(problem, actions, known, key)
     for name, term in problem.cpfs.items():
         known[name] = computer.compute(term).as_kind(fluents.kind(model, name))
+        if term.kind == "real" and term.op in ("+", "-", "*", "neg"):  # later CPFs may read it
+            known[name] = known[name]._replace(data=rounded(known[name].data))
     results = {"the reward": computer.compute(problem.reward).as_kind("real")}
     results |= {
         f"precondition {number}": _if_at_risk(computer, rule)

@@ -207,7 +207,7 @@ class Grounder:
         size = others.size if op == "det" else entries.size
         if op != "det":
             inverse = (inverse * count + rows.objects[row]) * count + rows.objects[column]
-        return take(Term(op, "real", size, (entries,), count, is_finite=False), inverse)
+        return take(Term(op, "real", size, (entries,), count), inverse)
 
     def _new_draws(self, count: int) -> int:
         self._draws += count

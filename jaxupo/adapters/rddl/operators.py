@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxupo.compiler.rewriting.rounding import true_quotient
+
 Operator = Callable[..., Any]
 
 
@@ -32,15 +34,40 @@ def _zero_for_zero(name: str) -> Operator:
     return lambda xp, x, y: xp.where(y == 0, 0, getattr(xp, name)(x, y))
 
 
+def _multiply(xp: Any, x: Any, y: Any) -> Any:
+    """0 times anything is 0. In a step, `computing` sees to that for the factors that need it."""
+    return np.where((x == 0) | (y == 0), 0, x * y) if xp is np else x * y
+
+
+def _divide(xp: Any, x: Any, y: Any) -> Any:
+    return np.divide(x, y) if xp is np else true_quotient(x, y)
+
+
+def _log(xp: Any, x: Any, base: Any) -> Any:
+    quotient = _divide(xp, xp.log(x), xp.log(base))
+    if quotient.dtype == np.float64:
+        return quotient
+    # The quotient of two float32 logarithms often misses a whole exponent.
+    nearest = xp.round(quotient)
+    return xp.where(xp.power(base, nearest) == x, nearest, quotient)
+
+
+def _hypot(xp: Any, x: Any, y: Any) -> Any:
+    if xp is np:
+        return np.hypot(x, y)
+    # JAX's divides by the longer side, and so misses whole results such as 13 for 5 and 12.
+    square = x * x + y * y
+    return xp.where((square > 1e-30) & (square < np.inf), xp.sqrt(square), xp.hypot(x, y))
+
+
 LOGIC = _table("^:logical_and |:logical_or ~:logical_not")
 COMPARISONS = _table("<:less <=:less_equal >:greater >=:greater_equal ==:equal ~=:not_equal")
 # Whole arguments give a whole result.
-ARITHMETIC = _table(
-    "+:add -:subtract *:multiply neg:negative abs min:minimum max:maximum pow:power fmod:mod"
-) | {"div": _zero_for_zero("floor_divide"), "mod": _zero_for_zero("mod")}
+ARITHMETIC = _table("+:add -:subtract neg:negative abs min:minimum max:maximum pow:power fmod:mod")
+ARITHMETIC |= {"*": _multiply, "div": _zero_for_zero("floor_divide"), "mod": _zero_for_zero("mod")}
 ROUNDINGS = _table("sgn:sign round floor ceil")
-REAL_FUNCTIONS = _table("/:divide cos sin tan acos asin atan cosh sinh tanh exp ln:log sqrt hypot")
-REAL_FUNCTIONS["log"] = lambda xp, x, base: xp.log(x) / xp.log(base)
+REAL_FUNCTIONS = _table("cos sin tan acos asin atan cosh sinh tanh exp ln:log sqrt")
+REAL_FUNCTIONS |= {"/": _divide, "log": _log, "hypot": _hypot}
 REAL_FUNCTIONS["lngamma"] = _log_gamma
 REAL_FUNCTIONS["gamma"] = lambda xp, x: xp.exp(_log_gamma(xp, x))
 CHOICES = _table("if:where switch:where")

@@ -14,7 +14,6 @@ from jaxupo.adapters.rddl import operators
 
 DTYPES: dict[str, Any] = {"bool": np.bool_, "int": np.int64, "real": np.float64}
 _KINDS = list(DTYPES)  # each can hold the ones before it
-_STAY_FINITE = {*operators.CHOICES, "+", "-", "*", "neg", "abs", "min", "max", "cos", "sin", "tanh"}
 _INT64_REACH = 2.0**63
 
 
@@ -31,7 +30,6 @@ class Term:
         data: For an aggregation, int[n, K]: the entries of its argument that each result gathers,
             padded with −1. For a distribution, the first of its n indices in the step's noise.
         reach: For an int, the largest magnitude that it can have.
-        is_finite: False if it can be infinite or NaN where the fluents are not.
     """
 
     op: str
@@ -40,7 +38,11 @@ class Term:
     args: tuple["Term", ...] = ()
     data: Any = None
     reach: float = math.inf
-    is_finite: bool = True
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether it is a constant with no infinite or NaN entry."""
+        return self.op == "const" and math.isfinite(self.reach)
 
 
 def constant(values: Any, size: int | None = None) -> Term:
@@ -48,7 +50,7 @@ def constant(values: Any, size: int | None = None) -> Term:
     kind = {"b": "bool", "i": "int"}.get(values.dtype.kind, "real")
     values = values.astype(DTYPES[kind])
     reach = float(np.abs(values.astype(float)).max(initial=0))
-    return Term("const", kind, len(values), (), values, reach, math.isfinite(reach))
+    return Term("const", kind, len(values), (), values, reach)
 
 
 def take(term: Term, indices: np.ndarray) -> Term:
@@ -66,8 +68,7 @@ def apply(op: str, *args: Term, unfolded: Container[str] = ()) -> Term:
         inputs = [arg.data.astype(DTYPES[operand_kind(op, args)]) for arg in args]
         if (folded := _folded(operators.ELEMENTWISE[op], kind, inputs)) is not None:
             return folded
-    is_finite = kind != "real" or (op in _STAY_FINITE and all(arg.is_finite for arg in args))
-    return Term(op, kind, args[0].size, args, None, _reach(op, kind, args), is_finite)
+    return Term(op, kind, args[0].size, args, None, _reach(op, kind, args))
 
 
 def aggregate(op: str, body: Term, slots: np.ndarray, unfolded: Container[str] = ()) -> Term:
@@ -83,7 +84,7 @@ def aggregate(op: str, body: Term, slots: np.ndarray, unfolded: Container[str] =
     with np.errstate(over="ignore"):
         reaches = {"sum": count * each, "prod": each**count, "argmin": count, "argmax": count}
     reach = 1 if kind == "bool" else float(reaches.get(op, each))
-    return Term(op, kind, len(slots), (body,), slots, reach, body.is_finite)
+    return Term(op, kind, len(slots), (body,), slots, reach)
 
 
 def operand_kind(op: str, args: tuple[Term, ...]) -> str:

@@ -40,6 +40,11 @@ class Value(NamedTuple):
     def exact(self) -> "Value":
         return Value(self.data, lost=either(self.lost, self.outside))
 
+    def is_surely(self, value: float) -> jax.Array:
+        """Where it equals `value`, and rests on no int that has wrapped."""
+        doubt = either(self.lost, self.outside)
+        return self.data == value if doubt is None else (self.data == value) & ~doubt
+
     def as_kind(self, kind: str) -> "Value":
         is_real = jnp.issubdtype(self.data.dtype, jnp.floating)
         if kind == "real":
