@@ -48,6 +48,7 @@ class Nodes:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.values: dict[int, Any] = {}  # of the constants
+        self.varying: set[int] = set()  # those that depend on an input
         self._numbers: dict[Node, int] = {}
 
     def add(self, node: Node) -> int:
@@ -55,6 +56,8 @@ class Nodes:
             if len(self.nodes) >= _MOST_BUILT or _is_narrow_float(node.dtype):
                 raise Unsuited
             self._numbers[node] = len(self.nodes)
+            if node.op == "input" or not self.varying.isdisjoint(node.args):
+                self.varying.add(len(self.nodes))
             self.nodes.append(node)
         return self._numbers[node]
 
@@ -85,9 +88,26 @@ class Nodes:
                     if node.detail[1]
                     else inputs[node.detail[0]]
                 )
+            elif node.op in ("div", "rem") and self._is_folded_by_xla(node):
+                done[number] = _without_traps(node.op, *(done[arg] for arg in node.args))
             elif node.op != "const":
                 done[number] = _run(node, *(done[arg] for arg in node.args))
         return done
+
+    def _is_folded_by_xla(self, division: Node) -> bool:
+        """Whether XLA will divide these integers while it compiles, by a value not known here."""
+        is_unknown = division.args[1] not in self.values
+        return division.dtype.kind in "iu" and is_unknown and self.varying.isdisjoint(division.args)
+
+
+def _without_traps(op: str, dividend: Any, divisor: Any) -> Any:
+    """What XLA gives at run time. Its compiler crashes on a divisor of 0, or an overflow."""
+    ones = ~jnp.zeros_like(divisor)
+    is_zero, negates = divisor == 0, (divisor == ones) & (ones < 0)
+    result = getattr(lax, op)(dividend, jnp.where(is_zero | negates, 1, divisor))
+    if op == "rem":
+        return jnp.where(is_zero, dividend, result)
+    return jnp.where(is_zero, ones, jnp.where(negates, -result, result))
 
 
 def _is_narrow_float(dtype: np.dtype | None) -> bool:
