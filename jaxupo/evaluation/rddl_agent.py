@@ -1,23 +1,23 @@
 """A planner as an agent of pyRDDLGym."""
 
-import copy
 import itertools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxupo.adapters.rddl import dynamics, fluents
-from jaxupo.adapters.rddl.actions import joint_actions
-from jaxupo.adapters.rddl.problem import ground_problem, quiet
+from jaxupo.adapters.rddl import environment, fluents
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
 from jaxupo.planning import planner
+
+_MOST_STEPS = 2**30  # an int32, for an environment whose horizon is set to infinity
 
 
 def rddl_agent(env: Any, *, seed: int = 0, params: Any = None, **options: Any) -> Any:
     """A pyRDDLGym agent that plans in `env`'s problem: `rddl_agent(env).evaluate(env)`.
 
-    It counts the steps that are left, so call its `reset` before each episode, as `evaluate` does.
+    It follows `env`'s time step and settings, also when they change later. To play another copy
+    of the environment, call the agent's `reset` before each episode, as `evaluate` does.
 
     Args:
         env: An `RDDLEnv`, vectorized or not.
@@ -29,43 +29,106 @@ def rddl_agent(env: Any, *, seed: int = 0, params: Any = None, **options: Any) -
     return type("JaxupoAgent", (_Agent, base), {})(env.unwrapped, seed, params, options)
 
 
+class _Timestep:
+    """The time step of the episode that the observations come from.
+
+    An observation does not say which environment gave it. It is taken for `env`'s if it shows
+    `env`'s state and `env` has moved since the last one. Otherwise the calls are counted.
+    """
+
+    def __init__(self, env: Any) -> None:
+        self._env = env
+        self.restart(may_join=not env.done)
+
+    def restart(self, may_join: bool) -> None:
+        """Count from 0. With `may_join`, the next observation may be of `env` as it stands."""
+        self._next, self._follows, self._observation = 0, False, None
+        self._position = None if may_join else (self._env.trial, self._env.timestep)
+
+    def advance(self, observation: Any, shows_env: bool) -> tuple[int, bool]:
+        """This observation's time step, and whether `env` has begun another episode."""
+        before, now = self._position, (self._env.trial, self._env.timestep)
+        # At step 0, an equal observation can also come from a copy whose state has not changed.
+        is_asked_again = self._follows and (observation is self._observation or now[1] > 0)
+        self._follows = shows_env and (now != before or is_asked_again)
+        timestep = self._env.timestep if self._follows else self._next
+        self._next, self._position, self._observation = timestep + 1, now, observation
+        return timestep, self._follows and (before is None or now[0] != before[0])
+
+
 class _Agent:
     def __init__(self, env: Any, seed: int, params: Any, options: dict[str, Any]) -> None:
-        with quiet():  # on a copy, since checking a model writes into its expressions
-            problem = ground_problem(copy.deepcopy(env.model.ast))
         self.use_tensor_obs = env.vectorized
-        self._env, self._model, self._actions = env, problem.model, joint_actions(problem)
-        self._domain = dynamics.as_domain(problem, self._actions, env.model.domain_name)
-        plan = planner(self._domain, **options)
+        self._env, self._params, self._options = env, params, options
+        self._key, self._calls = jax.random.key(seed), itertools.count()
+        self._timestep = _Timestep(env)
+        self._build()
+
+    def _build(self) -> None:
+        self._domain, self._actions = environment.current_domain(self._env)
+        plan, params = planner(self._domain, **self._options), self._params
 
         def decide(key: Any, call: Any, state: Any, steps_left: Any, memory: Any) -> Any:
             return plan(jax.random.fold_in(key, call), state, steps_left, params, memory)
 
-        self._key, self._calls = jax.random.key(seed), itertools.count()
-        self._empty = plan.empty_memory(self._domain.reset(self._key), params)
-        self._plan = jax.jit(decide)
-        self.reset()
+        self._model, self._plan = self._actions.model, jax.jit(decide)
+        self._start = self._domain.reset(self._key)
+        self._memory = self._empty = plan.empty_memory(self._start, params)
+        self._settings = environment.settings(self._env)
 
     def reset(self) -> None:
-        self._steps_left, self._memory = self._env.horizon, self._empty
+        # A new episode opens in the initial state, so no copy can be mistaken for `env` elsewhere.
+        self._timestep.restart(may_join=not self._env.done and not self._is_env_in(self._start))
+        self._memory = self._empty
 
     def sample_action(self, state: dict[str, Any]) -> dict[str, Any]:
-        inputs = self._state(state), np.int32(self._steps_left), self._memory
+        if environment.settings(self._env) != self._settings:
+            self._build()
+        values = self._values(state)
+        timestep, is_new_episode = self._timestep.advance(state, self._is_env_in(values))
+        memory = self._empty if is_new_episode else self._memory
+        assert self._domain.make_state is not None
+        inputs = self._domain.make_state(**values), self._steps_left(timestep), memory
         decision = self._plan(self._key, np.uint32(next(self._calls)), *inputs)
         if not decision.finite:
             raise non_finite_reward("the search", self._domain.nan_advice)
-        self._steps_left, self._memory = self._steps_left - 1, decision.memory
+        self._memory = decision.memory
         return self._assignments(self._actions.rows[int(decision.action)])
 
-    def _state(self, observation: dict[str, Any]) -> Any:
-        def array(name: str) -> np.ndarray:
-            names = [name] if self.use_tensor_obs else self._model.variable_groundings[name]
-            return np.reshape(
-                [observation[each] for each in names], fluents.shape(self._model, name)
+    def _steps_left(self, timestep: int) -> np.int32:
+        # None left is no fault: some loops ask for an action in the final state, and drop it.
+        if timestep > self._env.horizon:
+            raise JaxupoError(
+                f"The agent was asked for step {timestep + 1} of an episode of "
+                f"{self._env.horizon}. If it plays another environment than the one it was made "
+                "for, call agent.reset() before each episode."
             )
+        return np.int32(min(self._env.horizon - timestep, _MOST_STEPS))
 
-        assert self._domain.make_state is not None
-        return self._domain.make_state(**{name: array(name) for name in self._model.state_fluents})
+    def _is_env_in(self, values: dict[str, np.ndarray]) -> bool:
+        if self._env.state is None:  # before its first reset
+            return False
+        own = self._values(self._env.state)
+        return all(_are_alike(own[name], values[name]) for name in own)
+
+    def _values(self, observation: dict[str, Any]) -> dict[str, np.ndarray]:
+        """An array for each state fluent, from a vectorized observation or a ground one."""
+
+        def array(name: str) -> np.ndarray:
+            names = [name] if name in observation else self._model.variable_groundings[name]
+            values = np.array([observation[each] for each in names])
+            if values.dtype.kind == "U":
+                index = self._model.object_to_index
+                values = np.array([index[text.removeprefix("@")] for text in values.flat])
+            return values.reshape(fluents.shape(self._model, name))
+
+        try:
+            return {name: array(name) for name in self._model.state_fluents}
+        except (KeyError, TypeError, ValueError) as error:
+            raise JaxupoError(
+                f"This is no observation of {self._domain.name} ({type(error).__name__}: {error}). "
+                "Pass the dict that env.reset or env.step returns first."
+            ) from None
 
     def _assignments(self, row: np.ndarray) -> dict[str, Any]:
         """The ground fluents that differ from their defaults, which either kind of `env` takes."""
@@ -75,3 +138,8 @@ class _Agent:
             ground = self._model.variable_groundings[name][columns.indices[at]]
             chosen[ground] = (bool if fluents.kind(self._model, name) == "bool" else int)(row[at])
         return chosen
+
+
+def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """In float32, to which a wrapper may have rounded an observation."""
+    return np.array_equal(np.asarray(first, np.float32), np.asarray(second, np.float32))

@@ -76,8 +76,8 @@ def test_a_syntax_error_names_its_file_and_line(greenhouse_files, spelling, edit
         (("discount = 0.9;", "discount = 1.5;"), "discount must be"),
         (("reward = sum_{?b : bed} [PRICE(?b) * harvest(?b)];", ""), "lacks its reward"),
         (("crates >= 6", "boxes >= 6"), r"domain\.rddl with .*boxes"),
-        (("is-ripe(b);", "is-ripe(z);"), "init-state"),
-        (("0.9;\n}", "0.9;\n}\ninstance more { horizon = 1; }"), "line 22: a second instance"),
+        (("is-ripe(b);", "is-ripe(z);"), r"instance\.rddl: .*is-ripe.*init-state"),
+        (("0.9;\n}", "0.9;\n}\ninstance more { horizon = 1; }"), "several instances"),
     ],
 )
 def test_a_faulty_model_is_refused_with_its_cause(greenhouse, edit, message):

@@ -5,6 +5,7 @@ pyRDDLGym parses and checks a problem. `grounding` turns its expressions into `t
 """
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from jaxupo.adapters.rddl import dynamics, reading, sources
@@ -21,12 +22,13 @@ def load(problem: str, /, instance: Instance = None) -> Domain:
 
     Args:
         problem: A name in rddlrepository, or the path of a `.rddl` file with a domain block.
-        instance: A repository problem's instance number, by default its first, or the path of
-            an instance file. A file that holds its own instance block needs none.
+        instance: A repository problem's instance number, by default its first; the name of an
+            instance in the domain's file; the path of an instance file; or `path:name` for one of
+            several in such a file. A domain's file that holds just one instance needs none.
     """
     files = sources.find(problem, instance)
     with quiet():
-        tree = reading.parse(files)
+        tree = reading.parse(files, sources.choice(problem, instance).name)
         try:
             ground = ground_problem(tree)
             return dynamics.as_domain(ground, joint_actions(ground), f"rddl:{problem}")
@@ -43,7 +45,13 @@ def names() -> list[str]:
 
 def source_files(problem: str, /, instance: Instance = None, **_: object) -> list[Path]:
     """The user's own files that `load` reads. The repository's are left out."""
-    names = [str(name) for name in (problem, instance) if name is not None]
-    if sources.is_file_name(problem):
-        return [Path(name).expanduser() for name in names]
-    return [Path(name).expanduser() for name in names if sources.is_file_name(name)]
+    own = problem if sources.is_file_name(problem) else None, sources.choice(problem, instance).file
+    return [Path(name).expanduser() for name in own if name is not None]
+
+
+def relocated_instance(problem: str, instance: Instance, locate: Callable[[str], Path]) -> Instance:
+    """`instance`, with its file, if it names one, where `locate` says it is."""
+    file, name, _ = sources.choice(problem, instance)
+    if file is None:
+        return instance
+    return str(locate(file)) if name is None else f"{locate(file)}:{name}"

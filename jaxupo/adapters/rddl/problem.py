@@ -51,8 +51,11 @@ def quiet() -> Iterator[None]:
         yield
 
 
-def ground_problem(tree: Any) -> Problem:
+def ground_problem(tree: Any, changes: dict[str, Any] | None = None) -> Problem:
+    """`changes` holds arrays that replace those of the non-fluents of these names."""
     model, initial, order = _checked_model(tree)
+    for name, value in (changes or {}).items():
+        initial[name] = np.full_like(initial[name], value)
     grounder = Grounder(model, non_fluents(model, initial))
     cpfs = {name: grounder.cpf(name) for name in order}
     rules = model.preconditions, model.invariants, model.terminations

@@ -7,6 +7,7 @@ import threading
 from pathlib import Path
 from typing import Any, NoReturn
 
+from jaxupo.adapters.rddl.blocks import Block, assemble
 from jaxupo.errors import JaxupoError, import_extra
 
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
@@ -15,7 +16,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BLOCK = re.compile(r"(?<![\w-])(domain|non-fluents|instance)\s+[\w-]+\s*\{")
+_BLOCK = re.compile(r"(?<![\w-])(domain|non-fluents|instance)\s+([\w-]+)\s*\{")
 _PARSER_LOCK = threading.Lock()  # the one parser keeps its position between calls
 
 
@@ -26,19 +27,28 @@ class _Unexpected(Exception):
         self.offset, self.text = offset, text
 
 
-def parse(files: list[Path]) -> Any:
-    """pyRDDLGym's tree for the blocks of all the files together."""
-    blocks: dict[str, Any] = {}
-    for path in files:
-        found = _parse_file(path)
-        for kind in found.keys() & blocks.keys():
+def parse(files: list[Path], instance: str | None = None) -> Any:
+    """pyRDDLGym's tree for the files together. `instance` is a name, if they hold several."""
+    first, *others = map(_parse_file, files)
+    later = [block for found in others for block in found]
+    for kind in ("domain", "instance"):
+        if all(any(block.kind == kind for block in found) for found in (first, later)):
             raise JaxupoError(
-                f"{files[0]} and {path} both have a block of kind {kind!r}. Keep only one."
+                f"{files[0]} and {files[-1]} both have a block of kind {kind!r}. Keep only one."
             )
-        blocks |= found
-    _check_complete(blocks, files)
-    blocks["non_fluents"] = _non_fluents(blocks)
-    return import_extra("pyRDDLGym.core.parser.rddl", "rddl").RDDL(blocks)
+    return assemble([*first, *later], files, instance)
+
+
+def parse_expression(text: str) -> Any:
+    """pyRDDLGym's tree for an expression that is known to be well formed."""
+    fluent = "pvariables { x : {state-fluent, int, default = 0}; }; cpfs { x' = x; };"
+    with _PARSER_LOCK:
+        ((_, domain),) = _parser().parse(f"domain d {{ {fluent} reward = {text}; }}")
+    return domain.reward
+
+
+def has_instance(path: Path) -> bool:
+    return any(match[1] == "instance" for match in _BLOCK.finditer(read_text(path)))
 
 
 def read_text(path: Path) -> str:
@@ -66,7 +76,7 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def _parse_file(path: Path) -> dict[str, Any]:
+def _parse_file(path: Path) -> list[Block]:
     text = read_text(path)
     parser = _parser()
     try:
@@ -77,7 +87,10 @@ def _parse_file(path: Path) -> dict[str, Any]:
     except KeyError as error:
         raise JaxupoError(f"{path}: a block lacks its {error.args[0]} section. Add it.") from None
     _check_no_repeats(path, text)
-    return blocks
+    return [
+        Block(kind, tree[0], path, tree[1]) if kind == "instance" else Block(kind, tree, path)
+        for kind, tree in blocks
+    ]
 
 
 @functools.cache
@@ -90,6 +103,18 @@ def _parser() -> Any:
 
     parser = import_extra("pyRDDLGym.core.parser.parser", "rddl").RDDLParser()
     silence = import_extra("ply.yacc", "rddl").NullLogger()
+    split_off_non_fluents = parser.fake_nonfluents_block
+
+    def keep_every_block(parts: Any) -> None:  # by default only the last of each kind is kept
+        parts[0] = [] if parts[1] is None else [*parts[1], parts[2]]
+
+    def own_non_fluents(sections: dict[str, Any]) -> Any:
+        if "non_fluents" not in sections:  # a domain without object types has none to list
+            sections.setdefault("objects", [])
+        return split_off_non_fluents(sections)
+
+    keep_every_block.__doc__ = parser.p_rddl_block.__doc__  # which is the rule's grammar
+    parser.p_rddl_block, parser.fake_nonfluents_block = keep_every_block, own_non_fluents
     parser.p_error = refuse_token
     parser.lexer.t_error = refuse_character  # by default it skips the character and goes on
     parser.lexer.build(errorlog=silence)
@@ -117,40 +142,11 @@ def _syntax_error(path: Path, text: str, error: _Unexpected) -> JaxupoError:
 
 
 def _check_no_repeats(path: Path, text: str) -> None:
-    """The parser would silently keep the last block of each kind."""
     seen = set()
     for match in _BLOCK.finditer(text):
-        if match[1] in seen:
+        if match.groups() in seen:
             raise JaxupoError(
-                f"{path}, line {_line_number(text, match.start())}: a second {match[1]} block. "
-                "Put each instance in a file of its own."
+                f"{path}, line {_line_number(text, match.start())}: a second {match[1]} block "
+                f"named {match[2]}. Give each a name of its own."
             )
-        seen.add(match[1])
-
-
-def _check_complete(blocks: dict[str, Any], files: list[Path]) -> None:
-    names = " or ".join(map(str, files))
-    if "domain" not in blocks:
-        raise JaxupoError(f"There is no domain block in {names}. Name the domain's file first.")
-    if "instance" not in blocks:
-        raise JaxupoError(
-            f"There is no instance block in {names}. Give the instance's file with --instance "
-            "(instance= in Python)."
-        )
-    for section in ("horizon", "discount"):
-        if not isinstance(getattr(blocks["instance"], section, None), int | float):
-            raise JaxupoError(f"{files[-1]}: the instance needs a line `{section} = NUMBER;`.")
-    if "non_fluents" not in blocks and hasattr(blocks["instance"], "non_fluents"):
-        raise JaxupoError(
-            f"The instance names the non-fluents block {blocks['instance'].non_fluents}, which is "
-            f"not in {names}. Copy it into the instance's file."
-        )
-
-
-def _non_fluents(blocks: dict[str, Any]) -> Any:
-    """The non-fluents block, which is the only place where pyRDDLGym looks for objects."""
-    empty = import_extra("pyRDDLGym.core.parser.nonfluents", "rddl").NonFluents("none", {})
-    block = blocks.get("non_fluents", empty)
-    listed = [*getattr(blocks["instance"], "objects", []), *(block.objects or [])]
-    block.objects = [entry for entry in listed if entry is not None]
-    return block
+        seen.add(match.groups())

@@ -1,9 +1,12 @@
 """Finding a problem's files, on disk or in rddlrepository."""
 
 import functools
+import re
 import runpy
 from pathlib import Path
+from typing import NamedTuple
 
+from jaxupo.adapters.rddl import reading
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 
 Instances = dict[int, list[Path]]  # the domain file and instance file for each number
@@ -13,23 +16,51 @@ def is_file_name(name: str) -> bool:
     return name.lower().endswith(".rddl")
 
 
+class Choice(NamedTuple):
+    """What an `instance` argument says. Each part is None unless it is given.
+
+    Attributes:
+        file: The path of the instance's own file.
+        name: The instance's name in its file.
+        number: The instance's number in rddlrepository, as it was written.
+    """
+
+    file: str | None = None
+    name: str | None = None
+    number: str | None = None
+
+
+def choice(problem: str, instance: object) -> Choice:
+    if instance is None:
+        return Choice()
+    text = str(instance).strip()
+    if both := re.fullmatch(r"(.+\.\w+):\s*([\w-]+)", text):
+        return Choice(file=both[1], name=both[2])
+    if not is_file_name(problem):
+        return Choice(file=text) if is_file_name(text) else Choice(number=text)
+    if not re.fullmatch(r"[\w-]*", text):
+        return Choice(file=text)
+    # A file's name needs no ending, so a bare word is a path where it cannot be an instance's name.
+    domain = Path(problem).expanduser()
+    is_path = domain.is_file() and not reading.has_instance(domain)
+    return Choice(file=text) if is_path else Choice(name=text)
+
+
 def find(problem: str, instance: object) -> list[Path]:
     """The domain's file, then the instance's if it has one of its own."""
+    file, _, number = choice(problem, instance)
     if is_file_name(problem):
-        return [_existing(str(name)) for name in (problem, instance) if name is not None]
+        return [_existing(name) for name in (problem, file) if name is not None]
     instances = _instances(problem)
     first = instances[min(instances)]
-    if instance is None:
-        return first
-    text = str(instance).strip()
-    if is_file_name(text):
-        return [first[0], _existing(text)]
-    if not text.isdecimal() or int(text) not in instances:
+    if number is None:
+        return first if file is None else [first[0], _existing(file)]
+    if not number.isdecimal() or int(number) not in instances:
         raise JaxupoError(
-            f"{problem} has no instance {text!r}. Choose from "
+            f"{problem} has no instance {number!r}. Choose from "
             f"{', '.join(map(str, sorted(instances)))}, or give the path of a .rddl file."
         )
-    return instances[int(text)]
+    return instances[int(number)]
 
 
 def _existing(name: str) -> Path:

@@ -77,9 +77,11 @@ def _relocated(
     """The arguments for `make`, with each RDDL file where `locate` says it is."""
     if name.lower().endswith(".rddl"):
         name = f"rddl:{locate(name.removeprefix('rddl:'))}"
-    instance = str(parameters.get("instance")).strip()
-    if _is_rddl(name) and instance.lower().endswith(".rddl"):
-        parameters = parameters | {"instance": str(locate(instance))}
+    if _is_rddl(name) and "instance" in parameters:
+        instance = rddl.relocated_instance(
+            name.removeprefix("rddl:"), parameters["instance"], locate
+        )
+        parameters = parameters | {"instance": instance}
     return name, parameters
 
 
