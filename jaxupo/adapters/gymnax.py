@@ -1,6 +1,8 @@
-"""gymnax environments as domains."""
+"""Environments with gymnax's interface as domains."""
 
 import dataclasses
+import functools
+import inspect
 import warnings
 from typing import Any
 
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxupo.adapters._shared import (
     LOOKAHEAD,
+    OPEN_HORIZON,
     building,
     hidden_state_error,
     hidden_state_text,
@@ -30,6 +33,8 @@ _SECRETS_LET_THROUGH = {  # released programs load these, so they only warn
     "DiscountingChain-bsuite": "which chain pays most",
     "MemoryChain-bsuite": "the bits to remember",
 }
+_LIMIT = "max_steps_in_episode"
+_OTHER_LIMIT = "max_timesteps"  # Craftax's name for it
 
 
 def load(problem: str, /, **parameters: Any) -> Domain:
@@ -48,7 +53,7 @@ def load(problem: str, /, **parameters: Any) -> Domain:
         changes = {name: parameters.pop(name) for name in fields & parameters.keys()}
         if parameters:
             env, params = gymnax.make(problem, **parameters)
-        return from_gymnax(env, params.replace(**changes))
+        return _as_domain(env, params.replace(**changes))
 
 
 def names() -> list[str]:
@@ -57,32 +62,57 @@ def names() -> list[str]:
 
 
 def from_gymnax(env: Any, params: Any = None) -> Domain:
-    """A gymnax environment with discrete actions as a domain. Its states are gymnax's own.
+    """An environment with gymnax's interface and discrete actions as a domain, on its own states.
+
+    Its base class does not matter, and gymnax itself is not needed.
 
     Args:
-        env: The environment, without wrappers.
-        params: Its `EnvParams`, by default `env.default_params`. `max_steps_in_episode` is the
-            horizon. The other fields may be traced.
+        env: The environment, without wrappers. It has `action_space`, and `reset_env` and
+            `step_env` or else `reset` and `step`.
+        params: Its `EnvParams`, by default `env.default_params`. `max_steps_in_episode`, or else
+            `max_timesteps`, is the horizon. The other fields may be traced.
     """
-    environments = import_extra("gymnax.environments.environment", "gymnax")
-    if not isinstance(env, environments.Environment):
+    _check_interface(env)
+    try:
+        params = getattr(env, "default_params", None) if params is None else params
+        domain = _as_domain(env, params)
+    except JaxupoError:
+        raise
+    except Exception as error:  # the user's environment can fail in any way
         raise JaxupoError(
-            f"from_gymnax needs a gymnax Environment without wrappers, not {type(env).__name__}. "
-            "Write: env, params = gymnax.make(name); from_gymnax(env, params)."
+            f"{_name(env)} fails when it is called as in gymnax ({type(error).__name__}: {error}). "
+            "Check that params are its own, and that under jax.jit reset_env(key, params) returns "
+            "(obs, state) and step_env(key, state, action, params) returns "
+            "(obs, state, reward, done, info)."
+        ) from error
+    if domain.horizon == 1 and _only_inherits_limit(type(params)):
+        warnings.warn(
+            f"The params of {_name(env)} only inherit {_LIMIT} = 1 from their base class, so every "
+            f"episode ends after one step. Declare {_LIMIT} in your own EnvParams, also if 1 is "
+            f"right, or pass params.replace({_LIMIT}=...).",
+            stacklevel=2,
         )
-    params = env.default_params if params is None else params
-    num_actions = _num_actions(env, params)
+    return domain
+
+
+def _as_domain(env: Any, params: Any) -> Domain:
+    actions = _actions(env, params)
+    # `step` starts the next episode by itself, which costs a reset and loses the final state.
+    is_split = _has(env, "reset_env", "step_env")
+    env_reset, env_step = (env.reset_env, env.step_env) if is_split else (env.reset, env.step)
 
     def step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
-        # `env.step` would start the next episode by itself.
-        _, state, reward, terminated, _ = env.step_env(key, state, action, params)
-        return state, reward, jnp.logical_or(terminated, env.is_truncated(state, params))
+        action = action + actions.start if actions.start else action
+        _, state, reward, done, *more_ends, _ = env_step(key, state, action, params)
+        if is_split and _has(env, "is_truncated"):  # without it, `done` includes the time limit
+            more_ends.append(env.is_truncated(state, params))
+        return state, reward, functools.reduce(jnp.logical_or, more_ends, done)
 
     horizon = _horizon(params)
-    settled_reset, settled_step = settled(lambda key: env.reset_env(key, params)[1], step)
+    settled_reset, settled_step = settled(lambda key: env_reset(key, params)[1], step)
     return Domain(
-        name=f"gymnax:{env.name}",
-        num_actions=num_actions,
+        name=f"gymnax:{_name(env)}",
+        num_actions=len(actions),
         horizon=horizon,
         lookahead=LOOKAHEAD,
         reset=settled_reset,
@@ -90,17 +120,74 @@ def from_gymnax(env: Any, params: Any = None) -> Domain:
     )
 
 
-def _num_actions(env: Any, params: Any) -> int:
-    space = env.action_space(params)
-    if not isinstance(space, import_extra("gymnax.environments.spaces", "gymnax").Discrete):
+def _name(env: Any) -> str:
+    return getattr(env, "name", type(env).__name__)
+
+
+def _has(env: Any, *methods: str) -> bool:
+    """Whether these are its own. A wrapper forwards those that it lacks to what it wraps."""
+    return all(
+        inspect.getattr_static(env, name, None) is not None and callable(getattr(env, name))
+        for name in methods
+    )
+
+
+def _is_bare(env: Any) -> bool:
+    if isinstance(env, type) or not _has(env, "action_space"):
+        return False
+    return _has(env, "reset_env", "step_env") or (
+        _has(env, "reset", "step") and not hasattr(env, "step_env")
+    )
+
+
+def _inner(env: Any) -> str | None:
+    """The attributes that lead from a wrapper to its environment, such as "._env"."""
+    for name, value in getattr(env, "__dict__", {}).items():
+        if not isinstance(value, type) and hasattr(value, "action_space"):
+            return f".{name}{'' if _is_bare(value) else _inner(value) or ''}"
+    return None
+
+
+def _check_interface(env: Any) -> None:
+    if _is_bare(env):
+        return
+    if inner := _inner(env):
         raise JaxupoError(
-            f"{env.name} has continuous or structured actions ({type(space).__name__}), and tree "
+            f"{type(env).__name__} is a wrapper, and from_gymnax needs the environment without "
+            f"wrappers. Write from_gymnax(env{inner}, params), and plan from that environment's "
+            "state. If the wrapper changes actions or rewards, write a jaxupo.Domain around its "
+            "step instead."
+        )
+    raise JaxupoError(
+        "from_gymnax needs an environment object with gymnax's methods reset_env, step_env and "
+        f"action_space, not {repr(env)[:80]}. For one of gymnax's own, write: "
+        "env, params = gymnax.make(name); from_gymnax(env, params)."
+    )
+
+
+def _actions(env: Any, params: Any) -> range:
+    space = env.action_space(params)
+    if not hasattr(space, "n") or getattr(space, "shape", ()):
+        raise JaxupoError(
+            f"{_name(env)} has continuous or structured actions ({type(space).__name__}), and tree "
             "search needs a Discrete space. Write a jaxupo.Domain that picks from a list of them."
         )
-    return space.n
+    start = int(getattr(space, "start", 0))  # as in Gymnasium's Discrete
+    return range(start, start + int(space.n))
 
 
 def _horizon(params: Any) -> Any:
-    limit = params.max_steps_in_episode
+    limit = getattr(params, _LIMIT, getattr(params, _OTHER_LIMIT, None))
+    if limit is None:
+        return OPEN_HORIZON
     # Some built-in environments give their limit as a float.
     return int(limit) if isinstance(limit, float) and limit.is_integer() else limit
+
+
+def _only_inherits_limit(kind: type) -> bool:
+    """Whether the time limit's default is still the placeholder of gymnax's base class."""
+    owners = [each for each in kind.__mro__ if _LIMIT in vars(each)]
+    if len(owners) != 1:
+        return False
+    is_base = owners[0] is not kind or kind.__module__.startswith("gymnax.")
+    return is_base and vars(owners[0])[_LIMIT] == 1

@@ -56,7 +56,7 @@ def test_parameters_may_be_traced():
     [
         ("Pendulum-v1", {}, "continuous"),
         ("CartPole", {}, "Did you mean 'CartPole-v1'"),
-        ("CartPole-v1", {"gravty": 1}, "gravty"),
+        ("CartPole-v1", {"gravty": 1}, r"Check its parameters \(gravty\)"),
         ("CartPole-v1", {"gravity": "high"}, "Cannot build"),
         ("BernoulliBandit-misc", {}, "partially observable"),
     ],
@@ -68,8 +68,16 @@ def test_refusals(name, parameters, message):
 
 def test_a_wrapped_environment_is_refused():
     wrappers = pytest.importorskip("gymnax.wrappers.purerl")
-    with pytest.raises(JaxupoError, match="without wrappers"):
+    with pytest.raises(JaxupoError, match=r"without wrappers. Write from_gymnax\(env\._env, "):
         from_gymnax(wrappers.LogWrapper(gymnax.make("CartPole-v1")[0]))
+
+
+def test_the_base_classs_time_limit_warns():
+    env = gymnax.make("FourRooms-misc")[0]
+    env.step_env = lambda key, state, action, params: (None, state, 0.0, False, {})
+    env.reset_env = lambda key, params: (None, gymnax.EnvState(time=0))
+    with pytest.warns(UserWarning, match="only inherit max_steps_in_episode = 1"):
+        from_gymnax(env, gymnax.EnvParams())
 
 
 def test_an_environment_that_holds_its_answer_warns():
