@@ -6,6 +6,7 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.adapters.mctx import from_mctx
+from tests.compiling import quick_jit
 
 mctx = pytest.importorskip("mctx")
 
@@ -109,3 +110,16 @@ def test_the_models_own_prior_and_value_guide_the_search_if_asked():
     assert plain.prior is None and plain.leaf_value is None
     with pytest.raises(JaxupoError, match="RootFnOutput"):
         from_mctx(knowing, PARAMS, START, horizon=5, guided=True)
+
+
+def test_max_depth_is_the_lookahead():
+    roots = mctx.RootFnOutput(
+        prior_logits=jnp.zeros((1, 2)), value=jnp.zeros(1), embedding={"place": jnp.zeros(1, int)}
+    )
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        theirs = mctx.gumbel_muzero_policy(PARAMS, KEY, roots, knowing, 8, max_depth=1)
+    root = jax.tree.map(lambda leaf: leaf[0], roots)
+    domain = from_mctx(knowing, PARAMS, root, horizon=5, guided=True)
+    ours = quick_jit(jaxupo.planner(domain, 8, agent="paired", lookahead=1))(KEY, root)
+    np.testing.assert_allclose(ours.q_values, theirs.search_tree.summary().qvalues[0])
+    assert ours.q_values.tolist() == [1, 2.5]
