@@ -2,10 +2,13 @@
 
 import difflib
 import importlib
+import importlib.util
+import sys
 from collections.abc import Iterable
 from types import ModuleType
 
 _FEW = 16  # names that can be suggested at once
+_DISTRIBUTIONS = {"tree": "dm-tree"}  # on PyPI, "tree" is another project
 
 
 class JaxupoError(ValueError):
@@ -41,8 +44,25 @@ def import_extra(module: str, extra: str) -> ModuleType:
     """Import a module that only the given extra installs."""
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    except Exception as error:  # a package that does not fit its dependencies can fail in any way
+        package = module.partition(".")[0]
+        if sys.modules.get(package) is None and importlib.util.find_spec(package) is None:
+            raise JaxupoError(
+                f"This needs the '{extra}' extra ({error}). "
+                f'In a clone of jaxupo, run: pip install ".[{extra}]"'
+            ) from error
         raise JaxupoError(
-            f"This needs the '{extra}' extra ({error}). "
-            f'In a clone of jaxupo, run: pip install ".[{extra}]"'
+            f"{package} is installed, but importing it fails ({type(error).__name__}: {error}). "
+            + _import_advice(package, error)
         ) from error
+
+
+def _import_advice(package: str, error: Exception) -> str:
+    missing = error.name if isinstance(error, ModuleNotFoundError) else None
+    if missing in _DISTRIBUTIONS:
+        return f"It needs that module. Run: pip install {_DISTRIBUTIONS[missing]}"
+    if missing and "." not in missing:
+        return f"Install the package that provides {missing!r}, which `pip check` may name."
+    return (
+        f"Its version may not fit that of another package. Run `pip check`, or upgrade {package}."
+    )

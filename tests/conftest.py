@@ -8,6 +8,28 @@ import pytest
 _SET_UP_BY_THE_COMMAND = ("JAX_", "JAXUPO_", "XLA_")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--fail-on-skip", action="store_true", help="For runs that should have every extra."
+    )
+
+
+def _failed_if_skipped(report, config):
+    if report.skipped and not hasattr(report, "wasxfail") and config.getoption("fail_on_skip"):
+        report.outcome, report.longrepr = "failed", f"--fail-on-skip: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _failed_if_skipped((yield), collector.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _failed_if_skipped((yield), item.config)
+
+
 @pytest.fixture(scope="module")
 def strict_ranks():
     """Makes implicit broadcasting an error, as some users do."""

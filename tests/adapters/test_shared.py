@@ -5,8 +5,10 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 from jaxupo.adapters._shared import settled
+from jaxupo.errors import JaxupoError, import_extra
 
 EXTRAS = ("pyRDDLGym", "pyRDDLGym_jax", "rddlrepository", "ply", "gymnax", "pgx", "jumanji", "mctx")
 
@@ -40,6 +42,26 @@ for name in sys.argv[1:]:
     output = subprocess.check_output([sys.executable, "-c", program, *names], text=True)
     extras = ["rddl", "rddl", "gymnax", "pgx", "jumanji"]
     assert output.splitlines() == [f'pip install ".[{extra}]"' for extra in extras]
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("import tree", "Run: pip install dm-tree$"),
+        ("import absent_dependency", "Install the package that provides 'absent_dependency'"),
+        ("from json import absent", "cannot import name 'absent'.*upgrade installed_library"),
+        ("import json; json.absent", "AttributeError: .*upgrade installed_library"),
+    ],
+)
+def test_an_extra_that_is_installed_but_broken_names_the_cause(
+    tmp_path, monkeypatch, source, message
+):
+    (tmp_path / "installed_library.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "tree", None)
+    with pytest.raises(JaxupoError, match=f"is installed, but .*{message}") as raised:
+        import_extra("installed_library", "library")
+    assert ".[library]" not in str(raised.value)
 
 
 def test_a_state_starts_in_the_dtype_that_step_gives_it():

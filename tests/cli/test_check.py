@@ -41,7 +41,7 @@ def test_a_gpu_that_jax_cannot_see_is_pointed_out(tmp_path, monkeypatch):
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
-    with pytest.warns(UserWarning, match=r'cannot see it.*pip install "\.\[cuda\]"'):
+    with pytest.warns(UserWarning, match=r'cannot see it.*"\.\[cuda13\]".*"\.\[cuda\]"'):
         result = CliRunner().invoke(cli, ["run", "bandit", "--agent", "random"])
     assert "x cpu" in result.stdout
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")

@@ -38,7 +38,8 @@ def unseen_gpu_advice() -> str | None:
         return None
     return (
         "This machine has an NVIDIA GPU, but JAX cannot see it, so jaxupo uses the CPU. In a clone "
-        'of jaxupo, run: pip install ".[cuda]". To use the CPU quietly, set JAX_PLATFORMS=cpu.'
+        'of jaxupo, run: pip install ".[cuda13]". If the driver or the GPU is too old for CUDA 13, '
+        'run: pip install ".[cuda]". To use the CPU quietly, set JAX_PLATFORMS=cpu.'
     )
 
 
