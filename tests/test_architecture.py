@@ -27,7 +27,9 @@ RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 
 
 def nodes(part):
-    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+    assert paths, part
+    for path in paths:
         yield from ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
@@ -38,6 +40,14 @@ def imported_modules(part):
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0
             yield node.module
+
+
+def imported_names(part):
+    """The modules, and also `a.b` for `from a import b`, since b may be a module."""
+    yield from imported_modules(part)
+    for node in nodes(part):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def test_every_part_has_a_layer():
@@ -55,7 +65,12 @@ def test_imports_run_downwards_and_never_through_the_top(part):
 @pytest.mark.parametrize("part", sorted(set(RANKS) - {"compiler"}))
 def test_only_the_compiler_reaches_into_jax(part):
     inner = ("jax.extend", "jax.experimental", "jax.interpreters")
-    assert [name for name in imported_modules(part) if name.startswith(inner)] == []
+    assert [name for name in imported_names(part) if name.startswith(inner)] == []
+
+
+@pytest.mark.parametrize("part", sorted(RANKS))
+def test_no_private_module_of_jax_is_imported(part):
+    assert [name for name in imported_names(part) if name.startswith("jax._")] == []
 
 
 @pytest.mark.parametrize("part", ["settings", "planning", "search", "decision", "explanation"])

@@ -1,13 +1,15 @@
 """The manual's examples run, its links lead somewhere, and it lists every option."""
 
 import doctest
+import json
 import re
 from pathlib import Path
 
 import pytest
 
 import jaxupo
-from jaxupo.settings import OPTIONS
+from jaxupo.agents import AGENTS
+from jaxupo.settings import OPTIONS, Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -50,15 +52,59 @@ def test_extra_page(page, tmp_path, run_python):
     run_examples(page, tmp_path, run_python)
 
 
+def anchors(path):
+    """Those that GitHub gives a page's headings."""
+    prose = re.sub(r"^```.*?^```", "", path.read_text(encoding="utf-8"), flags=re.S | re.M)
+    headings = re.findall(r"^#+ (.*)$", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_within_the_project(page):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", text(page))
-    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+    for link in re.findall(r"\]\((?!https:)([^)]+)\)", text(page)):
+        file, _, anchor = link.partition("#")
+        target = PAGES[page].parent / file if file else PAGES[page]
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
 
 
-def test_every_option_and_public_name_is_in_the_reference():
-    names = [*OPTIONS, *jaxupo.__all__]
-    assert [name for name in names if f"`{name}" not in text("reference.md")] == []
+def reference_table(heading):
+    """The cells of each row of the first table under this heading."""
+    table = re.search(rf"^## {heading}$.*?^(\|.*?\|)$(?!\n\|)", text("reference.md"), re.S | re.M)
+    return [[cell.strip() for cell in row.split("|")[1:-1]] for row in table[1].splitlines()[2:]]
+
+
+def test_the_reference_lists_the_public_names():
+    listed = [name for row in reference_table("Python") for name in re.findall(r"`(\w+)", row[0])]
+    assert sorted(listed) == sorted(jaxupo.__all__)
+
+
+def test_the_reference_lists_the_options_and_agents():
+    rows = {row[0].strip("`"): row for row in reference_table("Options")}
+    assert sorted(rows) == sorted(["agent", *OPTIONS])
+    assert sorted(choices_in(rows["agent"][-1])) == sorted(AGENTS)
+
+
+def choices_in(meaning):
+    return meaning.partition("One of ")[2].removesuffix(".").split(", ")
+
+
+def agents_in(cell):
+    """For "a, b", "all" or "all but a, b". The random agent, which reads nothing, is not meant."""
+    named = set(re.findall(r"[\w-]+", cell)) - {"all", "but", "and"}
+    return set(AGENTS) - named - {"random"} if cell.startswith("all") else named
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_an_options_row_in_the_reference(name):
+    (row,) = [row for row in reference_table("Options") if row[0] == f"`{name}`"]
+    option, (_, default, agents, traced, meaning) = OPTIONS[name], row
+    value = getattr(Settings, name)
+    written = json.dumps(value) if isinstance(value, str) else repr(value)
+    assert re.findall(r"`(.*?)`", default) == ([] if value is None else [written])
+    assert agents_in(agents) == {each for each, agent in AGENTS.items() if name in agent.options}
+    assert (traced == "no") == option.static
+    assert choices_in(meaning) == list(option.choices or [""])
 
 
 @pytest.mark.parametrize("name", ["BitSet", "Noise", "aupo", "planner"])

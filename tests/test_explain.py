@@ -114,7 +114,7 @@ def test_other_agents(agent):
     assert str(other).endswith("Greedy: later")
     assert {action for group in other.group_members for action in group} == set(range(5))
     assert len(other.plot().axes) >= 2
-    assert AGENTS[agent].account in str(other)
+    assert AGENTS[agent].account and AGENTS[agent].account in str(other)
     assert agent == "graph" or "later" in other.to_graphviz()
 
 

@@ -30,7 +30,7 @@ def test_state_values_are_plain_and_the_seed_is_used(command):
     ("arguments", "message"),
     [
         ("sysadmin --state dwon=[3]", "Did you mean 'down'"),
-        ("sysadmin --state down=[10]", "down"),
+        ("sysadmin --state down=[10]", "down[0] must be a whole number from 0 to 9"),
         ("sysadmin --state down", "name=value"),
         ("sysadmin --steps-left -1", "steps_left must be"),
         ("sysadmin --seed -1", "seed must be"),

@@ -40,8 +40,8 @@ def test_the_summary_gives_the_mean_and_its_interval(command):
 
 
 def test_every_option_has_a_flag(command):
-    text = command("run", "--help").stdout
-    assert [name for name in OPTIONS if f"--{name.replace('_', '-')}" not in text] == []
+    flags = re.findall(r"^  --([\w-]+)", command("run", "--help").stdout, re.MULTILINE)
+    assert [name for name in OPTIONS if name.replace("_", "-") not in flags] == []
 
 
 @pytest.mark.parametrize(

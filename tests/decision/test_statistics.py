@@ -59,5 +59,5 @@ def test_bad_calls_of_a_rule_are_refused():
         jaxupo.aupo(KEY, statistics._replace(samples=None), grouping="ks", threshold=0.5)
     with pytest.raises(JaxupoError, match="vmap"):
         jaxupo.greedy(KEY, jax.tree.map(lambda leaf: leaf[None], statistics))
-    with pytest.raises(JaxupoError, match="group_probability"):
+    with pytest.raises(JaxupoError, match="group_probability must be"):
         jaxupo.random_abs(KEY, statistics, 1.5)

@@ -121,7 +121,9 @@ def test_vmap_equals_a_loop(name):
     at = min(11, len(episodes.states) - 1)
     inputs = play.random_keys(np.random.default_rng(2)), episodes.states[at], episodes.actions[at]
     outputs = play.batched(name, "step")(*inputs)
-    for lane in np.flatnonzero(episodes.playing[at])[:4]:
+    lanes = np.flatnonzero(episodes.playing[at])[:4]
+    assert len(lanes) == 4
+    for lane in lanes:
         one_in, one_out = jax.tree.map(lambda x, i=lane: jnp.asarray(x)[int(i)], (inputs, outputs))
         assert_same_step(play.domain(name).step(*one_in), one_out)
 
@@ -194,7 +196,7 @@ def test_nonsense_is_refused_by_name(name):
     for function in (find_factory(name), play.domain(name).make_state):
         bad_values = ("nonsense", float("nan"), ["nonsense"], {"a": 1}, [[[1]]])
         for parameter, value in itertools.product(defaults(function), bad_values):
-            with pytest.raises(jaxupo.JaxupoError, match=parameter):
+            with pytest.raises(jaxupo.JaxupoError, match=rf"\b{parameter}\b"):
                 function(**{parameter: value})
 
 
@@ -202,7 +204,7 @@ def test_nonsense_is_refused_by_name(name):
 def test_rates_outside_0_to_1_are_refused(name):
     for parameter in defaults(find_factory(name)):
         for value in (-0.1, 1.1) if "_rate" in parameter else ():
-            with pytest.raises(jaxupo.JaxupoError, match=parameter):
+            with pytest.raises(jaxupo.JaxupoError, match=rf"\b{parameter}\b"):
                 jaxupo.make(name, **{parameter: value})
 
 

@@ -107,5 +107,5 @@ def test_the_progress_bar_is_for_terminals(capsys):
     "options", [{"episodes": 0}, {"seed": -1}, {"seed": 1.5}, {"chunk_size": 0}], ids=str
 )
 def test_bad_arguments_are_refused(options):
-    with pytest.raises(JaxupoError, match=next(iter(options))):
+    with pytest.raises(JaxupoError, match=f"^{next(iter(options))} must be"):
         jaxupo.evaluate(jaxupo.make("bandit"), agent="random", **options)

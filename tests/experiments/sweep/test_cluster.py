@@ -99,7 +99,8 @@ def test_workers_take_on_64_bits_and_the_files_record_it(tmp_path, cluster, caps
         jaxupo.sweep(file, tmp_path / "out", scheduler=cluster[0])
     local, far, narrow = (returns_by(tmp_path / out, "agent") for out in ("local", "out", "narrow"))
     assert far == local != narrow
-    assert all(json.loads(r["jax_settings"])["jax_enable_x64"] for r in records(tmp_path / "out"))
+    stored = [json.loads(record["jax_settings"]) for record in records(tmp_path / "out")]
+    assert {settings["jax_enable_x64"] for settings in stored} == {True}
     jaxupo.sweep(file, tmp_path / "out")
     assert "played with other JAX settings" in capsys.readouterr().err
 
