@@ -167,7 +167,8 @@ def _check_interface(env: Any) -> None:
 
 def _actions(env: Any, params: Any) -> range:
     space = env.action_space(params)
-    if not hasattr(space, "n") or getattr(space, "shape", ()):
+    shape = getattr(space, "shape", ())
+    if shape or not hasattr(space, "n"):
         raise JaxupoError(
             f"{_name(env)} has continuous or structured actions ({type(space).__name__}), and tree "
             "search needs a Discrete space. Write a jaxupo.Domain that picks from a list of them."

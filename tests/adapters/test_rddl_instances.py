@@ -84,11 +84,12 @@ def test_the_only_non_fluents_of_the_only_instance_may_be_misnamed():
         (None, TEXT, f"holds several instances. {NAMES}"),
         ("tiny", TEXT, f"no instance 'tiny'. {NAMES}"),
         (2, TEXT, f"no instance '2'. {NAMES}"),
+        ("small", "", r"holds no instance, .*FILE\.rddl:small"),
         ("small", TEXT.replace("= dear", "= deer"), "deer, which is missing.*: cheap, dear"),
         ("small", TEXT.replace("large", "small"), "line 19: a second instance block named small"),
         ("small", TEXT.replace("s dear", "s cheap"), "line 12: a second non-fluents block"),
     ],
-    ids=["none", "wrong", "number", "non-fluents", "twin instances", "twin non-fluents"],
+    ids=["none", "wrong", "number", "empty", "non-fluents", "twin instances", "twin non-fluents"],
 )
 def test_refusals(instance, text, message):
     with pytest.raises(JaxupoError, match=message):

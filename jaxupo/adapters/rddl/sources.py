@@ -50,6 +50,11 @@ def find(problem: str, instance: object) -> list[Path]:
     """The domain's file, then the instance's if it has one of its own."""
     file, _, number = choice(problem, instance)
     if is_file_name(problem):
+        if file is not None and re.fullmatch(r"[\w-]*", file) and not Path(file).is_file():
+            raise JaxupoError(
+                f"{problem} holds no instance, and there is no file {file!r}. Give the path of "
+                f"the instance's file, or FILE.rddl:{file} for one of several in it."
+            )
         return [_existing(name) for name in (problem, file) if name is not None]
     instances = _instances(problem)
     first = instances[min(instances)]
