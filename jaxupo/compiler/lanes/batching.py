@@ -42,7 +42,9 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Parti
     if has_checks(closed):
         closed = jax.make_jaxpr(without_checks(function))(*examples)
     fixed = [None if is_traced(value) else value for value in closed.consts]
-    call = _Hoisted(rewritten(closed.jaxpr, dense_form), fixed, jax.tree.structure(shapes))
+    call = _Hoisted(
+        rewritten(closed.jaxpr, dense_form, closed.consts), fixed, jax.tree.structure(shapes)
+    )
     return jax.tree_util.Partial(call, [x if is_traced(x) else None for x in closed.consts])
 
 
