@@ -14,7 +14,7 @@ from jaxupo.decision.statistics import RootStatistics
 from jaxupo.decision.weights import RootPrior, improved_policy
 from jaxupo.problem import checks
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.graph import phases
+from jaxupo.search.graph.search import GRAPH
 from jaxupo.search.task import Found, Search
 from jaxupo.search.tree.halving import HalvingRoot
 from jaxupo.search.tree.root import UcbRoot
@@ -105,14 +105,14 @@ AGENTS = {
     ),
     "graph": Agent(
         options=("iterations", "lookahead", "rollout_length", "seconds", "capacity", "memory"),
-        search=phases.GRAPH,
+        search=GRAPH,
         decide=decide_finalist,
         remembers=True,
         always_pairs=True,
-        account="Each Q is the mean return of the action and then the graph's best actions or the "
-        "best fixed\nsequence, whichever did better, or random play if a small budget left both "
-        "poor. All met the same\nluck, the worst dropped out, and the choice is among the most "
-        "visited. Actions with equal visits\nand Q are grouped.",
+        account="Each Q is the mean return of the action and then the graph's policy or the best "
+        "open-loop\nsequence, whichever did better, or rollouts if a small budget left both poor. "
+        "All played the same\nscenarios, the worst dropped out, and the choice is among the most "
+        "visited. Actions with equal\nvisits and Q are grouped.",
     ),
     "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
     "random-abs": Agent(

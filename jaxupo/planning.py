@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.agents import AGENTS, make_settings
+from jaxupo.compiler.host.timer import Timer, after
 from jaxupo.compiler.lanes.batching import hoist, over_lanes
 from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.compiler.rewriting.keys import threefry_key
@@ -27,13 +28,14 @@ from jaxupo.problem.validation import (
     checked_scalar,
 )
 from jaxupo.search.checked_play import play_for_checkify
+from jaxupo.search.fingerprint import fingerprint
 from jaxupo.search.guides import Guides
-from jaxupo.search.model import Model, Tracer, trace_model
+from jaxupo.search.model import Model, Tracer, step_cost, trace_model
 from jaxupo.search.size import check_fits
-from jaxupo.search.task import Found, Query, Request, Shape
+from jaxupo.search.task import FIRST_STREAM, Found, Query, Request, Shape
 from jaxupo.settings import Settings
 
-_NOISE, _DECISION, _FALLBACK = range(-1, 2)  # streams of one key. The search's count up from 2.
+_NOISE, _DECISION, _FALLBACK = range(FIRST_STREAM - 3, FIRST_STREAM)
 _MOST_NOISE = 1e6
 
 
@@ -55,6 +57,10 @@ class Plan:
 
     def __post_init__(self) -> None:
         check_fits(self._shape(), self.settings.trees)
+
+    @functools.cached_property
+    def _timer(self) -> Timer | None:
+        return self.settings.seconds and Timer(self.settings.seconds)
 
     def __repr__(self) -> str:
         return f"<Plan of {self.settings.agent} for {self.domain.name}>"
@@ -78,7 +84,7 @@ class Plan:
         if memory is not None and not self.settings.memory:
             raise JaxupoError("This planner keeps no memory. Build it with memory=True.")
         steps_left = self.domain.horizon if steps_left is None else steps_left
-        return on_any_mesh(self._decide)(key, state, steps_left, params, memory)
+        return on_any_mesh(self._timed)(key, state, steps_left, params, memory)
 
     def empty_memory(self, state: State, params: Any = None) -> Any:
         """A memory that holds nothing, to start a `scan` with. None if the planner keeps none."""
@@ -86,15 +92,26 @@ class Plan:
         shapes = jax.eval_shape(lambda: self(key, state, None, params).memory)
         return jax.tree.map(jnp.zeros_like, shapes)
 
-    def _shape(self) -> Shape:
-        return search_shape(self.domain, self.settings, self.guides, self.return_tree)
+    def _shape(self, model: Model | None = None) -> Shape:
+        return search_shape(self.domain, self.settings, self.guides, self.return_tree, model)
 
-    def _decide(
+    def _timed(
         self, key: chex.PRNGKey, state: State, steps_left: Any, params: Any, memory: Any
     ) -> Decision:
-        agent, settings = AGENTS[self.settings.agent], self.settings
         stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
         query = _query(self.domain, stream, state, steps_left)._replace(memory=memory)
+        if self._timer is None:
+            return self._decide(query, params)
+        # The clock is read once the state is known, and again once the action is.
+        began, deadline = self._timer.start(fingerprint(query.steps_left, (stream, state)).low)
+        query = query._replace(steps_left=after(began, query.steps_left), deadline=deadline)
+        decision = self._decide(query, params)
+        zero = self._timer.stop(began, fingerprint(began, decision.action).low, decision)
+        return decision._replace(action=after(zero, decision.action))
+
+    def _decide(self, query: Query, params: Any) -> Decision:
+        agent, settings = AGENTS[self.settings.agent], self.settings
+        stream, state = query.stream, query.state
         found, prior = self._search(query, params)
         fallback, legal = _random_action(self.domain, stream, state)
         decision = agent.conclude(stream.fold(_DECISION), settings, found, prior, legal)
@@ -113,14 +130,12 @@ class Plan:
                 model, root = trace_model(domain, query.state, self.guides, params)
             else:
                 model, root = self.tracer(query.state, params)
-        shape = self._shape()
+        shape = self._shape(model)
         if self.checkable and checks.is_traced(query.stream.low):
             play_for_checkify(domain, shape, query)
-        if self.guides.leaf_value is not None and settings.rollout_length is None:
-            settings = settings.replace(rollout_length=0)
         prior = model.prior and _root_prior(model, root, query.stream, self.root_noise)
         query = query._replace(state=root, logits=prior and prior.noisy)
-        return search.run(shape, settings, model, query), prior
+        return search.run(shape, _with_guides(settings, self.guides), model, query), prior
 
 
 def planner(
@@ -173,16 +188,31 @@ def planner(
 
 
 def search_shape(
-    domain: Domain, settings: Settings, guides: Guides = Guides(), return_tree: bool = False
+    domain: Domain,
+    settings: Settings,
+    guides: Guides = Guides(),
+    return_tree: bool = False,
+    model: Model | None = None,
 ) -> Shape:
+    """Without the `model`, a timed search gets the largest sizes that it can have."""
     agent = AGENTS[settings.agent]
     lookahead = settings.lookahead or domain.lookahead or domain.horizon
     if agent.search is None:
         return Shape(domain.num_actions, 0, lookahead, 1)
     depth, has_prior = min(agent.depth(settings), lookahead), guides.prior is not None
-    return agent.search.shape(
-        Request(settings, domain.num_actions, lookahead, depth, has_prior, return_tree)
+    request = Request(
+        _with_guides(settings, guides), domain.num_actions, lookahead, depth, has_prior, return_tree
     )
+    if model is not None and settings.seconds is not None:
+        seconds, can_end = step_cost(model)
+        request = request._replace(step_seconds=seconds, can_end=can_end)
+    return agent.search.shape(request)
+
+
+def _with_guides(settings: Settings, guides: Guides) -> Settings:
+    """A leaf value replaces rollouts, unless they are given a length."""
+    only_value = guides.leaf_value is not None and settings.rollout_length is None
+    return settings.replace(rollout_length=0) if only_value else settings
 
 
 def _query(domain: Domain, stream: Stream, state: State, steps_left: Any) -> Query:

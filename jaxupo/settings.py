@@ -16,7 +16,6 @@ from jaxupo.problem.domain import MAX_HORIZON
 
 MAX_DEPTH = 64
 _REMEMBERED_SEARCHES = 4  # whose nodes fit into a memory, unless a capacity is given
-_USUAL_PACE = 0.93  # the rest is for setting up and deciding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,7 +142,6 @@ class Settings:
         "The most nodes in a tree, or outcomes in a graph. Iterations may then be traced.",
         low=1,
     )
-    pace: Any = None  # no option: the share of `seconds` that the iterations take
 
     def replace(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)
@@ -160,8 +158,7 @@ class Settings:
 
     def _budget(self) -> dict[str, Any]:
         if self.seconds is not None:
-            pace = np.asarray(_USUAL_PACE, np.float32) if self.pace is None else self.pace
-            return {"iterations": None, "pace": pace}
+            return {"iterations": None}
         if self.iterations is None or not (self.capacity or self.memory):
             return {"iterations": None, "capacity": self.capacity or self.iterations}
         return {
@@ -181,7 +178,7 @@ OPTIONS: dict[str, Option] = {
 _TRACEABLE = [name for name, option in OPTIONS.items() if not option.static]
 jax.tree_util.register_dataclass(
     Settings,
-    [*_TRACEABLE, "pace"],
+    _TRACEABLE,
     ["agent", *(name for name in OPTIONS if name not in _TRACEABLE)],
 )
 RULE_OPTIONS = (

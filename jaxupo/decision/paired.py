@@ -1,5 +1,8 @@
 """Decisions among actions that were played on the same scenarios."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -7,7 +10,14 @@ from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.compiler.lanes.lanewise import ordered_sum
 from jaxupo.decision import rules
 from jaxupo.decision.rules import Decision
-from jaxupo.decision.statistics import RootStatistics, Samples, moments, samples_of, sum_by_action
+from jaxupo.decision.statistics import (
+    RootStatistics,
+    Samples,
+    moments,
+    samples_of,
+    sum_by_action,
+    summarise,
+)
 from jaxupo.problem.hashing import Stream
 from jaxupo.settings import Settings
 
@@ -24,7 +34,7 @@ def decide_paired(
     settled: jax.Array,
     rounds: jax.Array,
 ) -> Decision:
-    """The finalist with the best soft value, over the rounds that every finalist played.
+    """The finalist with the best soft value, over the rounds that were finished.
 
     Args:
         statistics: With the first reward and the return of each of N trajectories.
@@ -32,11 +42,35 @@ def decide_paired(
         rounds: int32[N], the round of each in its tree.
     """
     actions, values = samples_of(statistics, "The paired decision")
-    action = over_lanes(
-        lambda inputs, _: _choose(inputs[0], inputs[1], len(statistics.visits)),
-        (stream, Samples(jnp.where(settled, actions, -1), values)),
-    )
+    samples, count = Samples(jnp.where(settled, actions, -1), values), len(statistics.visits)
+    readmitted = None
+    if settings.memory:  # the finalists may then have played different scenarios
+        by_tree = (_by_tree(settings, each) for each in (samples.actions, rounds))
+        trees = jax.vmap(functools.partial(_in_last_round, count))(*by_tree).sum(axis=0)
+        compared = on_common_scenarios(
+            statistics._replace(samples=samples), settings, settled, rounds
+        )
+        readmitted = _finalists(trees * (compared.visits > 0)), compared.mean[:, 0]
+    action = over_lanes(lambda inputs, _: _choose(count, *inputs), (stream, samples, readmitted))
     return _with_copies_grouped(action, statistics)
+
+
+def _by_tree(settings: Settings, rows: jax.Array) -> jax.Array:
+    """[K, N]. The trajectories of a timed search lie in order of iteration, and others of tree."""
+    is_timed = settings.seconds is not None
+    return rows.reshape(-1, settings.trees).T if is_timed else rows.reshape(settings.trees, -1)
+
+
+def _in_last_round(num_actions: int, actions: jax.Array, rounds: jax.Array) -> jax.Array:
+    """bool[A], from one tree's trajectories."""
+    is_last = (actions >= 0) & (rounds == rounds.max(where=actions >= 0, initial=0))
+    return jnp.zeros(num_actions, bool).at[actions].max(is_last)
+
+
+def _sum_by_round(rounds: jax.Array, values: jax.Array) -> jax.Array:
+    """For each of one tree's trajectories, the sum of the `values` in its round."""
+    places = rounds % len(rounds)  # with a memory, rounds count on from earlier searches
+    return jnp.zeros_like(values).at[places].add(values)[places]
 
 
 def on_common_scenarios(
@@ -47,41 +81,36 @@ def on_common_scenarios(
     An action that dropped out played only the early scenarios, which may be good or bad for all.
     """
     actions, values = samples_of(statistics, "The paired decision")
-    by_tree = (each.reshape(settings.trees, -1) for each in (actions, values[:, -1], rounds))
-    return _against_leaders(*by_tree, statistics.visits)
-
-
-@jax.jit
-def _against_leaders(
-    actions: jax.Array, returns: jax.Array, rounds: jax.Array, visits: jax.Array
-) -> RootStatistics:
-    """From [K, N] each. A scenario's effect is what its tree's most visited action earned."""
-
-    def less_effect(
-        actions: jax.Array, returns: jax.Array, rounds: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        leader = jnp.zeros_like(visits).at[actions].add(actions >= 0).argmax()
-        effects = jnp.where(actions == leader, returns, 0)
-        places = rounds % len(rounds)  # with a memory, rounds count on from earlier searches
-        return returns - jnp.zeros_like(effects).at[places].add(effects)[places], actions == leader
-
-    def totals(terms: jax.Array) -> jax.Array:
-        own = jnp.where(actions >= 0, terms, 0)
-        return jnp.zeros(len(visits), terms.dtype).at[actions].add(own)
-
-    (fair, leads), count = (
-        jax.vmap(less_effect)(actions, returns, rounds),
-        visits.astype(returns.dtype),
+    by_tree = (_by_tree(settings, each) for each in (actions, values[:, -1], rounds))
+    less_effects = functools.partial(_less_effects, len(statistics.visits), bool(settings.memory))
+    actions, returns, of_leaders = jax.vmap(less_effects)(*by_tree)
+    compared = summarise(
+        Samples(actions.T.ravel(), returns.T.reshape(-1, 1)), len(statistics.visits)
     )
-    mean = totals(fair) / jnp.maximum(count, 1)
-    variance = totals((fair - mean[actions]) ** 2) / jnp.maximum(count - 1, 1)
-    mean += returns.mean(where=leads | ~leads.any())
-    return RootStatistics(visits, mean[:, None], variance[:, None])
+    return compared._replace(mean=compared.mean + of_leaders.mean())
 
 
-def decide_finalist(stream: Stream, statistics: RootStatistics, settings: Settings) -> Decision:
-    """The best Q among the most visited actions, which played the same scenarios."""
-    action = rules.best_in_one(stream, statistics.mean[:, -1], _finalists(statistics.visits))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _less_effects(
+    num_actions: int, readmits: bool, actions: jax.Array, returns: jax.Array, rounds: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """One tree's actions, its returns less the leader's in the same round, and the leader's mean.
+
+    The leader is the most visited action. The rounds that it missed are left out.
+    """
+    leads = actions == jnp.zeros(num_actions, jnp.int32).at[actions].add(actions >= 0).argmax()
+    own = jnp.where(leads, returns, 0)
+    if readmits:
+        actions = jnp.where(_sum_by_round(rounds, leads.astype(jnp.int32)) > 0, actions, -1)
+    mean = own.sum() / jnp.maximum(leads.sum(), 1).astype(own.dtype)
+    return actions, returns - _sum_by_round(rounds, own), mean
+
+
+def decide_finalist(
+    stream: Stream, statistics: RootStatistics, settings: Settings, finalists: jax.Array
+) -> Decision:
+    """The best Q among a race's finalists, bool[A]."""
+    action = rules.best_in_one(stream, statistics.mean[:, -1], finalists)
     return _with_copies_grouped(action, statistics)
 
 
@@ -95,13 +124,20 @@ def _with_copies_grouped(action: jax.Array, statistics: RootStatistics) -> Decis
     return rules.decision_for(action, alike & (visits > 0)[None], statistics)
 
 
-def _choose(stream: Stream, samples: Samples, num_actions: int) -> jax.Array:
-    """int32[L]. The first reward counts at its mean, and what follows at its soft maximum."""
+def _choose(num_actions: int, stream: Stream, samples: Samples, readmitted: Any) -> jax.Array:
+    """int32[L]. The first reward counts at its mean, and what follows at its soft maximum.
+
+    Args:
+        readmitted: With a memory, the finalists and the mean returns on common scenarios, [A, L].
+    """
     first, whole = samples.values[:, 0], samples.values[:, -1]
     parts = samples._replace(values=jnp.stack([first, whole - first], axis=1))
     statistics = moments(parts, num_actions)
     value = statistics.mean[:, 0] + _soft_maximum(parts, statistics)
-    return rules.best(stream, value, _finalists(statistics.visits))
+    if readmitted is None:
+        return rules.best(stream, value, _finalists(statistics.visits))
+    optimism = value - statistics.mean[:, 0] - statistics.mean[:, 1]
+    return rules.best(stream, readmitted[1] + optimism, readmitted[0])
 
 
 def _soft_maximum(samples: Samples, statistics: RootStatistics) -> jax.Array:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.lanes.lanewise import highest
 from jaxupo.decision.statistics import RootStatistics
 
 _LOWEST_LOGIT = -12.0  # below the best, so that evidence can outweigh any prior
 _LOWEST_EVIDENCE = -1e6
+_LARGEST_LOGIT = 1e30
 
 
 class RootPrior(NamedTuple):
@@ -46,7 +48,8 @@ def improved_policy(
     Q are exact, the weights are worth at least as much as the prior.
     """
     visited, q = statistics.visits > 0, statistics.mean[:, -1]
-    logits = _relative(jnp.zeros_like(q) if prior is None else prior.astype(q.dtype), legal)
+    logits = jnp.zeros_like(q) if prior is None else prior.astype(q.dtype)
+    logits = jnp.maximum(relative_logits(logits, legal), _LOWEST_LOGIT)
     best = jnp.where(visited.any(), q.max(where=visited, initial=-jnp.inf), 0)
     gaps = jnp.where(visited, q - best, 0)
     gaps = jnp.where(visited, gaps, (_softmax(logits, visited) * gaps).sum())
@@ -56,9 +59,11 @@ def improved_policy(
     return ImprovedPolicy(logits, weights, best + (weights * gaps).sum())
 
 
-def _relative(logits: jax.Array, legal: jax.Array) -> jax.Array:
-    logits = jnp.nan_to_num(logits, nan=jnp.finfo(logits.dtype).min)
-    return jnp.clip(logits - logits.max(where=legal, initial=-jnp.inf), _LOWEST_LOGIT, 0)
+def relative_logits(logits: jax.Array, legal: jax.Array | None) -> jax.Array:
+    """float[A, ...], finite and with 0 for the best `legal` action. A NaN is the lowest."""
+    logits = jnp.clip(jnp.nan_to_num(logits, nan=-_LARGEST_LOGIT), -_LARGEST_LOGIT, _LARGEST_LOGIT)
+    logits = logits if legal is None else jnp.where(legal, logits, -_LARGEST_LOGIT)
+    return logits - highest(logits)
 
 
 def _softmax(logits: jax.Array, members: jax.Array) -> jax.Array:

@@ -15,7 +15,6 @@ from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, rounds
 from jaxupo.evaluation.outcome import Evaluation
-from jaxupo.evaluation.pacing import Pacer
 from jaxupo.evaluation.program import Program, as_in_a_program, compile_program
 from jaxupo.planning import Plan, search_shape
 from jaxupo.problem import checks
@@ -101,11 +100,11 @@ class Evaluator:
         for job in jobs:
             checks.whole_number("seed", job.seed, 0, MAX_SEED)
         program, began = self.compile(jobs[0].settings, params), time.perf_counter()
-        pacer, params = Pacer(jobs[0].settings), jax.device_put(params, program.on_every_device)
+        shared = jobs[0].settings.as_arrays(), jax.device_put(params, program.on_every_device)
         ends = np.cumsum([len(job.episodes) for job in jobs])
         blocks = [
             self._play_block(
-                program, jobs, range(ends[-1])[at : at + program.size], pacer, params, on_progress
+                program, jobs, range(ends[-1])[at : at + program.size], shared, on_progress
             )
             for at in range(0, ends[-1], program.size)
         ]
@@ -185,25 +184,20 @@ class Evaluator:
         program: Program,
         jobs: Sequence[Job],
         places: range,
-        pacer: Pacer,
-        params: Any,
+        shared: tuple[Settings, Any],
         on_progress: Progress,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each episode's return, decisions and iterations."""
         entries, seats = self.entries(jobs, places, program.size)
         horizon, discount = self._domain.horizon, float(self._domain.discount)
         returns, (lengths, iterations) = np.zeros(len(seats)), np.zeros((2, len(seats)), np.int64)
-        queues = pacer.settings.seconds is None  # a pace rests on the calls that are over
-        for steps, record in program.play(
-            entries, horizon, lambda: (pacer.settings, params), queues
-        ):
+        for steps, record in program.play(entries, horizon, shared):
             played, finite, rewards, reached = (
                 np.asarray(leaf)[seats, : len(steps)] for leaf in record
             )
             _check_finite(self._domain, rewards, finite, entries[1][seats], steps)
             lengths += played.sum(axis=1)
             iterations += (played * reached).sum(axis=1)
-            pacer.note(int(played.sum(axis=1).max()))
             for step, reward in zip(steps, rewards.T, strict=True):
                 returns += discount**step * reward.astype(np.float64)
             end = steps.stop if played[:, -1].any() else horizon

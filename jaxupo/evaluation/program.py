@@ -24,19 +24,15 @@ class Program:
     span: int
     on_every_device: NamedSharding
 
-    def play(
-        self, entries: Any, horizon: int, shared: Callable[[], Any], queues: bool
-    ) -> Iterator[tuple[range, Record]]:
-        """Each call's steps and record. If it `queues` the next call first, no device waits."""
+    def play(self, entries: Any, horizon: int, shared: Any) -> Iterator[tuple[range, Record]]:
+        """Each call's steps and record. The next call is queued first, so that no device waits."""
         block = self.start(*entries)
         waiting: list[tuple[range, Record]] = []
         for first in range(0, horizon, self.span):
             steps = range(first, min(first + self.span, horizon))
-            block, record = self.play_rounds(
-                block, np.array([first, steps.stop], np.int32), shared()
-            )
+            block, record = self.play_rounds(block, np.array([first, steps.stop], np.int32), shared)
             waiting.append((steps, record))
-            if len(waiting) > queues:
+            if len(waiting) > 1:
                 yield waiting.pop(0)
         yield from waiting
 

@@ -1,99 +1,152 @@
-"""One search's model, for many workers at once."""
+"""Searches that simulate a batch of T trajectories at once. Their code is written for one lane."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.lanes.batching import each_lane, over_lanes
 from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
+from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets, rollout
-from jaxupo.search.task import Scenario, Task
+from jaxupo.search.budget import Turn
+from jaxupo.search.model import Model
+from jaxupo.search.rollout import Simulator
+from jaxupo.search.task import Query, Request, Scenario, Sizes, Task, make_task
+from jaxupo.settings import Settings
 
-Act = Callable[[Stream, State, jax.Array], jax.Array]  # by depth. −1 is a random action.
+ANY = -1  # as a listed action: a random legal one
+# A timed search has room for this many batches, if its step is no slower than it looks. With fewer,
+# the last would end far from the deadline.
+LEAST_BATCHES = 8
+# The steps that a trajectory is taken to last at most, if it can end. Horizons beyond this mostly
+# stand for "until it ends".
+_USUAL_STEPS = 256
+
+
+class Lane(Task[Sizes]):
+    """One search's part of a `Task`. Its arrays have no axis of lanes."""
+
+    def roots(self, count: int) -> State:
+        return spread(self.query.state, count)
+
+    def playable(self) -> jax.Array:
+        """bool[A], the root's legal actions, or none if there are no steps left."""
+        count = self.shape.num_actions
+        if self.root_legal is None:
+            return jnp.full(count, self.limit > 0)
+        return action_sets.unpack(self.root_legal[:, None], count)[:, 0] & (self.limit > 0)
+
+    def valued_steps(self) -> jax.Array:
+        """The steps that a return covers. A leaf value reaches past the look-ahead."""
+        return self.limit if self.model.leaf_value is None else self.query.steps_left
+
+    def simulator(self, count: int) -> Simulator:
+        """For `count` trajectories from the root to the look-ahead."""
+        model = jax.tree.map(lambda each: jax.vmap(each, -1, -1), self.model, is_leaf=callable)
+        per_trajectory = spread((self.query.steps_left, self.limit, self.query.discount), count)
+        sizes = self.shape.num_actions, *per_trajectory
+        return Simulator(model, *sizes, self.dtype, self.can_end, self.shape.lookahead)
+
+
+class Policy(NamedTuple):
+    """How a batch chooses its actions. It may keep notes: a pytree with a last axis of T.
+
+    Attributes:
+        act: `(stream, state, notes, depth) -> actions`. An illegal one becomes a random legal one.
+        observe: `(successor, done, notes) -> notes`
+        is_cut: `(notes) -> bool[T]`, whether a trajectory stops here, with any leaf value.
+    """
+
+    act: Callable[[Stream, State, Any, jax.Array], Any]
+    notes: Any = None
+    observe: Callable[[State, Any, Any], Any] = lambda state, done, notes: notes
+    is_cut: Callable[[Any], jax.Array] | None = None
+
+
+def affordable_batch(request: Request, usual: int) -> int:
+    """`usual`, or a smaller power of two if `seconds` has no room for enough such batches."""
+    if request.settings.seconds is None or not request.step_seconds:
+        return usual
+    steps = min(request.lookahead, _USUAL_STEPS) if request.can_end else request.lookahead
+    fitting = int(request.settings.seconds / (LEAST_BATCHES * steps * request.step_seconds))
+    return usual if fitting >= usual else 1 << max(fitting.bit_length() - 1, 0)
 
 
 def spread(tree: Any, count: int) -> Any:
-    """With a last axis of workers."""
+    """With a last axis of `count` copies."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, count)), tree)
 
 
-def for_workers(task: Task, count: int) -> Task:
-    """One lane's task as one of `count` lanes."""
-    model = jax.tree.map(lambda function: jax.vmap(function, -1, -1), task.model, is_leaf=callable)
-    query, limit, legal = spread(
-        (task.query._replace(memory=None, logits=None), task.limit, task.root_legal), count
-    )
-    return task._replace(
-        model=model,
-        query=query,
-        limit=limit,
-        root_legal=legal,
-    )
-
-
-def simulator(task: Task, most_steps: int, length: int | None) -> rollout.Simulator:
-    return rollout.Simulator(
-        task.model,
-        task.shape.num_actions,
-        task.query.steps_left,
-        task.limit,
-        task.query.discount,
-        task.dtype,
-        task.can_end,
-        most_steps,
-        length,
-    )
-
-
-def identify(task: Task, state: State) -> Stream:
-    return task.model.fingerprint(jnp.zeros_like(task.limit), state)
-
-
-def first_step(
-    task: Task, scenario: Scenario, state: State, action: jax.Array
-) -> tuple[State, jax.Array, jax.Array]:
-    """The successor, the reward, and whether play is over there."""
-    state, reward, done = task.model.step(scenario.world.offset(0), state, action)
-    done = jnp.zeros(action.shape, bool) if done is None else done
-    if task.model.legal is not None:
-        done |= action_sets.is_empty(task.model.legal(state))
-    return state, reward, done
-
-
-def returns(task: Task, scenario: Scenario, act: Act) -> jax.Array:
-    """float[workers], of play from the root. Where `act` is illegal, a random action is taken."""
-    zeros, length = jnp.zeros_like(task.limit), task.settings.rollout_length
-    task = with_note(task, zeros, lambda state, done, depth: depth + 1)
-    model = task.model._replace(policy=lambda stream, now: computed_once(act(stream, *now)))
-    # These rollouts take the first step too.
-    own = simulator(
-        task._replace(model=model), task.shape.lookahead, None if length is None else length + 1
-    )
+def returns(lane: Lane, scenario: Scenario, policy: Policy) -> jax.Array:
+    """float[T], of play from the root in T scenarios."""
+    count = len(scenario.world.low)
+    simulator = _following(lane.simulator(count), policy)
+    zeros = jnp.zeros(count, jnp.int32)
 
     def play() -> jax.Array:
-        played = rollout.play_on(own, scenario, task.query.state, zeros, zeros > 0)
-        return rollout.total_value(own, zeros, played)
+        start = lane.roots(count), policy.notes, zeros
+        played = rollout.play_on(simulator, scenario, start, zeros, zeros > 0)
+        return rollout.total_value(simulator, zeros, played)
 
     return in_one_kernel(play)
 
 
-def with_note(task: Task, first: Any, update: Callable[[State, Any, Any], Any]) -> Task:
-    """On pairs of a state and a note, which each step renews: `update(successor, done, note)`."""
-    model = task.model
+def _following(simulator: Simulator, policy: Policy) -> Simulator:
+    """On triples of a state, the policy's notes and the depth."""
+    model, is_cut = simulator.model, policy.is_cut
     legal, leaf_value = model.legal, model.leaf_value
 
-    def step(stream: Stream, now: tuple[State, Any], action: jax.Array) -> Any:
+    def step(stream: Stream, now: tuple[State, Any, jax.Array], action: Any) -> Any:
         state, reward, done = model.step(stream, now[0], action)
-        return (state, update(state, done, now[1])), reward, done
+        return (state, policy.observe(state, done, now[1]), now[2] + 1), reward, done
 
-    return task._replace(
-        query=task.query._replace(state=(task.query.state, first)),
-        model=model._replace(
-            step=step,
-            legal=legal and (lambda now: legal(now[0])),
-            leaf_value=leaf_value and (lambda now, steps_left: leaf_value(now[0], steps_left)),
-        ),
+    noted = model._replace(
+        step=step,
+        policy=lambda stream, now: jax.tree.map(computed_once, policy.act(stream, *now)),
+        legal=legal and (lambda now: legal(now[0])),
+        leaf_value=leaf_value and (lambda now, steps_left: leaf_value(now[0], steps_left)),
     )
+    return simulator._replace(model=noted, is_cut=is_cut and (lambda now: is_cut(now[1])))
+
+
+def in_lanes(
+    search: Callable[[Task], Any], shape: Any, settings: Settings, model: Model, query: Query
+) -> Any:
+    """One lane's part of `search(task)`, whose results have the lanes first."""
+
+    def run(query: Query, shared: tuple[Settings, Model]) -> Any:
+        results = search(make_task(shape, *shared, query))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
+
+    return over_lanes(run, query, (settings.as_arrays(), model))
+
+
+def in_each(task: Task, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(lane, *arguments)`, where arguments and results have the lanes first."""
+
+    def one_lane(model: Model, own: Any, *arguments: Any) -> Any:
+        lane = Lane(*task._replace(model=model, query=own[0], limit=own[1], root_legal=own[2]))
+        return function(lane, *arguments)
+
+    own = jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf, -1, 0), (task.query, task.limit, task.root_legal)
+    )
+    return each_lane(one_lane, task.model, own, *arguments)
+
+
+def by_turn(task: Task, function: Callable[..., Any], *fixed: Any) -> Callable[[Turn, Any], Any]:
+    """For `spend`: `function(lane, turn, carry, *fixed)` in each lane that has budget left."""
+
+    def one_turn(turn: Turn, carry: Any) -> Any:
+        def one_lane(lane: Lane, budget: jax.Array, carry: Any, *fixed: Any) -> Any:
+            after = function(lane, Turn(turn.number, budget), carry, *fixed)
+            return after if turn.is_own is None else select(turn.number < budget, after, carry)
+
+        budgets = jnp.broadcast_to(turn.budget, task.limit.shape)
+        return in_each(task, one_lane, budgets, carry, *fixed)
+
+    return one_turn

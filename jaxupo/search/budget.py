@@ -7,22 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.compiler.host import timer
 from jaxupo.compiler.host.clock import timed_loop
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import highest
 from jaxupo.compiler.lanes.loops import Carry
 from jaxupo.search.task import Task
 
-_FIRST_TIMED = 16  # iterations before the clock is first read
 _MOST_ITERATIONS = 2**29  # in a share, so that all can be counted in int32
+_LEAST_TIME = 0.15  # of `seconds`, for the loops. A decision without a search is worth nothing.
 
 
 class Turn(NamedTuple):
-    """One iteration.
+    """One pass of a loop.
 
     Attributes:
         number: int32, from 0.
-        budget: The iterations in all, as far as that is known: an int, or int32[1 or L].
+        budget: The passes in all, as far as that is known: an int, or int32[1 or L].
         is_own: bool[L], false in lanes whose budget is spent. None if all have the same.
     """
 
@@ -38,33 +39,29 @@ class Share(NamedTuple):
         cost: The iterations that one pass counts as. The last pass may overshoot.
         fraction: Of the iterations.
         spent: The fractions of the loops before it. It gets its share of the time that they left.
-        began: The clock's reading at the start of the search, or −1 if this loop is the first.
     """
 
     cost: int
     fraction: float
     spent: Any
-    began: Any
 
 
 def spend(
     task: Task, iterate: Callable[[Turn, Carry], Carry], start: Carry, share: Share | None = None
-) -> tuple[Carry, jax.Array, Any]:
-    """The carry after the last pass, each lane's iterations as int32[L], and `Share.began`."""
+) -> tuple[Carry, jax.Array]:
+    """The carry after the last pass, and each lane's iterations as int32[L]."""
     settings, room, zeros = task.settings, task.shape.iterations, jnp.zeros_like(task.limit)
-    cost, fraction, spent, began = share or Share(1, 1, 0, -1)
+    cost, fraction, spent = share or Share(1, 1, 0)
     if settings.seconds is not None:
-        carry, done, began = timed_loop(
+        carry, done = timed_loop(
             lambda at, total, carry: iterate(Turn(at, total), carry),
             start,
-            seconds=settings.seconds * settings.pace[0],
-            first=max(_FIRST_TIMED // cost, 1),
-            most=room if share is None else _MOST_ITERATIONS // cost,
-            salt=task.query.stream.low[0],
-            since=began,
+            deadline=task.query.deadline[0],
             portion=fraction / (1 - spent),
+            least_seconds=_LEAST_TIME * fraction * settings.seconds,
+            most=room if share is None else _MOST_ITERATIONS // cost,
         )
-        return carry, zeros + done * cost, began
+        return carry, zeros + done * cost
     per_pass = round(cost / fraction)
     budget: Any = room if settings.iterations is None else jnp.clip(settings.iterations, 0, room)
     budget = (budget + per_pass - 1) // per_pass
@@ -75,4 +72,10 @@ def spend(
         )
 
     passes = budget if isinstance(budget, int) else highest(budget)
-    return loops.repeat(passes, one_turn, start), zeros + budget * cost, began
+    return loops.repeat(passes, one_turn, start), zeros + budget * cost
+
+
+def on_the_clock(task: Task, arrays: Carry) -> Carry:
+    """New arrays, the clearing of which counts toward any `seconds`."""
+    deadline = task.query.deadline
+    return arrays if deadline is None else timer.after(deadline.ravel()[0], arrays)

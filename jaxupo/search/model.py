@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanes.batching import hoist, jaxpr_of
+from jaxupo.compiler.host.cost import estimated_seconds
+from jaxupo.compiler.lanes.batching import hoist, jaxpr_of, results_of
 from jaxupo.compiler.lanes.kernels import computed_once, fits_one_kernel
 from jaxupo.compiler.rewriting import keys, packing
 from jaxupo.compiler.rewriting.jaxprs import entries_or_array
@@ -24,6 +25,8 @@ from jaxupo.problem.validation import (
 from jaxupo.search import action_sets
 from jaxupo.search.fingerprint import fingerprint
 from jaxupo.search.guides import Guides
+
+_LOOP_SECONDS = 5e-9  # that a rollout adds to each step
 
 
 class Model(NamedTuple):
@@ -52,6 +55,13 @@ Tracer = Callable[[State, Any], tuple[Model, State]]  # `trace_model` of a state
 def fit_one_kernel(functions: Iterable[Any], lanes: int) -> bool:
     """Whether these functions of a model, mapped over so many lanes, can be part of one kernel."""
     return all(fits_one_kernel(jaxpr_of(each), lanes) for each in functions if each)
+
+
+def step_cost(model: Model) -> tuple[float, bool]:
+    """Roughly the seconds of a simulated step among many, and whether one can end an episode."""
+    each_step = (model.step, model.legal, model.policy)
+    seconds = _LOOP_SECONDS + sum(estimated_seconds(jaxpr_of(each)) for each in each_step if each)
+    return seconds, results_of(model.step)[2] is not None or model.legal is not None
 
 
 def traced_once(domain: Domain, guides: Guides, params: Any) -> tuple[Model, Tracer]:

@@ -1,102 +1,164 @@
-"""The entrants on equal luck. The worst drop out. There are E of them."""
+"""Sequential halving among E arms, with common random numbers. It is written for one lane.
 
+In each round every active arm plays the same scenarios, and then the worst drop out. A round is
+one batch or, if the active arms outnumber a batch, several.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.budget import Turn
-from jaxupo.search.graph import arms
-from jaxupo.search.graph.rows import Graph, pick
-from jaxupo.search.task import Scenario, Task
+from jaxupo.search.task import Scenario
 
+# The arms that stay to the end. With more, each gets fewer samples, and with fewer the best is more
+# often lost early. Tuned for `paired` on the paper's domains.
 FINALISTS = 3
-_FEWEST_WORKERS = 512
-_SHRINKING = 0.75  # the share of the race after which only the finalists are left
+# The share of a race after which only the finalists are left. The rest tells them apart. Tuned on
+# the paper's domains.
+_SHRINKING = 0.75
+
+Play = Callable[[Scenario, jax.Array], jax.Array]  # the returns float[T] of these arms int32[T]
+
+
+class Moments(NamedTuple):
+    """Of each arm's returns, [E] each.
+
+    Attributes:
+        residual: The sum of the deviations from `mean`. It holds what float32 cannot add to the
+            mean yet, so that millions of returns lose no precision.
+        squares: The sum of their squares.
+    """
+
+    visits: jax.Array
+    mean: jax.Array
+    residual: jax.Array
+    squares: jax.Array
+
+    def added(self, arms: jax.Array, values: jax.Array) -> "Moments":
+        """With a return float[T] for each of these arms int32[T]. Arm E stands for none."""
+        visits = self.visits.at[arms].add(1, mode="drop")
+        deviations, zeros = values - pick(self.mean, arms), jnp.zeros_like(self.mean)
+        residual = self.residual + zeros.at[arms].add(deviations, mode="drop")
+        count = visits.astype(values.dtype)
+        mean = jnp.where(visits > self.visits, self.mean + residual / count, self.mean)
+        moved = mean - self.mean
+        new = zeros.at[arms].add((values - pick(mean, arms)) ** 2, mode="drop")
+        old = self.squares + moved * (self.visits.astype(values.dtype) * moved - 2 * self.residual)
+        return Moments(visits, mean, residual - count * moved, old + new)
 
 
 class Race(NamedTuple):
-    """Each is [E].
+    """A race under way.
 
     Attributes:
-        is_active: Whether the entrant is still in the field. All of those have had the same luck.
-        totals, squares: Of its returns less `shift`, a scalar.
-        drift: How far the field's mean has moved since it dropped out: the luck that it missed.
+        moments: Of the returns less `shift`, a scalar.
+        queue: int32[E], the active arms first, the best of them first.
+        cursor: int32, how many of them have played in this round.
+        rounds: int32, those that have begun.
+        level: The active arms' mean when this round began.
+        drift: float[E], how far that mean has moved since an arm dropped out. That is the effect
+            of the scenarios that the arm missed.
+        finite: bool, false once a return was NaN or infinite.
     """
 
     is_active: jax.Array
-    visits: jax.Array
-    totals: jax.Array
-    squares: jax.Array
-    drift: jax.Array
+    moments: Moments
     shift: jax.Array
+    queue: jax.Array
+    cursor: jax.Array
+    rounds: jax.Array
+    level: jax.Array
+    drift: jax.Array
+    finite: jax.Array
 
-    @property
-    def offsets(self) -> jax.Array:
-        return self.totals / jnp.maximum(self.visits, 1).astype(self.totals.dtype)
+    def values(self) -> jax.Array:
+        """float[E], each arm's mean return as if it had played all scenarios. 0 if unvisited."""
+        mean = self.shift + (self.moments.mean + _drift(self))
+        return jnp.where(self.moments.visits > 0, mean, 0)
 
-    def statistics(self) -> RootStatistics:
-        """Each action's are those of its entrant that lasted longest, or else earned most."""
-        mean = jnp.where(self.visits > 0, self.shift + self.offsets + self.drift, 0)
-        visits, q = (each.reshape(len(arms.CONTINUATIONS), -1) for each in (self.visits, mean))
-        continuation = jnp.where(visits == visits.max(axis=0), q, -jnp.inf).argmax(axis=0)
-        freedom = jnp.maximum(self.visits - 1, 1).astype(mean.dtype)
-        variance = jnp.maximum(self.squares - self.totals * self.offsets, 0) / freedom
-        every = RootStatistics(self.visits, mean[:, None], variance[:, None])
-        return jax.tree.map(
-            lambda leaf: pick(
-                leaf, continuation * len(continuation) + jnp.arange(len(continuation))
-            ),
-            every,
-        )
+    def keeping(self, arms: jax.Array) -> "Race":
+        """As if only these arms, bool[E], had entered. For the end of the first round."""
+        moments = jax.tree.map(lambda each: jnp.where(arms, each, 0), self.moments)
+        return self._replace(is_active=self.is_active & arms, moments=moments)
 
+    def statistics(self, num_actions: int) -> RootStatistics:
+        """By root action, where arm e starts with action e % A.
 
-def start(task: Task, planned: jax.Array) -> Race:
-    is_active = arms.starters(task, planned)
-    zeros = jnp.zeros(len(is_active), task.dtype)
-    return Race(is_active, zeros.astype(jnp.int32), zeros, zeros, zeros, zeros[0])
+        An action's are those of its arm that lasted longest, or else earned most.
+        """
+        visits, values = self.moments.visits, self.values()
+        counts, q = visits.reshape(-1, num_actions), values.reshape(-1, num_actions)
+        best = jnp.where(counts == counts.max(axis=0), q, -jnp.inf).argmax(axis=0)
+        freedom = jnp.maximum(visits - 1, 1).astype(values.dtype)
+        variance = jnp.maximum(self.moments.squares, 0) / freedom
+        every = RootStatistics(visits, values[:, None], variance[:, None])
+        return jax.tree.map(lambda x: pick(x, best * num_actions + jnp.arange(num_actions)), every)
 
 
-def run_heat(
-    task: Task, stream: Stream, turn: Turn, race: Race, graph: Graph, policy: jax.Array
-) -> Race:
-    """As many trajectories for each entrant in the field as the workers can share equally."""
-    is_active, workers = _active_set(race, turn), task.shape.batch
-    size, places = (
-        jnp.maximum(is_active.sum(dtype=jnp.int32), 1),
-        jnp.arange(workers, dtype=jnp.int32),
+def start(stream: Stream, entered: jax.Array, dtype: jnp.dtype, batch: int) -> Race:
+    """Among the arms bool[C, A]. If the budget ends in the first round, early rows have played."""
+    keys = jnp.where(entered, jnp.arange(len(entered))[:, None], len(entered)).astype(jnp.uint32)
+    places = jnp.arange(entered.size, dtype=jnp.int32)
+    lots = stream.bits(places) >> 8 if entered.size > batch else 0
+    queue = jnp.argsort(keys.ravel() << 24 | lots).astype(jnp.int32)
+    zeros, zero = jnp.zeros(entered.size, dtype), jnp.int32(0)
+    moments = Moments(jnp.zeros_like(places), zeros, zeros, zeros)
+    return Race(
+        entered.ravel(), moments, zeros[0], queue, zero, zero + 1, zeros[0], zeros, zero == 0
     )
-    seated, scenarios = (
-        pick(jnp.argsort(~is_active).astype(jnp.int32), places % size),
-        places // size,
+
+
+def play_batch(race: Race, stream: Stream, turn: Turn, batch: int, play: Play) -> Race:
+    """As many scenarios for each active arm as fit into a batch, and at least one."""
+    is_over = race.cursor >= race.is_active.sum(dtype=jnp.int32)
+    race = loops.cond(is_over, lambda: _next_round(race, turn), lambda: race)
+    active = race.is_active.sum(dtype=jnp.int32)
+    numbers, seats = jnp.divmod(jnp.arange(batch, dtype=jnp.int32), jnp.maximum(active, 1))
+    is_used = (numbers < jnp.maximum(batch // jnp.maximum(active, 1), 1)) & (
+        race.cursor + seats < active
     )
-    returns = arms.returns(task, graph, policy, Scenario.of(stream, scenarios), seated)
-    shift = jnp.where(race.visits.any(), race.shift, jnp.where(is_active.any(), returns[0], 0))
-    owners = jnp.where((scenarios < workers // size) & is_active.any(), seated, len(is_active))
-    after = race._replace(
-        visits=race.visits + is_active * (workers // size),
-        totals=race.totals.at[owners].add(returns - shift, mode="drop"),
-        squares=race.squares.at[owners].add((returns - shift) ** 2, mode="drop"),
+    arms = pick(race.queue, jnp.where(is_used, race.cursor + seats, 0))
+    returns = play(Scenario.of(stream.fold(race.rounds), numbers), arms)
+    shift = jnp.where((turn.number == 0) & is_used[0], returns[0], race.shift)
+    return race._replace(
+        moments=race.moments.added(jnp.where(is_used, arms, len(race.queue)), returns - shift),
         shift=shift,
-    )
-    moved = (after.offsets - race.offsets).sum(where=is_active) / size.astype(task.dtype)
-    stays = (turn.number > 0) | arms.judges(task, graph, is_active, shift + after.offsets)
-    return after._replace(
-        is_active=is_active & stays,
-        visits=after.visits * stays,
-        drift=jnp.where(is_active, 0, race.drift + moved),
+        cursor=race.cursor + batch,
+        finite=race.finite & (jnp.isfinite(returns) | ~is_used).all(),
     )
 
 
-def _active_set(race: Race, turn: Turn) -> jax.Array:
-    """It shrinks geometrically. Copies of an entrant queue behind all that are distinct."""
-    keys = jnp.where(race.is_active, -jnp.nan_to_num(race.totals), jnp.inf)
-    order = jnp.argsort(keys)
-    is_copy = jnp.append(False, keys[order][1:] == keys[order][:-1])
-    queue = order[jnp.argsort(2 * ~race.is_active[order] + is_copy)]
-    entered = jnp.maximum((race.visits > 0).sum(), FINALISTS)
+def _next_round(race: Race, turn: Turn) -> Race:
+    """The active set shrinks geometrically. Copies of an arm rank below all that are distinct."""
+    keys = jnp.where(race.is_active, -jnp.nan_to_num(race.moments.mean), jnp.inf)
+    order = jnp.argsort(keys).astype(jnp.int32)
+    ranked = pick(keys, order)
+    is_copy = jnp.append(False, ranked[1:] == ranked[:-1])
+    queue = pick(order, jnp.argsort(2 * (ranked == jnp.inf) + is_copy))
+    entered = jnp.maximum((race.moments.visits > 0).sum(), FINALISTS)
     spent = jnp.minimum(turn.number / jnp.maximum(_SHRINKING * turn.budget, 1), 1)
-    size = jnp.round(entered * (FINALISTS / entered) ** spent)
-    return race.is_active & ((jnp.argsort(queue) < size) | (turn.number == 0))
+    stays = jnp.arange(len(queue)) < jnp.round(entered * (FINALISTS / entered) ** spent)
+    after = race._replace(
+        is_active=race.is_active & jnp.zeros_like(stays).at[queue].set(stays),
+        queue=queue,
+        cursor=jnp.zeros_like(race.cursor),
+        rounds=race.rounds + 1,
+        drift=_drift(race),
+    )
+    return after._replace(level=_level(after))
+
+
+def _level(race: Race) -> jax.Array:
+    count = jnp.maximum(race.is_active.sum(), 1).astype(race.level.dtype)
+    return race.moments.mean.sum(where=race.is_active) / count
+
+
+def _drift(race: Race) -> jax.Array:
+    return jnp.where(race.is_active, 0, race.drift + (_level(race) - race.level))

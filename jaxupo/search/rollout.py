@@ -1,5 +1,6 @@
 """Rollouts: T trajectories played side by side. The trajectory is the last axis of each array."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ class Simulator(NamedTuple):
         length: The steps after which a rollout is cut, or None.
         depth: D, how many of the first rewards are recorded.
         pairing: Whether equal scenarios should give equal actions under different masks.
+        is_cut: `(state) -> bool[T]`, whether a trajectory stops there, with any leaf value.
     """
 
     model: Model
@@ -43,6 +45,7 @@ class Simulator(NamedTuple):
     length: int | None = None
     depth: int = 0
     pairing: bool = True
+    is_cut: Callable[[State], jax.Array] | None = None
 
 
 class Rollout(NamedTuple):
@@ -95,7 +98,7 @@ def _play(simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: R
     def goes_on(now: Rollout) -> jax.Array:
         if now.depth.ndim:
             return any_lane(now.depth < now.stop)
-        return now.depth < (highest(now.stop) if simulator.can_end else last)
+        return now.depth < (highest(now.stop) if simulator.can_end or simulator.is_cut else last)
 
     most = min(most, simulator.length or most)
     return loops.bounded_loop(
@@ -116,6 +119,8 @@ def _one_step(
     if simulator.discount is not None:
         reward = jnp.where(depth < simulator.depth, reward, weight * reward)
         weight = jnp.where(playing, weight * simulator.discount.astype(simulator.dtype), weight)
+    if simulator.is_cut is not None:
+        stop = jnp.where(playing & simulator.is_cut(successor), depth + 1, stop)
     row = jnp.minimum(depth, simulator.depth)
     return Rollout(
         depth=depth + 1,

@@ -16,6 +16,7 @@ from jaxupo.search import action_sets
 from jaxupo.search.model import Model
 from jaxupo.settings import Settings
 
+FIRST_STREAM = 2  # of a query's stream, that a search may fold. The planner uses those below.
 MAX_INDEX = 2**31 - 1  # flat arrays are indexed with int32
 OTHER_MEMORY = (
     "memory must be one decision's memory from this planner, or its empty_memory(state). "
@@ -28,6 +29,8 @@ class Request(NamedTuple):
 
     Attributes:
         depth: How many of a trajectory's first rewards the decision needs.
+        step_seconds: A rough time for one simulated step among many, or 0 if it is not known.
+        can_end: False if `step` never returns `done`.
     """
 
     settings: Settings
@@ -36,6 +39,8 @@ class Request(NamedTuple):
     depth: int
     has_prior: bool
     return_tree: bool
+    step_seconds: float = 0
+    can_end: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +79,7 @@ class Query(NamedTuple):
         discount: float, or None for 1, which spares the rollouts a multiplication.
         memory: What earlier searches left, or None.
         logits: float32[A], the prior at the root with any noise, or None.
+        deadline: int32, the clock's reading at which a timed search's loops end, or None.
     """
 
     stream: Stream
@@ -82,6 +88,7 @@ class Query(NamedTuple):
     discount: jax.Array | None
     memory: Any = None
     logits: Any = None
+    deadline: Any = None
 
 
 class Found(NamedTuple):

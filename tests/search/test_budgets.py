@@ -1,16 +1,20 @@
 """Traced budgets, time budgets and memory between searches."""
 
 import functools
+import warnings
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxupo
+from jaxupo.agents import make_settings
 from jaxupo.compiler.host import clock
 from jaxupo.compiler.lanes import forms
-from jaxupo.evaluation import pacing
-from jaxupo.settings import Settings
+from jaxupo.planning import search_shape
+from jaxupo.search.guides import Guides
+from jaxupo.search.model import traced_once
 from tests.compiling import quick_jit
 from tests.plain.tables import as_domain, random_tables, read_trajectory
 from tests.plain.uct import Uct
@@ -53,29 +57,58 @@ def test_a_bad_budget_or_memory_is_refused(call, message):
         call()
 
 
-@pytest.mark.parametrize(("microseconds", "expected"), [(2, 9300), (50_000, 16)])
-def test_the_clock_stops_a_search_when_its_time_is_up(monkeypatch, microseconds, expected):
-    def schedule(first, most, parts, real=clock._schedule):
-        monkeypatch.setattr(
-            clock, "_microseconds", lambda: 2**31 - 9 + microseconds * int(parts[1])
-        )
-        return real(first, most, parts)
+@pytest.fixture
+def slow_clock(monkeypatch):
+    """A clock that each pass of a loop advances by `each_pass`, and each loop by `each_loop`."""
+    time = SimpleNamespace(now=2**31 - 9, each_pass=0, each_loop=0, done=0)
 
-    monkeypatch.setattr(clock, "_schedule", schedule)
-    decision = quick_jit(jaxupo.planner(DOMAIN, seconds=0.02, agent="paired", capacity=50))(
-        KEYS[0], START
-    )
-    assert decision.iterations == decision.visits.sum() == pytest.approx(expected, abs=1)
+    def next_slice(most, began, allowed, done, real=clock._next_slice):
+        time.now += time.each_pass * (done - time.done)
+        until, total = real(most, began, allowed, done)
+        time.now += time.each_pass * (total - done) + time.each_loop if until == total else 0
+        time.done = 0 if until == total else done
+        return until, total
+
+    monkeypatch.setattr(clock, "_next_slice", next_slice)
+    monkeypatch.setattr(clock, "now", lambda: time.now % 2**31)
+    return time
 
 
-def test_pacing_brings_whole_decisions_to_their_time(monkeypatch):
-    now = [0.0]
-    monkeypatch.setattr(pacing.time, "perf_counter", lambda: now[0])
-    pacer = pacing.Pacer(Settings(seconds=0.01))
-    for _ in range(10):  # a third of the time goes to what the search cannot time
-        now[0] += 8 * (0.01 * float(pacer.settings.pace) + 0.0033)
-        pacer.note(8)
-    assert now[0] / 80 == pytest.approx(0.01, rel=0.01)
+def test_whole_decisions_keep_their_time_or_warn_once(slow_clock):
+    plan = quick_jit(jaxupo.planner(DOMAIN, seconds=0.02, agent="paired", capacity=50))
+
+    def timed():
+        began, decision = slow_clock.now, jax.device_get(plan(KEYS[0], START))
+        assert decision.iterations == decision.visits.sum()
+        return slow_clock.now - began, decision.iterations
+
+    slow_clock.each_pass, slow_clock.each_loop = 2, 7000  # a third goes to what follows the loop
+    with warnings.catch_warnings(action="error"):
+        assert timed() == pytest.approx((25_600, 9300), abs=2)
+        assert [timed()[0] for _ in range(5)] == pytest.approx([19_600] * 5, rel=0.01)
+        slow_clock.each_pass, slow_clock.each_loop = 9000, 0
+        assert timed() == (9000, 1)
+    slow_clock.each_pass = 50_000
+    with pytest.warns(match=r"took 0\.05 s, though seconds is 0\.02\. Raise seconds") as caught:
+        assert [timed() for _ in range(6)] == [(50_000, 1)] * 6
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("width", "batch", "walkers"), [(2, 512, 16), (100, 64, 16), (1000, 1, 0)])
+def test_a_slow_step_gets_smaller_batches(width, batch, walkers):
+    def step(key, state, action):
+        return np.eye(width, dtype=np.float32) @ state, state[0], False
+
+    start = np.zeros(width, np.float32)
+    domain = jaxupo.Domain(num_actions=10, horizon=20, reset=lambda key: start, step=step)
+    model, _ = traced_once(domain, Guides(), None)
+    shape = search_shape(domain, make_settings("graph", seconds=0.02), model=model)
+    assert (shape.batch, shape.walkers) == (batch, walkers)
+
+
+def test_a_timed_planner_is_not_exported():
+    with pytest.raises(jaxupo.JaxupoError, match="cannot be exported. Give iterations="):
+        jax.export.export(jax.jit(jaxupo.planner(DOMAIN, seconds=0.01)))(KEYS[0], START)
 
 
 @functools.cache

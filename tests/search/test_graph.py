@@ -88,7 +88,7 @@ def test_memory_finds_what_one_small_search_cannot():
     assert values[0] < 0.01 and np.all(values[-10:] == 1)
 
 
-def test_a_line_reaches_a_goal_where_no_state_recurs():
+def test_a_sequence_reaches_a_goal_where_no_state_recurs():
     def step(key, state, action):
         place = jnp.where(action == 4, state[0] + 1, 0)
         return (place, jax.random.uniform(key)), place == 15, place == 15
@@ -100,8 +100,8 @@ def test_a_line_reaches_a_goal_where_no_state_recurs():
     assert decision.action == 4 and decision.q_values[4] == 1
 
 
-def test_random_play_judges_while_no_plan_has_found_the_goal():
-    """The target is two slews south-east away. A young line mostly learns that slews cost."""
+def test_rollouts_decide_while_no_policy_has_found_the_goal():
+    """The target is two slews south-east away. A young sequence mostly learns that slews cost."""
     domain = jaxupo.make("earth-observation")
     plan = quick_jit(jaxupo.planner(domain, 5000, agent="graph"))
     keys = jax.random.split(jax.random.key(0), 40)

@@ -3,115 +3,96 @@
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 
+from jaxupo.compiler.host.callbacks import on_host
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.forms import is_accelerated
-from jaxupo.compiler.lanes.kernels import in_one_kernel, stays_on_one_cpu
+from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.loops import Carry
 
 _WRAP = 2**31  # microseconds
-_GROWTH = 12  # of the passes from one slice to the next, since a short one gives a rough rate
+# Longer slices need fewer readings, of some 20 µs each, and end less exactly.
+_GROWTH = 16  # of the passes from one slice to the next
+_ROUGH = 1 / 16  # of the time. Within it, the readings' own time distorts the rate of passes.
 _BITE = 0.8  # of the time that is left, in one slice
 _LAST = 0.25  # of the whole time: what is left within this is one last slice
 
 
-class _Schedule(NamedTuple):
-    """Each is an int32 scalar.
+def now() -> int:
+    """The clock's reading in microseconds, which wraps around within int32."""
+    return time.perf_counter_ns() // 1000 % _WRAP
 
-    Attributes:
-        began: The clock's microseconds at the start.
-        until: The pass at which the next slice ends.
-        total: The passes expected in all. The slice is the last if it ends there.
-    """
 
-    began: Any
-    until: Any
-    total: Any
+def later(reading: int, microseconds: float) -> int:
+    return (reading + int(microseconds)) % _WRAP
+
+
+def elapsed(first: int, second: int) -> int:
+    """The microseconds between two readings, negative if the second is the earlier."""
+    return (second - first + _WRAP // 2) % _WRAP - _WRAP // 2
 
 
 def timed_loop(
     body: Callable[[Any, Any, Carry], Carry],
     start: Carry,
-    seconds: jax.Array,
-    first: int,
-    most: int,
-    salt: jax.Array,
-    since: Any,
+    deadline: jax.Array,
     portion: Any,
-) -> tuple[Carry, jax.Array, jax.Array]:
-    """`body(number, expected total, carry)` from `first` to `most` times.
-
-    It gives the carry, the number of passes, and the reading from which the time counted.
+    least_seconds: float,
+    most: int,
+) -> tuple[Carry, jax.Array]:
+    """The carry after 1 to `most` passes of `body(number, expected total, carry)`, and their count.
 
     Args:
-        salt: Any scalar that differs from call to call, or XLA might read the clock once for all.
-        since: Such a reading from an earlier loop, or −1 to count from now.
-        portion: Of the `seconds` that are left when this loop starts, how much it takes.
+        deadline: A reading of the clock.
+        portion: Of the time to the deadline, how much this loop takes.
+        least_seconds: What it takes however late it starts.
     """
 
-    def ask(began: Any, done: Any) -> _Schedule:
-        # One array each way, as every further one costs the call tens of microseconds.
-        parts = jnp.stack(
-            [
-                jnp.asarray(x).astype(jnp.int32)
-                for x in (began, done, 1e6 * seconds, salt, since, 1e6 * portion)
-            ]
-        )
-        return _Schedule(*_on_host(functools.partial(_schedule, first, most), parts))
+    def begin() -> tuple[jax.Array, jax.Array]:
+        span = on_host(functools.partial(_span, least_seconds), deadline, 1e6 * portion)
+        return span, jnp.array([1, most], jnp.int32)
 
-    def work(done: jax.Array, plan: _Schedule, carry: Carry) -> tuple[jax.Array, Carry]:
+    def work(done: jax.Array, plan: jax.Array, carry: Carry) -> tuple[jax.Array, Carry]:
         return loops.while_loop(
-            lambda now: now[0] < plan.until,
-            lambda now: (now[0] + 1, body(now[0], plan.total, now[1])),
+            lambda now: now[0] < plan[0],
+            lambda now: (now[0] + 1, body(now[0], plan[1], now[1])),
             (done, carry),
         )
 
-    def one_slice(now: tuple[jax.Array, _Schedule, Carry]) -> tuple[jax.Array, _Schedule, Carry]:
+    def one_slice(state: tuple[Any, ...]) -> tuple[Any, ...]:
         # No kernel can hold the call to the host. It needs `done`, and so waits for the work.
-        (done, carry), plan = in_one_kernel(work, *now), now[1]
-        later = loops.cond(done < plan.total, lambda: ask(plan.began, done), lambda: plan)
-        return done, later, carry
+        done, span, plan, carry = state
+        done, carry = in_one_kernel(work, done, plan, carry)
+
+        def ask() -> tuple[jax.Array, jax.Array]:
+            return span, on_host(functools.partial(_next_slice, most), span[0], span[1], done)
+
+        def go_on() -> tuple[jax.Array, jax.Array]:
+            return loops.cond(done < plan[1], ask, lambda: (span, plan))
+
+        return done, *loops.cond(done == 0, begin, go_on), carry
 
     # The first slice is empty. Outside the loop, XLA would read the clock before `start` is ready.
-    zero = jnp.int32(0)
-    done, plan, carry = loops.while_loop(
-        lambda now: now[0] < now[1].total, one_slice, (zero, _Schedule(zero, zero, zero + 1), start)
-    )
-    return carry, done, jnp.where(since < 0, plan.began, since)
+    first = jnp.int32(0), jnp.zeros(2, jnp.int32), jnp.array([0, 1], jnp.int32), start
+    done, _, _, carry = loops.while_loop(lambda state: state[0] < state[2][1], one_slice, first)
+    return carry, done
 
 
-def _on_host(function: Callable[[Any], np.ndarray], parts: jax.Array) -> jax.Array:
-    answer = jax.ShapeDtypeStruct((3,), np.int32)
-    if is_accelerated() or not stays_on_one_cpu():
-        return jax.pure_callback(function, answer, parts)
-
-    def in_place(context: Any, out: Any, parts: Any) -> None:
-        np.asarray(out)[...] = function(np.asarray(parts))
-
-    return buffer_callback(in_place, answer)(parts)  # in a tenth of the other's time
+def _span(least_seconds: float, deadline: int, millionths: int) -> tuple[int, int]:
+    """The reading at which a loop begins, and the microseconds that it may take."""
+    began = now()
+    return began, max(elapsed(began, deadline) * millionths // 10**6, int(1e6 * least_seconds))
 
 
-def _schedule(first: int, most: int, parts: Any) -> np.ndarray:
-    """The next `_Schedule`, as int32[3]."""
-    now, (began, done, allowed, _, since, portion) = (
-        _microseconds() % _WRAP,
-        np.asarray(parts).tolist(),
-    )
-    if not done:
-        return np.array([now, min(first, most), most], np.int32)
-    spent = max((now - began) % _WRAP, 1)
-    allowed = (allowed - (0 if since < 0 else (began - since) % _WRAP)) * portion // 10**6
+def _next_slice(most: int, began: int, allowed: int, done: int) -> tuple[int, int]:
+    """The pass at which it ends, and the passes expected in all. If they are equal it is the last."""
+    spent = max(elapsed(began, now()), 1)
     left = max(allowed - spent, 0)
     total = min(done + left * done // spent, most)
+    if spent < _ROUGH * allowed:
+        return min(_GROWTH * done, done + 1 + int(2 * _ROUGH * total), most), most
     until = total if left <= _LAST * allowed else done + 1 + int(_BITE * (total - done))
-    return np.array([began, min(until, total, _GROWTH * done), total], np.int32)
-
-
-def _microseconds() -> int:
-    return time.perf_counter_ns() // 1000
+    return min(until, total, _GROWTH * done), total

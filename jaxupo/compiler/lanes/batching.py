@@ -67,6 +67,11 @@ def jaxpr_of(function: Any) -> core.Jaxpr:
     return (function.single if isinstance(function, _InLanes) else function).func.jaxpr
 
 
+def results_of(function: Any) -> Tree:
+    """The types of what a function from `hoist` returns."""
+    return jax.tree.unflatten(function.func.structure, [x.aval for x in jaxpr_of(function).outvars])
+
+
 def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = None) -> Tree:
     """Call `run(inputs, shared)` once for all the lanes of all enclosing `vmap`s.
 

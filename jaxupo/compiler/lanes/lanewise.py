@@ -42,6 +42,11 @@ def take(array: jax.Array, index: jax.Array) -> jax.Array:
     )
 
 
+def pick(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]`, where an index out of range reads any entry."""
+    return array.at[index.astype(jnp.uint32)].get(mode="clip")
+
+
 def put(array: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
     """`array` with `values` at `index` (int32[L]), for indices known to be in range."""
 

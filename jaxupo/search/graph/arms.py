@@ -1,8 +1,8 @@
-"""The race's entrants: a root action, and a continuation to go on after it.
+"""The race's arms: a root action, and a continuation policy that plays on after it.
 
-Two ways are plans. One takes the graph's best actions where it has the state, and random ones
-elsewhere. The other takes the best sequence. The third continuation is random play. An entrant's number is
-`continuation * A + action`, so there are E = 3 A.
+One policy takes the graph's best actions where it has the state, and rollout actions elsewhere.
+One follows the best open-loop sequence. The third is rollout play alone. An arm's number is
+`continuation * A + action`.
 """
 
 import functools
@@ -10,93 +10,106 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.lanewise import all_lanes
+from jaxupo.compiler.lanes.lanewise import all_lanes, pick
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets, batch
+from jaxupo.search import batch
+from jaxupo.search.batch import ANY, Policy
 from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph
+from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.solving import best_action, root_node
-from jaxupo.search.sequences import edits
-from jaxupo.search.task import Scenario, Task
+from jaxupo.search.race import Race
+from jaxupo.search.sequences.edits import action_at
+from jaxupo.search.task import Scenario
 
-CONTINUATIONS = _ON_GRAPH, _ON_LINE, _AT_RANDOM = range(3)
-_PATIENCE = 3  # steps outside the graph, after which a trajectory stops looking for it
-_MATURE = 12_000  # iterations, after which the plans judge without a rival
-_WORTHY = 1 / 3  # of the gain that choosing by random play promises
-_SOUND = 0.5  # of its gain over random play: how far a graph's own value may be off
+_ON_GRAPH, _ON_SEQUENCE, _ROLLOUTS = range(3)
+# After this many states in a row that are not in the graph, a trajectory's states are no longer
+# looked up. A lookup costs more than most steps, and few trajectories come back.
+_MOST_MISSES = 3
+# These three were tuned on the paper's domains. Lower values give rollouts the choice less often,
+# which loses on Tamarisk and Earth Observation. Higher ones lose where a goal is far.
+_RIVAL_ITERATIONS = 12_000  # in the graph and the sequence, from which rollouts do not enter
+_LEAST_GAIN = 1 / 3
+_LARGEST_ERROR = 0.5
 
 
-class _Trail(NamedTuple):
-    """Where a trajectory is: its node or ABSENT, and the steps since it last met one."""
+class _Place(NamedTuple):
+    """A trajectory's node or ABSENT, and how many states in a row were not in the graph."""
 
     node: jax.Array
     misses: jax.Array
 
 
-def starters(task: Task, planned: jax.Array) -> jax.Array:
-    """bool[E], after `planned` iterations went into the plans."""
-    count = task.shape.num_actions
-    legal = action_sets.unpack(batch.for_workers(task, 1).root_actions, count)[:, 0]
-    has_rival = (planned < _MATURE) & (len(CONTINUATIONS) * count <= task.shape.batch)
-    return jnp.tile(legal & (task.limit > 0), len(CONTINUATIONS)) & (
-        has_rival | ~_plays_at_random(task)
-    )
+def entered(lane: GraphLane, planned: jax.Array) -> jax.Array:
+    """bool[C, A], after `planned` iterations went into the graph and the sequence."""
+    continuation = jnp.arange(lane.shape.continuations)[:, None]
+    return lane.playable()[None] & ((continuation != _ROLLOUTS) | (planned < _RIVAL_ITERATIONS))
 
 
-def judges(task: Task, graph: Graph, is_active: jax.Array, means: jax.Array) -> jax.Array:
-    """bool[E]: either the plans or random play, going by their first mean returns.
+def prefers_rollouts(means: jax.Array, lead: Any, predicted: Any) -> jax.Array:
+    """Rollouts decide if the planned policies gain little on them and the graph mispredicts.
 
-    A poor plan favours whichever action happens to fit it, and random play favours none. Choosing
-    by random play gains the best action's lead over the average one, and promises as much at every
-    step. It judges if the plans gain far less than that, and the graph has misjudged its own value.
+    A poor policy favours whichever root action happens to fit it, and rollouts favour none.
+
+    Args:
+        means: float[3], the best arm's mean return for each continuation.
+        lead: What choosing by rollouts is expected to gain: the best action's lead over the
+            average one, at every step. "Little" is under a third of that.
+        predicted: The graph's own value. It mispredicts if it is off by over half its policy's gain.
     """
-    is_random = is_active & _plays_at_random(task)
-    best = jnp.where(is_active, means, -jnp.inf).reshape(len(CONTINUATIONS), -1).max(axis=1)
-    gains, lead = best - best[_AT_RANDOM], best[_AT_RANDOM] - means.mean(where=is_random)
-    is_weak = gains.max() < _WORTHY * lead * rows.steps_worth(task.limit, task.query.discount)
-    foreseen = rows.pick(graph.nodes.q, root_node(task, graph.rows, graph.nodes.table)).max()
-    is_sound = jnp.abs(foreseen - best[_ON_GRAPH]) <= _SOUND * gains[_ON_GRAPH]
-    return _plays_at_random(task) == (is_random.any() & is_weak & ~is_sound)
+    gains = means - means[_ROLLOUTS]
+    mispredicts = jnp.abs(predicted - means[_ON_GRAPH]) > _LARGEST_ERROR * gains[_ON_GRAPH]
+    return (gains.max() < _LEAST_GAIN * lead) & mispredicts
 
 
-def _plays_at_random(task: Task) -> np.ndarray:
-    return np.repeat(np.array(CONTINUATIONS) == _AT_RANDOM, task.shape.num_actions)
+def after_first_round(lane: GraphLane, graph: Graph, race: Race) -> Race:
+    """The race with either the rollouts' arms or the others."""
+    if lane.shape.continuations <= _ROLLOUTS:
+        return race
+    is_active, values = race.is_active.reshape(3, -1), race.moments.mean.reshape(3, -1)
+    means = jnp.where(is_active, values, -jnp.inf).max(axis=1)
+    lead = means[_ROLLOUTS] - values[_ROLLOUTS].mean(where=is_active[_ROLLOUTS])
+    lead *= rows.steps_worth(lane.limit, lane.query.discount)
+    predicted = pick(graph.nodes.q, root_node(lane, graph.rows, graph.nodes.table)).max()
+    by_rollouts = is_active[_ROLLOUTS].any() & prefers_rollouts(means, lead, predicted - race.shift)
+    return race.keeping(jnp.repeat((jnp.arange(3) == _ROLLOUTS) == by_rollouts, values.shape[1]))
 
 
 def returns(
-    task: Task, graph: Graph, policy: jax.Array, scenario: Scenario, entrants: jax.Array
+    lane: GraphLane, graph: Graph, policy: jax.Array, scenario: Scenario, arms: jax.Array
 ) -> jax.Array:
-    """float[workers], with one entrant for each."""
-    continuation, action = jnp.divmod(entrants, task.shape.num_actions)
-    task = batch.for_workers(task, len(entrants))
+    """float[T], with one arm for each trajectory."""
+    continuation, action = jnp.divmod(arms, lane.shape.num_actions)
+    simulator, length = lane.simulator(len(arms)), lane.settings.rollout_length
+    rollout_policy, is_on_graph = simulator.model.policy, continuation == _ON_GRAPH
 
-    def act(stream: Stream, now: tuple[State, _Trail], depth: jax.Array) -> jax.Array:
-        state, (node, _) = now
-        usual = edits.ANY if task.model.policy is None else task.model.policy(stream, state)
-        usual = jnp.where(continuation == _ON_LINE, edits.action_at(graph.sequence, depth), usual)
-        later = jnp.where(node == ABSENT, usual, best_action(policy, node, task.limit - depth))
-        return jnp.where(depth == 0, action, later)
+    def act(stream: Stream, state: State, place: _Place, depth: jax.Array) -> jax.Array:
+        usual = ANY if rollout_policy is None else rollout_policy(stream, state)
+        usual = jnp.where(continuation == _ON_SEQUENCE, action_at(graph.sequence, depth), usual)
+        best = best_action(policy, place.node, simulator.limit - depth)
+        return jnp.where(depth == 0, action, jnp.where(place.node == ABSENT, usual, best))
 
-    first = _Trail(
-        jnp.full_like(continuation, ABSENT),
-        _PATIENCE * (continuation != _ON_GRAPH).astype(jnp.int32),
+    def is_cut(place: _Place) -> jax.Array:
+        """A rollout starts where the graph ends, as it does at a tree's leaf."""
+        return is_on_graph & (place.misses > length)
+
+    first = _Place(jnp.full_like(arms, ABSENT), jnp.where(is_on_graph, 0, jnp.int32(_MOST_MISSES)))
+    observe = functools.partial(_locate, simulator.model, graph)
+    return batch.returns(
+        lane, scenario, Policy(act, first, observe, None if length is None else is_cut)
     )
-    trailed = batch.with_note(task, first, functools.partial(_follow, task, graph))
-    return batch.returns(trailed, scenario, act)
 
 
-def _follow(task: Task, graph: Graph, state: State, done: Any, trail: _Trail) -> _Trail:
-    """Finding nodes costs more than most steps, so it ends once all have left the graph."""
-    is_near, nowhere = trail.misses < _PATIENCE, jnp.full_like(trail.node, ABSENT)
+def _locate(model: Any, graph: Graph, state: State, done: Any, place: _Place) -> _Place:
+    is_near, nowhere = place.misses < _MOST_MISSES, jnp.full_like(place.node, ABSENT)
 
     def find() -> jax.Array:
-        found = rows.find(graph.rows, graph.nodes.table, batch.identify(task, state))
-        return jnp.where(is_near, found, nowhere)
+        fingerprints = model.fingerprint(jnp.zeros_like(nowhere), state)
+        return jnp.where(is_near, rows.find(graph.rows, graph.nodes.table, fingerprints), nowhere)
 
     node = loops.unless(lambda: all_lanes(~is_near), lambda: nowhere, find)
-    misses = jnp.where(node == ABSENT, trail.misses + 1, 0)
-    return _Trail(node, misses if done is None else jnp.where(done, _PATIENCE, misses))
+    misses = jnp.where(node == ABSENT, place.misses + 1, 0)
+    return _Place(node, misses if done is None else jnp.where(done, _MOST_MISSES, misses))

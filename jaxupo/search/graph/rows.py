@@ -1,4 +1,4 @@
-"""The sampled model. A row is what every action gave in one state, under one draw of luck."""
+"""The sampled model. A row is what every action gave in one state, in one scenario."""
 
 from typing import Any, NamedTuple
 
@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.compiler.lanes.kernels import computed_once
-from jaxupo.compiler.lanes.lanewise import put
+from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.hashing import Stream
+from jaxupo.search.graph.shape import GraphShape
 
 ABSENT = -1
 ILLEGAL, ENDS, GOES_ON = np.int8(0), np.int8(1), np.int8(2)
-_SLOTS_PER_ROW = 4  # in each half of the table
-_FEWEST_SLOTS = 2048
+# In each half of the table. A state that finds both its slots taken is left out. This many make
+# that rare, and more would take longer to clear.
+_SLOTS_PER_ROW, _FEWEST_SLOTS = 4, 2048
 
 
 class Rows(NamedTuple):
@@ -21,12 +23,12 @@ class Rows(NamedTuple):
 
     Attributes:
         owners: The fingerprints of their states, each uint32[R].
-        scenarios: int32[R], the number of each row's draw, from 1. It is 0 for an unused row.
+        scenarios: int32[R], the number of each row's scenario, from 1. It is 0 for an unused row.
         kinds: int8[R, A], ILLEGAL, ENDS or GOES_ON.
         rewards: float[R, A]
         successors: Fingerprints, each uint32[R, A].
-        intercepts, slopes: float[R, A]. A successor that is no node is worth its lump, and its rate for
-            each step that is left.
+        intercepts, slopes: float[R, A]. A successor that is no node is worth the intercept, and
+            the slope for each step that is left.
     """
 
     owners: Stream
@@ -44,7 +46,7 @@ class Nodes(NamedTuple):
     Attributes:
         table: int32[2 T + 1], one more than a node, or 0. Each half of a fingerprint has T slots.
             The last takes the writes that are not wanted.
-        counts, scenarios: int32[R], the node's rows, and its latest draw.
+        counts, scenarios: int32[R], the node's rows, and its latest scenario.
         q: float[R, A], Q with as many steps left as the root has.
         signatures: uint32[R, A], equal for actions whose outcomes have agreed. 0 if illegal.
     """
@@ -57,12 +59,12 @@ class Nodes(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """What a graph search leaves. Its fields are internal, and all zeros make an empty one.
+    """The sampled model. All zeros make an empty one.
 
     Attributes:
-        stream: The source of the draws, which every node shares.
+        stream: The source of the scenarios, which every node shares.
         cursor: int32 scalar, the oldest row.
-        sequence: int32[H], the best fixed sequence of actions.
+        sequence: int32[H], the best open-loop sequence.
     """
 
     rows: Rows
@@ -72,7 +74,9 @@ class Graph(NamedTuple):
     sequence: jax.Array
 
 
-def empty_graph(size: int, num_actions: int, steps: int, dtype: Any) -> Graph:
+def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
+    size, num_actions, steps = shape.rows, shape.num_actions, shape.steps
+
     def zeros(dtype: Any, *shape: int) -> jax.Array:
         return jnp.zeros(shape, dtype)
 
@@ -95,9 +99,15 @@ def empty_graph(size: int, num_actions: int, steps: int, dtype: Any) -> Graph:
     return Graph(rows, nodes, streams(), zeros(jnp.int32), zeros(jnp.int32, steps))
 
 
-def pick(array: jax.Array, index: jax.Array) -> jax.Array:
-    """`array[index]`, where ABSENT reads any entry."""
-    return array.at[index.astype(jnp.uint32)].get(mode="clip")
+def emptied(graph: Graph, where: jax.Array) -> Graph:
+    """With no rows in use and no sequence, if the scalar `where` holds."""
+    used = graph.rows.scenarios, graph.nodes.table, graph.sequence
+    scenarios, table, sequence = (jnp.where(where, 0, each) for each in used)
+    return graph._replace(
+        rows=graph.rows._replace(scenarios=scenarios),
+        nodes=graph.nodes._replace(table=table),
+        sequence=sequence,
+    )
 
 
 def slots(table: jax.Array, fingerprint: Stream) -> list[jax.Array]:

@@ -1,20 +1,24 @@
 """Value iteration on the sampled model, for every number of steps left."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.lanewise import set_row
+from jaxupo.compiler.lanes.lanewise import pick, set_row
+from jaxupo.search.batch import ANY
 from jaxupo.search.graph import rows
-from jaxupo.search.graph.rows import ABSENT, Graph, Nodes, Rows, pick
-from jaxupo.search.sequences.edits import ANY
-from jaxupo.search.task import Task
+from jaxupo.search.graph.rows import ABSENT, Graph, Nodes, Rows
+from jaxupo.search.graph.shape import GraphLane
+
+# Of one node, the latest that count. A float32 sum of more would lose more than they add.
+_MOST_ROWS = 2**16
 
 
 class Solution(NamedTuple):
-    """What the graph has improved.
+    """The best actions of a graph.
 
     Attributes:
         policy: int16[H, R], each node's best action by steps left.
@@ -36,29 +40,31 @@ def best_action(policy: jax.Array, node: jax.Array, steps_left: jax.Array) -> ja
     return pick(policy.ravel(), row * policy.shape[1] + node).astype(jnp.int32)
 
 
-def root_node(task: Task, own: Rows, table: jax.Array) -> jax.Array:
-    return rows.find(own, table, task.model.fingerprint(jnp.int32(0), task.query.state))
+def root_node(lane: GraphLane, own: Rows, table: jax.Array) -> jax.Array:
+    return rows.find(own, table, lane.model.fingerprint(jnp.int32(0), lane.query.state))
 
 
-def solve(task: Task, graph: Graph) -> tuple[Graph, Solution]:
+def solve(lane: GraphLane, graph: Graph) -> tuple[Graph, Solution]:
     """The graph with its nodes up to date, and their best actions."""
     own, size = graph.rows, len(graph.rows.scenarios)
     table = _table(own, graph.cursor, jnp.zeros_like(graph.nodes.table))
     owners = jnp.where(own.scenarios > 0, rows.find(own, table, own.owners), ABSENT)
     owners = jnp.where(owners == ABSENT, size, owners)
+    latest = jnp.zeros(size, jnp.int32).at[owners].max(own.scenarios, mode="drop")
+    owners = jnp.where(own.scenarios > pick(latest, owners) - _MOST_ROWS, owners, size)
     children = jnp.where(own.kinds == rows.GOES_ON, rows.find(own, table, own.successors), ABSENT)
     counts = _by_node(owners, jnp.ones(size, jnp.int32))
-    q, policy = _iterate_values(task, graph, owners, children, counts)
+    q, policy = _iterate_values(lane, graph, owners, children, counts)
     known = jnp.where(children == ABSENT, 0, pick(counts, children))
     nodes = Nodes(
         table=table,
         counts=counts,
-        scenarios=jnp.zeros_like(counts).at[owners].max(own.scenarios, mode="drop"),
+        scenarios=latest,
         q=q,
         signatures=_by_node(owners, rows.signatures(own)),
     )
-    root = root_node(task, own, table)
-    sequence = _greedy_sequence(task, policy, root, _best_known(owners, children, known))
+    root = root_node(lane, own, table)
+    sequence = _greedy_sequence(lane, policy, root, _best_known(owners, children, known))
     return graph._replace(nodes=nodes), Solution(policy, sequence)
 
 
@@ -67,39 +73,48 @@ def _by_node(owners: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.zeros_like(values).at[owners].add(values, mode="drop")
 
 
+def _mean_by_node(owners: jax.Array, counts: jax.Array, values: jax.Array) -> jax.Array:
+    """Taken around the node's own row, since a sum of large values would lose their differences."""
+    shares = 1 / jnp.maximum(counts, 1).astype(values.dtype)[:, None]
+    return values + shares * _by_node(owners, values - pick(values, owners))
+
+
 def _iterate_values(
-    task: Task, graph: Graph, owners: jax.Array, children: jax.Array, counts: jax.Array
+    lane: GraphLane, graph: Graph, owners: jax.Array, children: jax.Array, counts: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Q with the root's steps left, float[R, A], and the policy."""
-    own, size, discount = graph.rows, len(owners), task.query.discount
-    shares = 1 / jnp.maximum(counts, 1).astype(task.dtype)[:, None]
-    # What lies beyond the graph is linear in the steps left, so it is summed once.
-    rewards, intercepts, slopes = (
-        shares * _by_node(owners, each)
-        for each in (
-            own.rewards,
-            own.intercepts * (children == ABSENT),
-            own.slopes * (children == ABSENT),
+    own, size, discount = graph.rows, len(owners), lane.query.discount
+    mean, is_leaf = functools.partial(_mean_by_node, owners, counts), children == ABSENT
+    rewards = jnp.where(own.kinds == rows.ILLEGAL, -jnp.inf, mean(own.rewards))
+    inside = mean((~is_leaf).astype(lane.dtype))
+
+    def estimates(where: Any) -> Rows:
+        """What lies beyond the graph is linear in the steps left, so it is averaged once."""
+        return own._replace(
+            intercepts=mean(own.intercepts * where), slopes=mean(own.slopes * where)
         )
-    )
-    rewards = jnp.where(own.kinds == rows.ILLEGAL, -jnp.inf, rewards)
-    children, means = (
-        jnp.where(children == ABSENT, size, children),
-        own._replace(intercepts=intercepts, slopes=slopes),
-    )
-    factor = 1 if discount is None else discount.astype(task.dtype)
-    weights = factor * pick(shares, owners)
+
+    # With a leaf value, play counts on past the look-ahead. There every successor is a leaf.
+    leaves, further = estimates(is_leaf), lane.valued_steps() - lane.limit
+    last = 0 if lane.model.leaf_value is None else rows.beyond(estimates(1), further, discount)
+    factor = 1 if discount is None else discount.astype(lane.dtype)
+    weights = ~is_leaf / jnp.maximum(pick(counts, owners), 1).astype(lane.dtype)[:, None]
 
     def sweep(steps: jax.Array, now: Any) -> Any:
         values, _, policy = now
-        q = rewards + (factor * rows.beyond(means, steps, discount)).astype(task.dtype)
-        q = q.at[owners].add(weights * pick(values, children), mode="drop")
-        best = rows.best_columns(rows.as_ranks(q))
-        values = jnp.append(pick(q.ravel(), jnp.arange(size) * q.shape[1] + best), values[-1])
+        # Around the node's own value, as in `_mean_by_node`.
+        changes = weights * (pick(values, children) - pick(values, owners)[:, None])
+        later = inside * values[:, None] + _by_node(owners, changes)
+        later += jnp.where(steps > 0, rows.beyond(leaves, steps + further, discount), last)
+        q = rewards + (factor * later).astype(lane.dtype)
+        top = q.max(axis=1)
+        values = jnp.where(top > -jnp.inf, top, 0)
+        # Near 0 the low bits that the argmax gives up are worth nothing.
+        best = rows.best_columns(rows.as_ranks(q - values[:, None]))
         return values, q, set_row(policy, steps, best.astype(jnp.int16))
 
-    start = jnp.zeros(size + 1, task.dtype), graph.nodes.q, Solution.empty(graph).policy
-    return loops.repeat(jnp.minimum(task.limit, len(graph.sequence)), sweep, start)[1:]
+    start = jnp.zeros(size, lane.dtype), graph.nodes.q, Solution.empty(graph).policy
+    return loops.repeat(jnp.minimum(lane.limit, lane.shape.steps), sweep, start)[1:]
 
 
 def _best_known(owners: jax.Array, children: jax.Array, counts: jax.Array) -> jax.Array:
@@ -109,9 +124,11 @@ def _best_known(owners: jax.Array, children: jax.Array, counts: jax.Array) -> ja
     return (jnp.zeros_like(ranks).at[owners].max(ranks, mode="drop") & 2**bits - 1) - 1
 
 
-def _greedy_sequence(task: Task, policy: jax.Array, root: jax.Array, ahead: jax.Array) -> jax.Array:
+def _greedy_sequence(
+    lane: GraphLane, policy: jax.Array, root: jax.Array, ahead: jax.Array
+) -> jax.Array:
     def follow(node: jax.Array, depth: jax.Array) -> tuple[jax.Array, jax.Array]:
-        action = best_action(policy, node, task.limit - depth)
+        action = best_action(policy, node, lane.limit - depth)
         after = pick(ahead.ravel(), node * ahead.shape[1] + action)
         return jnp.where(node == ABSENT, ABSENT, after), jnp.where(node == ABSENT, ANY, action)
 

@@ -1,60 +1,63 @@
-"""A search among sequences: fixed sequences of actions, which need no state to recur.
+"""Evolution of sequences of listed actions.
 
-Each heat plays a few finalists on much luck, and many variations of them on a little. The best
-finalist stays, and the best variations take the other places.
+Each generation plays a few elites on many scenarios, and many edits of them on a few. The best
+elite stays, and the best edits take the other places. So an edit is never kept on the scenarios
+that selected it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.hashing import Stream, below, unit_interval
-from jaxupo.search import batch
-from jaxupo.search.graph.rows import pick
-from jaxupo.search.task import Scenario, Task
+from jaxupo.search.batch import ANY, Lane, Policy
+from jaxupo.search.budget import Turn
+from jaxupo.search.sequences.optimising import Generation
 
-ANY = -1  # in a sequence: a random action
-_FINALISTS, _FINALIST_LUCKS = 8, 32
-_VARIATIONS, _VARIATION_LUCKS = 64, 4
-_LONGEST_CHANGE = 8
-WORKERS = _FINALISTS * _FINALIST_LUCKS + _VARIATIONS * _VARIATION_LUCKS
-
-
-def first_finalists(kept: jax.Array, greedy_sequence: jax.Array) -> jax.Array:
-    """int32[F, H], from the last search's sequence, which is likely a step behind, and the graph's."""
-    moved_on = jnp.append(kept[1:], kept[-1])
-    seeds = [
-        moved_on,
-        kept,
-        greedy_sequence,
-        jnp.where(greedy_sequence == ANY, moved_on, greedy_sequence),
-    ]
-    return jnp.stack(seeds * (_FINALISTS // len(seeds)))
+# Elites and edits each get half of a batch. All of these were tuned on the paper's domains.
+LEAST_BATCH = 32  # with fewer there are too few edits to replace the elites
+_MOST_BATCH = 512  # larger ones leave fewer generations
+_MOST_ELITES = 8  # more keep more variety, and are each judged on fewer scenarios
+_EDIT_SCENARIOS = 4  # more select better under noise, and leave room for fewer edits
+_LONGEST_EDIT = 8  # steps. Longer edits reach further, and are less often good.
 
 
-def run_heat(task: Task, stream: Stream, finalists: jax.Array) -> jax.Array:
-    """The next finalists, the best first."""
-    sequences = jnp.concatenate([finalists, _varied(task, stream.fold(-1), finalists)])
-    owners, scenarios = _seating()
-    returns = batch.returns(
-        batch.for_workers(task, WORKERS),
-        Scenario.of(stream, jnp.asarray(scenarios)),
-        lambda stream, state, depth: action_at(sequences, depth, owners),
-    )
-    returns, split = jnp.nan_to_num(returns - returns[0]), _FINALISTS * _FINALIST_LUCKS
-    best = returns[:split].reshape(_FINALISTS, -1).sum(axis=1).argmax()
-    _, rising = jax.lax.top_k(returns[split:].reshape(_VARIATIONS, -1).sum(axis=1), _FINALISTS - 1)
-    return pick(sequences, jnp.append(best, _FINALISTS + rising))
+class Edits(NamedTuple):
+    """The elites, int32[F, H], the best first. ANY in a sequence is a random action."""
+
+    elites: jax.Array
+
+    @classmethod
+    def init(cls, kept: jax.Array, proposed: jax.Array, batch: int) -> "Edits":
+        """From the last search's sequence, which is likely a step behind, and one more."""
+        moved_on = jnp.append(kept[1:], kept[-1])
+        seeds = [moved_on, kept, proposed, jnp.where(proposed == ANY, moved_on, proposed)]
+        count = _MOST_ELITES if batch > 2 * LEAST_BATCH else len(seeds)
+        return cls(jnp.stack(seeds * (count // len(seeds))))
+
+    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
+        half, count = generation_size(lane.shape.batch) // 2, len(self.elites)
+        edits = _edited(lane, stream, self.elites, half // _EDIT_SCENARIOS)
+        sequences = jnp.concatenate([self.elites, edits])
+        shapes = (count, half // count), (len(edits), _EDIT_SCENARIOS)
+        first, second = (np.indices(shape, np.int32).reshape(2, -1) for shape in shapes)
+        owners, scenarios = np.hstack([first, second + np.array(shapes[0], np.int32)[:, None]])
+        policy = Policy(lambda stream, state, _, depth: action_at(sequences, depth, owners))
+        return Generation(policy, jnp.asarray(scenarios), sequences)
+
+    def tell(self, lane: Lane, candidates: jax.Array, returns: jax.Array) -> "Edits":
+        count = len(self.elites)
+        of_elites, of_edits = jnp.split(jnp.nan_to_num(returns - returns[0]), 2)
+        best = of_elites.reshape(count, -1).sum(axis=1).argmax()
+        _, rising = jax.lax.top_k(of_edits.reshape(-1, _EDIT_SCENARIOS).sum(axis=1), count - 1)
+        return Edits(pick(candidates, jnp.append(best, count + rising)))
 
 
-def _seating() -> tuple[np.ndarray, np.ndarray]:
-    """Each worker's sequence and luck."""
-    shapes = (_FINALISTS, _FINALIST_LUCKS), (_VARIATIONS, _VARIATION_LUCKS)
-    first, second = (np.indices(shape, np.int32).reshape(2, -1) for shape in shapes)
-    owners, scenarios = np.hstack([first, second + np.array(shapes[0], np.int32)[:, None]])
-    return owners, scenarios
+def generation_size(batch: int) -> int:
+    return min(batch, _MOST_BATCH)
 
 
 def action_at(sequences: jax.Array, depth: jax.Array, which: Any = 0) -> jax.Array:
@@ -62,14 +65,16 @@ def action_at(sequences: jax.Array, depth: jax.Array, which: Any = 0) -> jax.Arr
     return jnp.where(depth < length, pick(sequences.ravel(), which * length + depth), ANY)
 
 
-def _varied(task: Task, stream: Stream, finalists: jax.Array) -> jax.Array:
-    """int32[V, H]. Each has one stretch repeated to the end, removed, inserted or replaced."""
-    streams = stream.fold(jnp.arange(_VARIATIONS, dtype=jnp.int32)[:, None])
-    length, depth = finalists.shape[1], jnp.arange(finalists.shape[1], dtype=jnp.int32)[None]
-    parent = jnp.maximum(below(streams.bits(-1), 2 * _FINALISTS) - _FINALISTS, 0)  # often the best
-    # Early and short changes are the likeliest.
-    start = jnp.minimum(task.limit, length) * unit_interval(streams.bits(-2)) ** 3
-    count = (1 + _LONGEST_CHANGE * unit_interval(streams.bits(-3)) ** 2).astype(jnp.int32)
+def _edited(lane: Lane, stream: Stream, elites: jax.Array, size: int) -> jax.Array:
+    """int32[size, H]. Each has one stretch repeated to the end, removed, inserted or replaced."""
+    streams = stream.fold(jnp.arange(size, dtype=jnp.int32)[:, None])
+    length, depth = elites.shape[1], jnp.arange(elites.shape[1], dtype=jnp.int32)[None]
+    parent = jnp.maximum(
+        below(streams.bits(-1), 2 * len(elites)) - len(elites), 0
+    )  # often the best
+    # Early and short edits are the likeliest.
+    start = jnp.minimum(lane.limit, length) * unit_interval(streams.bits(-2)) ** 3
+    count = (1 + _LONGEST_EDIT * unit_interval(streams.bits(-3)) ** 2).astype(jnp.int32)
     kind, offset = below(streams.bits(-4), 6), depth - start.astype(jnp.int32)
     repeats, removes, is_fresh = kind == 0, kind == 1, kind >= 2
     inserts, has_one_action = is_fresh & (kind < 4), kind % 2 == 0
@@ -78,6 +83,6 @@ def _varied(task: Task, stream: Stream, finalists: jax.Array) -> jax.Array:
     periods = ((offset + 0.5) / count).astype(jnp.int32)
     back = jnp.where(repeats, periods, jnp.where(removes, -1, inserts.astype(jnp.int32)))
     source = jnp.where(offset < 0, depth, depth - count * back)
-    old = pick(finalists.ravel(), parent * length + jnp.clip(source, 0, length - 1))
-    new = below(streams.bits(jnp.where(has_one_action, 0, depth)), task.shape.num_actions)
+    old = pick(elites.ravel(), parent * length + jnp.clip(source, 0, length - 1))
+    new = below(streams.bits(jnp.where(has_one_action, 0, depth)), lane.shape.num_actions)
     return jnp.where(is_fresh & (offset >= 0) & (offset < count), new, old)

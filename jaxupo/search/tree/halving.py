@@ -1,12 +1,19 @@
 """The paired planner's root: sequential halving, with common random numbers in each round."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_columns
+from jaxupo.compiler.lanes.lanewise import (
+    WIDE,
+    all_lanes,
+    highest,
+    lane_index,
+    put_in_columns,
+    take,
+)
 from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
 from jaxupo.search.race import FINALISTS
@@ -17,6 +24,23 @@ from jaxupo.search.tree.storage import Trees
 # The share of the budget for which copies stay, since rare outcomes may yet tell them apart. Longer
 # wastes visits on true copies. Tuned on the paper's domains.
 _PATIENCE = 0.25
+
+
+class Continuation(NamedTuple):
+    """What lets a search go on in a later call, whose first round admits all actions again.
+
+    Actions have then played different scenarios. So each round's effect, the mean amount by which
+    its returns passed the actions' Q, is taken off those Q again.
+
+    Attributes:
+        steps: float[A or more, L], the weight of each action's latest return in its Q.
+        excess: float[L], the sum of this round's returns less their actions' Q.
+        readmits: bool[L], whether the next round is the first of a later call.
+    """
+
+    steps: jax.Array
+    excess: jax.Array
+    readmits: jax.Array
 
 
 class HalvingRoot(NamedTuple):
@@ -35,6 +59,7 @@ class HalvingRoot(NamedTuple):
         lowest: float[L], the lowest Q with which an action has had its turn.
         floor: float[L], the lowest Q at the start of the round. Below `lowest`, it shows that a
             distinct action is waiting.
+        continuation: None without a memory.
     """
 
     q: jax.Array
@@ -44,19 +69,28 @@ class HalvingRoot(NamedTuple):
     places: jax.Array
     lowest: jax.Array
     floor: jax.Array
+    continuation: Continuation | None
 
     @classmethod
     def start(cls, task: TreeTask) -> "HalvingRoot":
         zeros, legal = jnp.zeros_like(task.limit), task.root_actions
         reals = zeros.astype(task.dtype)
-        return cls(
-            task.root_rows(0, 0), jnp.zeros_like(legal), legal, zeros - 1, zeros, reals, reals
-        )
+        q = task.root_rows(0, 0)
+        continuation = Continuation(q, reals, zeros > 0) if task.settings.memory else None
+        sets = jnp.zeros_like(legal), legal
+        return cls(q, *sets, zeros - 1, zeros, reals, reals, continuation)
+
+    def resumed(self) -> "HalvingRoot":
+        assert self.continuation is not None
+        readmits = jnp.ones_like(self.continuation.readmits)
+        return self._replace(continuation=self.continuation._replace(readmits=readmits))
 
     def choose(
         self, task: TreeTask, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, "HalvingRoot"]:
-        now, count = self._renewed(task, turn), task.shape.num_actions
+        earlier = 0 if task.query.memory is None else task.query.memory.iterations
+        turn = Turn(turn.number - earlier, turn.budget - earlier)  # each call halves on its own
+        now, count = self._renewed(task, turn, earlier), task.shape.num_actions
         if task.query.logits is not None:  # which breaks ties, and so orders the first round
             candidates, best = now._best()
             candidates, _ = selection.best_actions(task.query.logits, candidates)
@@ -84,7 +118,19 @@ class HalvingRoot(NamedTuple):
     def learn(
         self, task: TreeTask, action: jax.Array, before: jax.Array, value: jax.Array
     ) -> "HalvingRoot":
-        return self._replace(q=put_in_columns(self.q, action, storage.updated(before, value)[1]))
+        if self.continuation is None:
+            return self._replace(
+                q=put_in_columns(self.q, action, storage.updated(before, value)[1])
+            )
+        q = take(self.q.ravel(), action * len(action) + lane_index(action))
+        steps, excess, readmits = self.continuation
+        step = 1 / (before[:, 0] + 1)
+        return self._replace(
+            q=put_in_columns(self.q, action, q + step * (value - q)),
+            continuation=Continuation(
+                put_in_columns(steps, action, step), excess + (value - q), readmits
+            ),
+        )
 
     def mark(self) -> jax.Array:
         return self.number
@@ -101,14 +147,17 @@ class HalvingRoot(NamedTuple):
         is_copy = (self.floor < self.lowest) & ~(self.q < self.lowest)
         return selection.best_actions(jnp.where(is_copy, -jnp.inf, self.q), self.waiting)
 
-    def _renewed(self, task: TreeTask, turn: Turn) -> "HalvingRoot":
+    def _renewed(self, task: TreeTask, turn: Turn, earlier: Any) -> "HalvingRoot":
         """With a new round in the lanes where one is over."""
         is_over = self.places <= 0
+        if self.continuation is not None:
+            turn = turn._replace(number=jnp.where(self.continuation.readmits, 0, turn.number))
+            self = self._continued(task, is_over)
 
         def measured() -> tuple[jax.Array, jax.Array]:
             counts = action_sets.unpack(self.played, len(self.q)) & ~jnp.isnan(self.q)
             floor = -highest(jnp.where(counts, -self.q, -jnp.inf))
-            places = jnp.minimum(_active_count(task, turn), action_sets.size(self.played))
+            places = jnp.minimum(_active_count(task, turn, earlier), action_sets.size(self.played))
             return jnp.where(is_over, floor, self.floor), jnp.where(is_over, places, self.places)
 
         floor, places = loops.unless(
@@ -124,15 +173,28 @@ class HalvingRoot(NamedTuple):
             places=places,
             lowest=jnp.where(is_over, jnp.inf, self.lowest),
             floor=floor,
+            continuation=self.continuation,
+        )
+
+    def _continued(self, task: TreeTask, is_over: jax.Array) -> "HalvingRoot":
+        """Where a round is over, with its effect taken off, and any actions readmitted."""
+        assert self.continuation is not None
+        steps, excess, readmits = self.continuation
+        effect = excess / jnp.maximum(action_sets.size(self.played), 1).astype(task.dtype)
+        has_played = is_over & action_sets.unpack(self.played, len(self.q))
+        return self._replace(
+            q=jnp.where(has_played, self.q - steps * effect, self.q),
+            played=jnp.where(is_over & readmits, task.root_actions, self.played),
+            continuation=Continuation(steps, jnp.where(is_over, 0, excess), readmits & ~is_over),
         )
 
 
-def _active_count(task: TreeTask, turn: Turn) -> jax.Array:
+def _active_count(task: TreeTask, turn: Turn, earlier: Any) -> jax.Array:
     """Sequential halving, made smooth: from all legal actions to the finalists, geometrically."""
     legal = jnp.maximum(action_sets.size(task.root_actions), 1).astype(jnp.float32)
     if task.shape.has_prior:  # only the likeliest enter
         admitted = jnp.maximum(
-            jnp.asarray(turn.budget, jnp.float32) * selection.ROOT_FLOOR, FINALISTS
+            jnp.asarray(turn.budget + earlier, jnp.float32) * selection.ROOT_FLOOR, FINALISTS
         )
         legal = jnp.minimum(legal, admitted)
     # Rounded alike, whether the budget is traced or not.

@@ -149,7 +149,7 @@ def resume(task: TreeTask, empty: Forest) -> tuple[TreeTask, Forest]:
     """In lanes: the trees of the recalled memories, and the task as it goes on from them."""
     memory = task.query.memory
     goes_on = memory.iterations > 0
-    if task.settings.pairing:  # the k-th visit must get the scenario that it got before
+    if task.settings.pairing:  # a round or a k-th visit must get the scenario that it got before
         stream = select(goes_on, memory.stream, task.query.stream)
         task = task._replace(query=task.query._replace(stream=stream))
 
@@ -168,22 +168,24 @@ def resume(task: TreeTask, empty: Forest) -> tuple[TreeTask, Forest]:
         ),
         nodes=loops.repeat(highest(memory.last_node) + 1, add, empty.nodes, first=1),
         origins=memory.origins.ravel() - 1,
-        root=select(goes_on, memory.root, empty.root),
+        root=select(goes_on, memory.root.resumed(), empty.root),
     )
 
 
-def remember(task: TreeTask, forest: Forest, log: Log, done: jax.Array) -> Memory:
-    """In lanes, after `done` (int32[L]) iterations."""
+def remember(
+    task: TreeTask, forest: Forest, log: Log, done: jax.Array, finite: jax.Array
+) -> Memory:
+    """In lanes, after `done` (int32[L]) iterations. A tree that is not `finite` is not kept."""
     query, lanes = task.query, len(done)
     before = jnp.zeros_like(done) if query.memory is None else query.memory.iterations
     return Memory(
         state=task.model.fingerprint(jnp.zeros_like(done), query.state),
         steps_left=query.steps_left,
         stream=query.stream,
-        iterations=before + done,
+        iterations=jnp.where(finite, before + done, 0),
         last_node=jnp.zeros_like(done),  # `recall` counts them
         rows=jnp.moveaxis(storage.all_edges(forest.trees, task.shape.num_actions), 2, 3),
-        origins=forest.origins.reshape(-1, lanes) + 1,
+        origins=jnp.where(finite, forest.origins.reshape(-1, lanes) + 1, 0),
         fingerprints=Stream(
             forest.nodes.low.reshape(-1, lanes), forest.nodes.high.reshape(-1, lanes)
         ),

@@ -29,8 +29,11 @@ class Root(Protocol):
     def learn(self, task: TreeTask, action: jax.Array, before: jax.Array, value: jax.Array) -> Self:
         """The rule once `action`, whose visits and Q were float[L, 2], has returned float[L]."""
 
+    def resumed(self) -> Self:
+        """The rule at the start of a later call from the same state."""
+
     def mark(self) -> Any:
-        """What to log of each iteration, for `auxiliary`."""
+        """The round under way as int32[L], which is logged, or None for a rule without rounds."""
 
     def auxiliary(self, marks: Any) -> tuple[jax.Array, ...]:
         """Arrays [N, L] that the decision needs beside the trajectories."""
@@ -94,6 +97,9 @@ class UcbRoot(NamedTuple):
         return UcbRoot(
             base, put_in_columns(self.slope, action, 1 / jnp.sqrt(visits)), untried, squares
         )
+
+    def resumed(self) -> "UcbRoot":
+        return self
 
     def mark(self) -> None:
         return None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.batching import map_lanes, over_lanes
 from jaxupo.decision.statistics import merge, summarise
 from jaxupo.search.model import Model
-from jaxupo.search.task import Found, Query, Search
+from jaxupo.search.task import FIRST_STREAM, Found, Query, Search
 from jaxupo.search.tree import reuse, uct
 from jaxupo.search.tree.root import Root
 from jaxupo.search.tree.shape import TreeShape, tree_shape
@@ -33,10 +33,15 @@ def _run(
             own = own._replace(memory=reuse.recall(shape, settings, model, own))
         grown = over_lanes(grow, own, (settings.as_arrays(), model))
         fields = {"iterations": grown.iterations, "tree": grown.tree, "memory": grown.memory}
-        return Found(summarise(grown.samples, shape.num_actions), grown.auxiliary, fields)
+        finite = True if grown.finite is None else grown.finite
+        return Found(summarise(grown.samples, shape.num_actions), grown.auxiliary, fields, finite)
 
     if settings.trees == 1:
-        return one_tree(2, query.memory)
-    each = map_lanes(one_tree, 2 + jnp.arange(settings.trees), query.memory)
+        return one_tree(FIRST_STREAM, query.memory)
+    each = map_lanes(one_tree, FIRST_STREAM + jnp.arange(settings.trees), query.memory)
     fields = each.fields | {"iterations": each.fields["iterations"][0]}
-    return Found(merge(each.statistics), jax.tree.map(jnp.ravel, each.auxiliary), fields)
+    samples, auxiliary = each.statistics.samples, each.auxiliary
+    if settings.seconds is not None:  # so that the many unused rows come last, and are skipped
+        samples, auxiliary = jax.tree.map(lambda x: x.swapaxes(0, 1), (samples, auxiliary))
+    statistics = merge(each.statistics._replace(samples=samples))
+    return Found(statistics, jax.tree.map(jnp.ravel, auxiliary), fields, each.finite.all())

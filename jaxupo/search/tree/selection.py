@@ -19,21 +19,22 @@ from jaxupo.compiler.lanes.lanewise import (
     in_groups,
     put_in_columns,
 )
+from jaxupo.decision.weights import relative_logits
 from jaxupo.search import action_sets
 from jaxupo.search.tree import storage
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import ListedEdge, Spread, Trees
 
+# Higher floors recover sooner from a wrong prior, and gain less from a right one. Tuned in self-play.
 ROOT_FLOOR = 0.5
 INNER_FLOOR = 0.25  # lower, since what a node explores lowers the Q of those above it
-_LARGEST = 1e30
 
 
 def root_logits(task: TreeTask) -> jax.Array | None:
     """The root's relative prior, in as many rows as `Task.root_rows` has, or None."""
     if task.query.logits is None:
         return None
-    logits = relative_logits(task.query.logits, task.root_legal)
+    logits = node_logits(task.query.logits, task.root_legal)
     return jnp.pad(logits, [(0, len(task.root_rows(0, 0)) - len(logits)), (0, 0)])
 
 
@@ -91,12 +92,11 @@ def _best_in_list(
     return storage.fold_edges(trees, node, count, compare, nothing)[1], numbers
 
 
-def relative_logits(logits: jax.Array, legal: jax.Array | None) -> jax.Array:
-    """float32[A, L], finite and with 0 for the best of the `legal` set. A NaN is the lowest."""
-    logits = jnp.clip(jnp.nan_to_num(logits, nan=-_LARGEST), -_LARGEST, _LARGEST)
-    if legal is not None:
-        logits = jnp.where(action_sets.unpack(legal, len(logits)), logits, -_LARGEST)
-    return logits - highest(logits)
+def node_logits(logits: jax.Array, legal: jax.Array | None) -> jax.Array:
+    """float32[A, L], relative to the best of the `legal` set."""
+    return relative_logits(
+        logits, None if legal is None else action_sets.unpack(legal, len(logits))
+    )
 
 
 def prior_ratios(logits: jax.Array, floor: float) -> jax.Array:

@@ -9,10 +9,11 @@ from jaxupo.search.task import MAX_INDEX, Request, Shape, Task
 from jaxupo.search.tree import storage, table
 
 # These size a timed search. Room that stays unused must be cleared all the same, and too little
-# ends the search early. The first is the least that was measured, on the one-step bandit.
-_QUICKEST_SECONDS = 2e-7  # of an iteration
+# ends the search early. The times are the least that were measured, on the one-step bandit.
+_QUICKEST_SECONDS, _FURTHER_TREE_SECONDS = 2e-7, 1e-7  # of an iteration
 _BYTES_A_SECOND = 2e8  # of nodes: clearing them then takes a few percent of the time
 _MOST_TIMED_BYTES = 5e8
+_FEW_STEPS = 32  # with fewer left, a search may fill its log before its time is up
 _NODE_BYTES = 48  # beside its edges
 
 
@@ -87,6 +88,10 @@ def _timed_sizes(request: Request) -> tuple[int, int]:
     edges = count if settings.memory or request.has_prior else min(count, WIDE)
     node_bytes = _NODE_BYTES + (12 if request.has_prior else 8) * edges
     seconds, capacity = settings.seconds, settings.capacity
-    iterations = min(max(int(seconds / _QUICKEST_SECONDS), capacity or 1), MAX_ITERATIONS)
-    affordable = int(min(seconds * _BYTES_A_SECOND, _MOST_TIMED_BYTES) // node_bytes)
+    steps = 1 if request.can_end else min(request.lookahead, _FEW_STEPS)
+    each_tree = max(_FURTHER_TREE_SECONDS, steps * request.step_seconds)
+    quickest = _QUICKEST_SECONDS + (settings.trees - 1) * each_tree
+    iterations = min(max(int(seconds / quickest), capacity or 1), MAX_ITERATIONS)
+    room = min(seconds * _BYTES_A_SECOND, _MOST_TIMED_BYTES) / settings.trees
+    affordable = int(room // node_bytes)
     return iterations, capacity or max(min(affordable, iterations), 1)

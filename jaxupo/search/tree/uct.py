@@ -11,7 +11,7 @@ from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
 from jaxupo.decision.statistics import Samples
 from jaxupo.search import rollout, size
-from jaxupo.search.budget import Turn, spend
+from jaxupo.search.budget import Turn, on_the_clock, spend
 from jaxupo.search.model import Model, fit_one_kernel
 from jaxupo.search.task import Query, Scenario, make_task
 from jaxupo.search.tree import reuse, selection, storage, table
@@ -39,12 +39,14 @@ class Grown(NamedTuple):
 
     Attributes:
         auxiliary: As `Root.auxiliary` gives them.
+        finite: With a memory, whose log drops trajectories: whether all returns were finite.
         tree, memory: None unless they are asked for.
     """
 
     samples: Samples
     auxiliary: tuple[jax.Array, ...]
     iterations: jax.Array
+    finite: Any
     tree: Tree | None
     memory: reuse.Memory | None
 
@@ -56,17 +58,19 @@ def grow(
     task = make_task(shape, settings, model, query)
     task = task._replace(query=query._replace(logits=selection.root_logits(task)))
     forest = _initial_trees(task, root.start(task))
+    forest, log = on_the_clock(task, (forest, _empty_log(task, forest.root)))
     if query.memory is not None:
         task, forest = reuse.resume(task, forest)
-    start = _Loop(forest, _empty_log(task, forest.root), empty_path(task))
-    (forest, log, _), done, _ = spend(task, functools.partial(_iterate, task), start)
-    memory = None
+    start = _Loop(forest, log, empty_path(task))
+    (forest, log, _), done = spend(task, functools.partial(_iterate, task), start)
+    memory = finite = None
     if settings.memory:
-        memory = reuse.remember(task, forest, log, done)
+        finite = jnp.isfinite(forest.trees.spread.total)
+        memory = reuse.remember(task, forest, log, done, finite)
         log = memory.log
     shown = as_tree(forest.trees, forest.origins, shape.num_actions) if shape.return_tree else None
     samples = Samples(log.actions, log.values)
-    return Grown(samples, forest.root.auxiliary(log.marks), done, shown, memory)
+    return Grown(samples, forest.root.auxiliary(log.marks), done, finite, shown, memory)
 
 
 class _Trial(NamedTuple):
@@ -90,7 +94,7 @@ def _iterate(task: TreeTask, turn: Turn, loop: _Loop) -> _Loop:
 def _simulate(task: TreeTask, turn: Turn, new_node: jax.Array, loop: _Loop) -> _Trial:
     trees, nodes, origins, root = loop.forest
     action, root = root.choose(task, trees, turn, task.query.stream.fold(_TIES).bits(turn.number))
-    scenario = _scenario(task, trees, action, turn.number)
+    scenario = _scenario(task, loop.forest._replace(root=root), action, turn.number)
     walk = descend(task, trees, nodes, scenario, action, loop.path, new_node)
     trees, nodes, origin = expand(task, trees, nodes, walk, new_node)
     played = rollout.play_on(_simulator(task), scenario, walk.state, walk.length, walk.ended)
@@ -115,7 +119,7 @@ def _with_prior(task: TreeTask, trial: _Trial, node: jax.Array, logits: jax.Arra
     if logits is None:
         return trial
     trees, walk = trial.forest.trees, trial.walk
-    logits = selection.relative_logits(logits, task.model.legal and task.model.legal(walk.state))
+    logits = selection.node_logits(logits, task.model.legal and task.model.legal(walk.state))
     # XLA would copy all logits to keep the descent's reads ahead of a write that need not wait.
     logits = jnp.where(walk.length > 0, logits, 0)
     trees = trees._replace(logits=table.set_nodes(trees.logits, node, logits.T))
@@ -174,13 +178,11 @@ def _placed(task: TreeTask, turn: Turn) -> tuple[TreeTask, Turn, jax.Array]:
     )
 
 
-def _scenario(
-    task: TreeTask, trees: storage.Trees, action: jax.Array, iteration: jax.Array
-) -> Scenario:
-    """Fresh for each iteration or, with pairing, for each k, as the k-th visit of a root action."""
-    index = iteration
-    if task.settings.pairing:
-        index = take(trees.edges, storage.root_edge(action))[:, 0].astype(jnp.int32)
+def _scenario(task: TreeTask, forest: Forest, action: jax.Array, iteration: jax.Array) -> Scenario:
+    """Fresh for each iteration or, with pairing, shared by a round or by all k-th visits."""
+    index = forest.root.mark() if task.settings.pairing else iteration
+    if index is None:
+        index = take(forest.trees.edges, storage.root_edge(action))[:, 0].astype(jnp.int32)
     return Scenario.of(task.query.stream, index)
 
 

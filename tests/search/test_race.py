@@ -1,0 +1,75 @@
+"""The race and its pooling, on arms whose returns are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxupo.problem.hashing import Stream, unit_interval
+from jaxupo.search import race
+from jaxupo.search.budget import Turn
+from jaxupo.search.graph.arms import prefers_rollouts
+from tests.compiling import quick_jit
+
+STREAM = Stream(np.uint32(1), np.uint32(2))
+
+
+def raced(means, batch, batches, entered=True):
+    """Each return is its arm's mean and 100 times a uniform number that the scenario fixes."""
+
+    def play(scenario, arms):
+        return jnp.asarray(means)[arms] + 100 * unit_interval(scenario.world.bits(0))
+
+    def one_batch(number, now):
+        return race.play_batch(now, STREAM, Turn(number, batches), batch, play)
+
+    def run():
+        first = race.start(STREAM, np.full((1, len(means)), entered), jnp.float32, batch)
+        return jax.lax.fori_loop(0, batches, one_batch, first).statistics(len(means))
+
+    visits, mean, variance, _ = jax.device_get(quick_jit(run)())
+    return visits, mean[:, 0], variance[:, 0]
+
+
+@pytest.mark.parametrize("batch", [1, 7, 64])
+def test_any_batch_compares_arms_on_common_scenarios(batch):
+    means = np.random.default_rng(0).permutation(20).astype(np.float32) / 10
+    visits, q, _ = raced(means, batch, 2000 // batch, entered=np.arange(20) != 4)
+    assert visits[4] == 0 and visits[means.argmin()] < visits.max() / 8
+    finalists = visits == visits.max()
+    assert means[finalists].max() == np.delete(means, 4).max()
+    assert np.ptp((q - means)[finalists]) < 1e-3
+    assert np.ptp(np.delete(q - means, 4)) < 100 / visits.max()  # a last round may be cut short
+
+
+def test_a_first_round_that_is_cut_short_visits_distinct_arms():
+    visits, _, _ = raced(np.zeros(50, np.float32), 4, 3)
+    assert sorted(visits) == [0] * 38 + [1] * 12 and visits[12:].any()
+
+
+def test_millions_of_returns_lose_no_precision():
+    def add(_, moments):
+        return moments.added(np.int32([0, 1] * 8), np.float32([1000.1, 0, 1000.1, 0.7] * 4))
+
+    empty = race.Moments(np.zeros(2, np.int32), *np.zeros((3, 2), np.float32))
+    visits, mean, _, squares = jax.jit(lambda: jax.lax.fori_loop(0, 2**18, add, empty))()
+    assert visits.tolist() == [2**21] * 2
+    np.testing.assert_allclose(mean, np.float32([1000.1, 0.35]), rtol=2e-7)
+    np.testing.assert_allclose(squares / 2**21, [0, 0.35**2], rtol=5e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("on_graph", "on_sequence", "predicted", "expected"),
+    [
+        (2.0, 1.0, 9.0, True),
+        (2.0, 1.0, 2.9, False),  # the graph is right about itself
+        (2.0, 3.1, 9.0, False),  # the sequence gains over a third of the lead
+        (3.1, 1.0, 9.0, False),
+        (-1.0, -1.0, -1.0, True),  # a policy that is worse than rollouts never counts as right
+    ],
+)
+def test_rollouts_decide_if_the_policies_gain_little_and_the_graph_mispredicts(
+    on_graph, on_sequence, predicted, expected
+):
+    means = 100 + jnp.array([on_graph, on_sequence, 0])
+    assert prefers_rollouts(means, 9.0, 100 + predicted) == expected
