@@ -33,13 +33,14 @@ class Moments(NamedTuple):
     Attributes:
         residual: The sum of the deviations from `mean`. It holds what float32 cannot add to the
             mean yet, so that millions of returns lose no precision.
-        squares: The sum of their squares.
+        squares, lost: The sum of their squares, and what rounding has taken from it.
     """
 
     visits: jax.Array
     mean: jax.Array
     residual: jax.Array
     squares: jax.Array
+    lost: jax.Array
 
     def added(self, arms: jax.Array, values: jax.Array) -> "Moments":
         """With a return float[T] for each of these arms int32[T]. Arm E stands for none."""
@@ -50,8 +51,11 @@ class Moments(NamedTuple):
         mean = jnp.where(visits > self.visits, self.mean + residual / count, self.mean)
         moved = mean - self.mean
         new = zeros.at[arms].add((values - pick(mean, arms)) ** 2, mode="drop")
-        old = self.squares + moved * (self.visits.astype(values.dtype) * moved - 2 * self.residual)
-        return Moments(visits, mean, residual - count * moved, old + new)
+        new += self.lost + moved * (self.visits.astype(values.dtype) * moved - 2 * self.residual)
+        squares = self.squares + new
+        return Moments(
+            visits, mean, residual - count * moved, squares, new - (squares - self.squares)
+        )
 
 
 class Race(NamedTuple):
@@ -109,7 +113,7 @@ def start(stream: Stream, entered: jax.Array, dtype: jnp.dtype, batch: int) -> R
     lots = stream.bits(places) >> 8 if entered.size > batch else 0
     queue = jnp.argsort(keys.ravel() << 24 | lots).astype(jnp.int32)
     zeros, zero = jnp.zeros(entered.size, dtype), jnp.int32(0)
-    moments = Moments(jnp.zeros_like(places), zeros, zeros, zeros)
+    moments = Moments(jnp.zeros_like(places), zeros, zeros, zeros, zeros)
     return Race(
         entered.ravel(), moments, zeros[0], queue, zero, zero + 1, zeros[0], zeros, zero == 0
     )

@@ -107,7 +107,7 @@ def test_a_slow_step_gets_smaller_batches(width, batch, walkers):
 
 
 def test_a_timed_planner_is_not_exported():
-    with pytest.raises(jaxupo.JaxupoError, match="cannot be exported. Give iterations="):
+    with pytest.raises(jaxupo.JaxupoError, match=r"cannot be exported\. Give iterations="):
         jax.export.export(jax.jit(jaxupo.planner(DOMAIN, seconds=0.01)))(KEYS[0], START)
 
 

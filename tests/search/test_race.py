@@ -51,11 +51,11 @@ def test_millions_of_returns_lose_no_precision():
     def add(_, moments):
         return moments.added(np.int32([0, 1] * 8), np.float32([1000.1, 0, 1000.1, 0.7] * 4))
 
-    empty = race.Moments(np.zeros(2, np.int32), *np.zeros((3, 2), np.float32))
-    visits, mean, _, squares = jax.jit(lambda: jax.lax.fori_loop(0, 2**18, add, empty))()
+    empty = race.Moments(np.zeros(2, np.int32), *np.zeros((4, 2), np.float32))
+    visits, mean, _, squares, _ = jax.jit(lambda: jax.lax.fori_loop(0, 2**18, add, empty))()
     assert visits.tolist() == [2**21] * 2
     np.testing.assert_allclose(mean, np.float32([1000.1, 0.35]), rtol=2e-7)
-    np.testing.assert_allclose(squares / 2**21, [0, 0.35**2], rtol=5e-3, atol=1e-6)
+    np.testing.assert_allclose(squares / 2**21, [0, 0.35**2], rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(
