@@ -13,7 +13,7 @@ from jaxupo.evaluation.rddl_agent import rddl_agent
 from jaxupo.experiments.report.writing import report
 from jaxupo.experiments.sweep.running import sweep
 from jaxupo.explanation.explaining import Explanation, explain
-from jaxupo.planning import planner
+from jaxupo.planning import Plan, planner
 from jaxupo.problem.bitset import BitSet
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.noise import Noise
@@ -31,6 +31,7 @@ __all__ = [
     "Explanation",
     "JaxupoError",
     "Noise",
+    "Plan",
     "RootStatistics",
     "Tree",
     "aupo",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import chex
 import jax
@@ -21,6 +21,7 @@ from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.hashing import Stream
+from jaxupo.problem.unread import warn_of_unread
 from jaxupo.problem.validation import (
     as_state,
     blaming_the_state,
@@ -33,7 +34,7 @@ from jaxupo.search.guides import Guides
 from jaxupo.search.model import Model, Tracer, step_cost, trace_model
 from jaxupo.search.size import check_fits
 from jaxupo.search.task import FIRST_STREAM, Found, Query, Request, Shape
-from jaxupo.settings import Settings
+from jaxupo.settings import Flag, Number, PlannerOptions, Settings, Whole
 
 _NOISE, _DECISION, _FALLBACK = range(FIRST_STREAM - 3, FIRST_STREAM)
 _MOST_NOISE = 1e6
@@ -140,14 +141,14 @@ class Plan:
 
 def planner(
     domain: Domain,
-    iterations: Any = Settings.iterations,
+    iterations: Whole | None = None,
     *,
     rollout_policy: RolloutPolicy | None = None,
     leaf_value: LeafValue | None = None,
     prior: Prior | None = None,
-    root_noise: Any = None,
-    return_tree: bool = False,
-    **options: Any,
+    root_noise: Number | None = None,
+    return_tree: Flag = False,
+    **options: Unpack[PlannerOptions],
 ) -> Plan:
     """A pure function `plan(key, state, steps_left=None, params=None, memory=None) -> Decision`.
 
@@ -163,7 +164,7 @@ def planner(
 
     Args:
         domain: The problem.
-        iterations: Simulated trajectories in each tree.
+        iterations: Simulated trajectories in each tree, by default 100.
         rollout_policy: `(key, state, params) -> action`, in place of random rollout actions. Where
             its action is illegal a random legal one is taken.
         leaf_value: `(state, steps_left, params) -> value`, the return to expect where a rollout is
@@ -175,16 +176,18 @@ def planner(
             varies the actions that are searched and chosen. May be traced.
         **options: `agent` ("aupo" by default), `exploration`, `confidence`, `depth`, `std_filter`,
             `return_filter`, `root`, `trees`, `seconds`, `memory` and the others that
-            docs/reference.md lists. Those that fix no array's shape may be traced.
+            docs/reference.md lists. Those that fix no array's shape may be traced. One that the
+            agent does not read gives a warning.
     """
-    settings = make_settings(iterations=iterations, **options)
-    return_tree = checks.flag("return_tree", return_tree)
-    guides = Guides(rollout_policy, leaf_value, prior).on(domain)
+    given = {**options} if iterations is None else {"iterations": iterations, **options}
+    settings, own_guides = make_settings(**given), Guides(rollout_policy, leaf_value, prior)
+    keeps_tree, guides = checks.flag("return_tree", return_tree), own_guides.on(domain)
     if root_noise is not None:
         root_noise = checks.number("root_noise", root_noise, 0, _MOST_NOISE)
         if guides.prior is None:
             raise JaxupoError("root_noise is noise on a prior. Give prior= as well.")
-    return Plan(domain, settings, guides, return_tree, root_noise, checkable=True)
+    warn_of_unread(AGENTS, settings.agent, given | own_guides._asdict())
+    return Plan(domain, settings, guides, keeps_tree, root_noise, checkable=True)
 
 
 def search_shape(

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Container, Hashable
-from typing import Any
+from collections.abc import Container, Hashable, Mapping, Sequence
+from typing import Annotated, Any, TypedDict, get_origin, get_type_hints
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.problem import checks
-from jaxupo.problem.domain import MAX_HORIZON
+from jaxupo.problem.domain import MAX_HORIZON, LeafValue, Prior, RolloutPolicy
 
 MAX_DEPTH = 64
 _REMEMBERED_SEARCHES = 4  # whose nodes fit into a memory, unless a capacity is given
@@ -27,6 +27,7 @@ class Option:
         static: Whether it shapes the compiled program. If not, it may be traced.
     """
 
+    default: Any
     kind: str
     help: str
     low: float = 0
@@ -60,88 +61,173 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
 
 
-def _option(default: Any, kind: str, help: str, **details: Any) -> Any:
-    return dataclasses.field(default=default, metadata={"option": Option(kind, help, **details)})
+_Static = functools.partial(Option, static=True)
+
+# What a caller may pass. An array is a scalar, or for an option by depth also a vector.
+Whole = int | np.integer | np.ndarray | jax.Array
+Number = float | np.floating | Whole
+ByDepth = Number | Sequence[Number]
+Flag = bool | np.bool_ | np.ndarray | jax.Array
 
 
-_shape = functools.partial(_option, static=True)
+class RuleOptions(TypedDict, total=False):
+    """The options of the AUPO rule."""
+
+    confidence: Annotated[
+        ByDepth,
+        Option(0.9, "by depth", "q, the level of the intervals, or one for each depth.", high=1),
+    ]
+    std_confidence: Annotated[
+        ByDepth | None,
+        Option(None, "by depth", "The level of the std intervals, if it is not q.", high=1),
+    ]
+    std_filter: Annotated[
+        Flag, Option(True, "flag", "Compare standard deviations as well as means.")
+    ]
+    return_filter: Annotated[
+        Flag, Option(True, "flag", "Compare the return as well as the rewards.")
+    ]
+    min_samples: Annotated[
+        Whole,
+        Option(0, "whole", "Visits below which an interval is the whole line.", high=2**31 - 1),
+    ]
+    std_interval: Annotated[
+        str,
+        _Static(
+            "chi-squared",
+            "choice",
+            "How the std interval is built.",
+            choices=("chi-squared", "kurtosis"),
+        ),
+    ]
+    grouping: Annotated[
+        str,
+        _Static(
+            "intervals",
+            "choice",
+            "Part actions by intervals, by the Kolmogorov-Smirnov statistic or by the earth "
+            "mover's distance.",
+            choices=("intervals", "ks", "emd"),
+        ),
+    ]
+    threshold: Annotated[
+        Number | None,
+        Option(None, "number", "The distance past which ks or emd parts two actions."),
+    ]
+    elimination: Annotated[
+        Number | None,
+        Option(
+            None,
+            "number",
+            "At a uniform root, drop actions whose return interval at this level lies below "
+            "another's.",
+            high=1,
+        ),
+    ]
+
+
+class PlannerOptions(RuleOptions, total=False):
+    """All options but `iterations`, which `planner` takes by position."""
+
+    agent: str
+    trees: Annotated[Whole, _Static(1, "whole", "Independent trees, decided on together.", low=1)]
+    exploration: Annotated[
+        ByDepth, Option(2.0, "by depth", "C, the exploration constant, or one for each depth.")
+    ]
+    root: Annotated[
+        str | Flag,
+        Option("ucb", "choice", "How the root picks actions.", choices=("ucb", "uniform")),
+    ]
+    depth: Annotated[
+        Whole,
+        _Static(4, "whole", "D, the number of depths whose rewards are compared.", high=MAX_DEPTH),
+    ]
+    group_probability: Annotated[
+        Number, Option(0.5, "number", "p, the chance that a pair is grouped.", high=1)
+    ]
+    pairing: Annotated[
+        Flag, _Static(False, "flag", "Give the k-th visit of every root action the same scenario.")
+    ]
+    transpositions: Annotated[
+        Flag, _Static(False, "flag", "Let equal states at equal depth share a node.")
+    ]
+    lookahead: Annotated[
+        Whole | None,
+        _Static(
+            None, "whole", "Steps to look ahead, if not the domain's own.", low=1, high=MAX_HORIZON
+        ),
+    ]
+    rollout_length: Annotated[
+        Whole | None,
+        _Static(None, "whole", "Cut each rollout after this many steps.", high=MAX_HORIZON),
+    ]
+    seconds: Annotated[
+        Number | None,
+        _Static(
+            None,
+            "number",
+            "Search for this wall time, in place of iterations.",
+            low=1e-4,
+            high=1000,
+        ),
+    ]
+    memory: Annotated[
+        Flag | None,
+        _Static(None, "flag", "Carry what a search learns on to the next. On for graph alone."),
+    ]
+    capacity: Annotated[
+        Whole | None,
+        _Static(
+            None,
+            "whole",
+            "The most nodes in a tree, or outcomes in a graph. Iterations may then be traced.",
+            low=1,
+        ),
+    ]
+
+
+class Options(PlannerOptions, total=False):
+    """All options."""
+
+    iterations: Annotated[
+        Whole, Option(100, "whole", "Simulated trajectories in each tree.", low=1)
+    ]
+
+
+class AgentArguments(Options, total=False):
+    """All that `planner` takes beside the domain."""
+
+    rollout_policy: RolloutPolicy | None
+    leaf_value: LeafValue | None
+    prior: Prior | None
+    root_noise: Number | None
+    return_tree: Flag
+
+
+def _declared(table: type) -> dict[str, Option]:
+    hints = get_type_hints(table, include_extras=True).items()
+    return {name: hint.__metadata__[0] for name, hint in hints if get_origin(hint) is Annotated}
+
+
+# Help, reports and stored results list these first, and then the others as they are declared.
+_LISTED_FIRST = """
+    iterations trees exploration root confidence depth std_filter return_filter min_samples
+    std_confidence std_interval grouping threshold group_probability elimination
+"""
+_DECLARED = _declared(Options)
+OPTIONS = {name: _DECLARED[name] for name in _LISTED_FIRST.split()} | _DECLARED
+RULE_OPTIONS = tuple(_declared(RuleOptions))
+
+_Fields: Any = dataclasses.make_dataclass(
+    "_Fields",
+    [("agent", str, "aupo"), *((name, Any, option.default) for name, option in OPTIONS.items())],
+    frozen=True,
+)
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
-    """Checked options. Build them with `jaxupo.agents.make_settings`."""
-
-    agent: str = "aupo"
-    iterations: Any = _option(100, "whole", "Simulated trajectories in each tree.", low=1)
-    trees: int = _shape(1, "whole", "Independent trees, decided on together.", low=1)
-    exploration: Any = _option(
-        2.0, "by depth", "C, the exploration constant, or one for each depth."
-    )
-    root: Any = _option("ucb", "choice", "How the root picks actions.", choices=("ucb", "uniform"))
-    confidence: Any = _option(
-        0.9, "by depth", "q, the level of the intervals, or one for each depth.", high=1
-    )
-    depth: int = _option(
-        4,
-        "whole",
-        "D, the number of depths whose rewards are compared.",
-        high=MAX_DEPTH,
-        static=True,
-    )
-    std_filter: Any = _option(True, "flag", "Compare standard deviations as well as means.")
-    return_filter: Any = _option(True, "flag", "Compare the return as well as the rewards.")
-    min_samples: Any = _option(
-        0, "whole", "Visits below which an interval is the whole line.", high=2**31 - 1
-    )
-    std_confidence: Any = _option(
-        None, "by depth", "The level of the std intervals, if it is not q.", high=1
-    )
-    std_interval: str = _option(
-        "chi-squared",
-        "choice",
-        "How the std interval is built.",
-        choices=("chi-squared", "kurtosis"),
-        static=True,
-    )
-    grouping: str = _option(
-        "intervals",
-        "choice",
-        "Part actions by intervals, by the Kolmogorov-Smirnov statistic or by the earth mover's "
-        "distance.",
-        choices=("intervals", "ks", "emd"),
-        static=True,
-    )
-    threshold: Any = _option(None, "number", "The distance past which ks or emd parts two actions.")
-    group_probability: Any = _option(0.5, "number", "p, the chance that a pair is grouped.", high=1)
-    elimination: Any = _option(
-        None,
-        "number",
-        "At a uniform root, drop actions whose return interval at this level lies below another's.",
-        high=1,
-    )
-    pairing: bool = _shape(
-        False, "flag", "Give the k-th visit of every root action the same scenario."
-    )
-    transpositions: bool = _shape(False, "flag", "Let equal states at equal depth share a node.")
-    lookahead: int | None = _shape(
-        None, "whole", "Steps to look ahead, if not the domain's own.", low=1, high=MAX_HORIZON
-    )
-    rollout_length: int | None = _shape(
-        None, "whole", "Cut each rollout after this many steps.", high=MAX_HORIZON
-    )
-
-    seconds: float | None = _shape(
-        None, "number", "Search for this wall time, in place of iterations.", low=1e-4, high=1000
-    )
-    memory: bool | None = _shape(
-        None, "flag", "Carry what a search learns on to the next. On for graph alone."
-    )
-    capacity: int | None = _shape(
-        None,
-        "whole",
-        "The most nodes in a tree, or outcomes in a graph. Iterations may then be traced.",
-        low=1,
-    )
+class Settings(_Fields):
+    """Checked options, a field for each. Build them with `jaxupo.agents.make_settings`."""
 
     def replace(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)
@@ -172,29 +258,15 @@ class Settings:
         return structure, *(leaf.shape for leaf in leaves)
 
 
-OPTIONS: dict[str, Option] = {
-    field.name: field.metadata["option"] for field in dataclasses.fields(Settings) if field.metadata
-}
 _TRACEABLE = [name for name, option in OPTIONS.items() if not option.static]
 jax.tree_util.register_dataclass(
     Settings,
     _TRACEABLE,
     ["agent", *(name for name in OPTIONS if name not in _TRACEABLE)],
 )
-RULE_OPTIONS = (
-    "confidence",
-    "std_confidence",
-    "std_filter",
-    "return_filter",
-    "min_samples",
-    "std_interval",
-    "grouping",
-    "threshold",
-    "elimination",
-)
 
 
-def checked_settings(options: dict[str, Any], read: Container[str] = OPTIONS) -> Settings:
+def checked_settings(options: Mapping[str, Any], read: Container[str] = OPTIONS) -> Settings:
     """Check the options. Those that are not `read` are checked, then left at their defaults."""
     for name in options:
         if name not in OPTIONS:
@@ -202,11 +274,11 @@ def checked_settings(options: dict[str, Any], read: Container[str] = OPTIONS) ->
     checked = {
         name: OPTIONS[name].check(name, value)
         for name, value in options.items()
-        if value is not None or getattr(Settings, name) is not None
+        if value is not None or OPTIONS[name].default is not None
     }
     settings = Settings(**{name: value for name, value in checked.items() if name in read})
     if settings.seconds is not None:
-        settings = dataclasses.replace(settings, iterations=Settings.iterations)
+        settings = settings.replace(iterations=Settings.iterations)
     _check_budget(settings)
     _check_together(settings)
     return settings

@@ -42,8 +42,8 @@ class Assignment(click.ParamType):
 
 
 def _flag_for(name: str, option: Option) -> Callable[[Command], Command]:
-    flag, default = name.replace("_", "-"), getattr(Settings, name)
-    described = {"default": default, "show_default": True, "help": option.help}
+    flag = name.replace("_", "-")
+    described = {"default": option.default, "show_default": True, "help": option.help}
     if option.kind == "flag":
         return click.option(f"--{flag}/--no-{flag}", **described)
     if option.kind == "choice":
@@ -53,10 +53,27 @@ def _flag_for(name: str, option: Option) -> Callable[[Command], Command]:
 
 
 def planner_options(command: Command) -> Command:
-    """A flag for each of the planner's options."""
+    """A flag for each of the planner's options. The command gets only those that were given."""
+
+    @functools.wraps(command)
+    def with_given(**arguments: Any) -> Any:
+        others = {name: value for name, value in arguments.items() if name not in OPTIONS}
+        return command(**others, **given_options(click.get_current_context()))
+
+    flagged: Command = with_given
     for name, option in reversed(OPTIONS.items()):
-        command = _flag_for(name, option)(command)
-    return _flag_for("agent", Option("choice", "The planner.", choices=tuple(AGENTS)))(command)
+        flagged = _flag_for(name, option)(flagged)
+    agent = Option(Settings.agent, "choice", "The planner.", choices=tuple(AGENTS))
+    return _flag_for("agent", agent)(flagged)
+
+
+def given_options(context: click.Context) -> dict[str, Any]:
+    """The planner's options that were typed. The others' defaults are only for the help."""
+    return {
+        name: context.params[name]
+        for name in OPTIONS
+        if context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT
+    }
 
 
 def domain_options(command: Command) -> Command:
@@ -70,7 +87,9 @@ def domain_options(command: Command) -> Command:
         multiple=True,
         help="A parameter of the domain, such as machines=50. Repeatable.",
     )
-    @click.option("--instance", help="The instance of an RDDL domain: a number or a file.")
+    @click.option(
+        "--instance", help="The instance of an RDDL domain: a number, a name, a file, or FILE:NAME."
+    )
     @click.option("--horizon", type=int, help="Steps in an episode, if not the domain's own.")
     @click.option("--discount", type=float, help="The discount, if not the domain's own.")
     @functools.wraps(command)

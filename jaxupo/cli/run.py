@@ -51,7 +51,7 @@ def run(
     device = device_in_use()
     with contextlib.redirect_stdout(sys.stderr):  # a domain's own prints must not spoil the JSON
         domain = make(name, **parameters)
-        result = evaluate(domain, episodes=episodes, seed=seed, chunk_size=chunk_size, **settings)
+        result = evaluate(domain, episodes=episodes, seed=seed, chunk_size=chunk_size, **options)
     if not as_json:
         click.echo(_summary(canonical_name(name), settings, result, device))
         return

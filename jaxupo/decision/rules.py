@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import chex
 import jax
@@ -19,7 +19,7 @@ from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.problem.hashing import Stream
-from jaxupo.settings import RULE_OPTIONS, Settings, checked_settings
+from jaxupo.settings import RULE_OPTIONS, RuleOptions, Settings, checked_settings
 
 _Choice = tuple[jax.Array, jax.Array]  # the action int32[L], and the groups bool[A, A, L]
 
@@ -64,7 +64,7 @@ def greedy(key: chex.PRNGKey, statistics: RootStatistics) -> Decision:
 
 
 @on_any_mesh
-def aupo(key: chex.PRNGKey, statistics: RootStatistics, **options: Any) -> Decision:
+def aupo(key: chex.PRNGKey, statistics: RootStatistics, **options: Unpack[RuleOptions]) -> Decision:
     """The best action of the best group, where actions are grouped until their rewards differ.
 
     Two actions are grouped if their confidence intervals overlap at every depth of `statistics`.

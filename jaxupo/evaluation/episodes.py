@@ -1,13 +1,15 @@
 """`jaxupo.evaluate`"""
 
-from typing import Any
+from typing import Any, Unpack
 
-from jaxupo.agents import make_settings
+from jaxupo.agents import AGENTS, make_settings
 from jaxupo.evaluation.evaluator import MAX_EPISODES, Evaluator
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy
+from jaxupo.problem.unread import warn_of_unread
 from jaxupo.search.guides import Guides
+from jaxupo.settings import Options
 
 DEFAULT_EPISODES = 256
 
@@ -23,7 +25,7 @@ def evaluate(
     leaf_value: LeafValue | None = None,
     params: Any = None,
     prior: Prior | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Evaluation:
     """Play whole episodes, planning at every step. Nothing is kept from one to another.
 
@@ -40,8 +42,9 @@ def evaluate(
     from tqdm import tqdm
 
     episodes = checks.whole_number("episodes", episodes, 1, MAX_EPISODES)
-    settings = make_settings(**options)
-    guides, params = Guides(rollout_policy, leaf_value, prior).on(domain).taking_arrays(params)
+    settings, own_guides = make_settings(**options), Guides(rollout_policy, leaf_value, prior)
+    guides, params = own_guides.on(domain).taking_arrays(params)
+    warn_of_unread(AGENTS, settings.agent, {**options, **own_guides._asdict()})
     evaluator = Evaluator(domain, episodes, chunk_size=chunk_size, guides=guides)
     with tqdm(
         total=episodes,

@@ -1,7 +1,7 @@
 """A planner as an agent of pyRDDLGym."""
 
 import itertools
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -9,11 +9,14 @@ import numpy as np
 from jaxupo.adapters.rddl import environment, fluents
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
 from jaxupo.planning import planner
+from jaxupo.settings import AgentArguments
 
 _MOST_STEPS = 2**30  # an int32, for an environment whose horizon is set to infinity
 
 
-def rddl_agent(env: Any, *, seed: int = 0, params: Any = None, **options: Any) -> Any:
+def rddl_agent(
+    env: Any, *, seed: int = 0, params: Any = None, **options: Unpack[AgentArguments]
+) -> Any:
     """A pyRDDLGym agent that plans in `env`'s problem: `rddl_agent(env).evaluate(env)`.
 
     It follows `env`'s time step and settings, also when they change later. To play another copy
@@ -57,7 +60,7 @@ class _Timestep:
 
 
 class _Agent:
-    def __init__(self, env: Any, seed: int, params: Any, options: dict[str, Any]) -> None:
+    def __init__(self, env: Any, seed: int, params: Any, options: AgentArguments) -> None:
         self.use_tensor_obs = env.vectorized
         self._env, self._params, self._options = env, params, options
         self._key, self._calls = jax.random.key(seed), itertools.count()

@@ -1,13 +1,13 @@
 """`jaxupo.explain`"""
 
 import os
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.agents import make_settings
+from jaxupo.agents import AGENTS, make_settings
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.evaluator import MAX_SEED
 from jaxupo.explanation import figure
@@ -17,8 +17,10 @@ from jaxupo.explanation.text import as_text
 from jaxupo.planning import Plan
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON, Domain, LeafValue, Prior, RolloutPolicy, State
+from jaxupo.problem.unread import warn_of_unread
 from jaxupo.problem.validation import as_state
 from jaxupo.search.guides import Guides
+from jaxupo.settings import Options
 
 
 class Explanation(Evidence):
@@ -79,7 +81,7 @@ def explain(
     leaf_value: LeafValue | None = None,
     params: Any = None,
     prior: Prior | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Explanation:
     """Plan once, and keep the evidence for the decision. It compiles, so do not `jit` it.
 
@@ -89,8 +91,9 @@ def explain(
         seed: The same seed gives the same explanation.
         rollout_policy, leaf_value, prior, params, **options: As for `jaxupo.planner`.
     """
-    settings = make_settings(**options)
-    guides, params = Guides(rollout_policy, leaf_value, prior).on(domain).taking_arrays(params)
+    settings, own_guides = make_settings(**options), Guides(rollout_policy, leaf_value, prior)
+    guides, params = own_guides.on(domain).taking_arrays(params)
+    warn_of_unread(AGENTS, settings.agent, {**options, **own_guides._asdict()})
     plan = Plan(domain, settings, guides, return_tree=True)
     steps_left = domain.horizon if steps_left is None else steps_left
     steps_left = checks.whole_number("steps_left", steps_left, 0, MAX_HORIZON)
