@@ -225,7 +225,11 @@ _Fields: Any = dataclasses.make_dataclass(
 )
 
 
-@dataclasses.dataclass(frozen=True)
+# As `Any`, since mypy would otherwise refuse the fields that it cannot see.
+_frozen_dataclass: Any = dataclasses.dataclass(frozen=True)
+
+
+@_frozen_dataclass
 class Settings(_Fields):
     """Checked options, a field for each. Build them with `jaxupo.agents.make_settings`."""
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxupo import BitSet
 from jaxupo.problem.bitset import constant_words
+from jaxupo.problem.exporting import EXPORTABLE, exportable
 from jaxupo.problem.hashing import word
 
 Fields = TypeVar("Fields")  # a NamedTuple of Count, Flag, BitSet and tuples of these
@@ -63,6 +64,33 @@ class Packing(Generic[Fields]):
         return Packed(tuple(map(jnp.asarray, words.values())), self)
 
 
+def _to_json(packing: Packing[Any]) -> Any:
+    """The largest fields that fit, from which `Packing.up_to` builds the same packing."""
+    names = {kind: name for name, kind in EXPORTABLE.items()}
+
+    def plain(field: Any) -> Any:
+        if isinstance(field, _Slot):
+            return True if field.dtype is np.bool_ else (1 << field.width) - 1
+        if isinstance(field, BitSet):
+            return {"size": field.size}
+        return {"type": names.get(type(field)), "fields": list(map(plain, field))}
+
+    return plain(packing.structure.unflatten(packing.slots))
+
+
+def _from_json(saved: Any) -> Packing[Any]:
+    def largest(plain: Any) -> Any:
+        if not isinstance(plain, dict):
+            return plain
+        if "size" in plain:
+            return full(plain["size"])
+        fields = tuple(map(largest, plain["fields"]))
+        return EXPORTABLE[plain["type"]](*fields) if plain["type"] else fields
+
+    return Packing.up_to(largest(saved))
+
+
+@exportable("Packed", _to_json, _from_json)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed(Generic[Fields]):

@@ -8,6 +8,7 @@ import jax
 
 from jaxupo import BitSet, Domain, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._packing import Packed, Packing, full
 from jaxupo_domains._tables import lookup, lookup_set, pick, real
@@ -21,6 +22,7 @@ _PAPER_PREREQUISITES = (
 )
 
 
+@exportable("academic_advising.Transcript")
 class Transcript(NamedTuple):
     passed: BitSet
     taken: BitSet

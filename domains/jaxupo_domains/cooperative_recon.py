@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._grid import SIDES, Grid
 from jaxupo_domains._packing import Count, Flag, Packed, Packing, full
@@ -25,6 +26,7 @@ _PAPER_HAZARDS = (8,)
 _PAPER_OBJECTS = (0, 3, 6, 4, 1)
 
 
+@exportable("cooperative_recon.Survey")
 class Survey(NamedTuple):
     """What is known, as sets of objects."""
 
@@ -35,6 +37,7 @@ class Survey(NamedTuple):
     life_found: BitSet
 
 
+@exportable("cooperative_recon.Mission")
 class Mission(NamedTuple):
     row: Count
     column: Count

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._grid import Grid
 from jaxupo_domains._packing import Count, Packed, Packing, full
@@ -28,6 +29,7 @@ _PAPER_WEATHER = (
 )
 
 
+@exportable("earth_observation.Orbit")
 class Orbit(NamedTuple):
     # Clouds over other patches than the targets never affect a reward, but they do tell states
     # apart in the authors' search tree.

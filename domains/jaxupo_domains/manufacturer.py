@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, JaxupoError, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._packing import Count, Flag, Packed, Packing, full
 from jaxupo_domains._tables import lookup, only_if, real, whole
@@ -22,6 +23,7 @@ _PAPER_CHANGE_RATES = (0.12, 0.13, 0.11, 0.09)
 _PAPER_TRENDS = ("down", "stable", "stable", "up")
 
 
+@exportable("manufacturer.Factory")
 class Factory(NamedTuple):
     stock: BitSet  # over inputs
     product: Flag  # one is ready to sell

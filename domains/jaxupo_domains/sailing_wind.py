@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxupo import Domain, JaxupoError, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._packing import Count, Packed, Packing
 from jaxupo_domains._tables import lookup, lookup_int, real, whole
@@ -21,6 +22,7 @@ _EAST = (0, 1, 1, 1, 0, -1, -1, -1)  # the change in x for each direction
 _NORTH = (1, 1, 0, -1, -1, -1, 0, 1)  # the change in y
 
 
+@exportable("sailing_wind.Boat")
 class Boat(NamedTuple):
     x: Count
     y: Count

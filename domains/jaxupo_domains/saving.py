@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxupo import Domain, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains._packing import Count, Packed, Packing
 from jaxupo_domains._tables import lookup, pick, real
 
@@ -15,6 +16,7 @@ SAVE, BORROW, INVEST, SELL = range(4)
 _LIMIT = 10_000  # on prices and terms
 
 
+@exportable("saving.Account")
 class Account(NamedTuple):
     since_loan: Count  # steps, counted up to the loan's term
     since_investment: Count  # steps, counted up to the selling window

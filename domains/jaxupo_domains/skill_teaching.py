@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._packing import Count, Packed, Packing, full
 from jaxupo_domains._tables import lookup, lookup_set, pick, whole
@@ -29,6 +30,7 @@ _PAPER_UNREADY_LOW = (0.0, 0.0, 0.47852138, 0.30358358, 0.46670688, 0.66481234)
 _PAPER_FORGET = (0.01, 0.046830118, 0.04062458, 0.023865685, 0.04388811, 0.01)
 
 
+@exportable("skill_teaching.Student")
 class Student(NamedTuple):
     medium: BitSet  # over skills. Those in neither set are low.
     high: BitSet

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._grid import Grid
 from jaxupo_domains._packing import Flag, Packed, Packing, full
@@ -19,6 +20,7 @@ _PAPER_TAMARISK = (0, 2, 4, 9, 11)
 _PAPER_NATIVE = (9,)
 
 
+@exportable("tamarisk.River")
 class River(NamedTuple):
     tamarisk: BitSet  # over slots, reach after reach
     native: BitSet

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, JaxupoError, Noise
 from jaxupo.problem.domain import MAX_ACTIONS
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._grid import Grid
 from jaxupo_domains._packing import Packed, Packing, full
@@ -22,6 +23,7 @@ _PAPER_ARRIVALS = (0.12959473, 0.17356908, 0.16023976, 0.1621306)
 _PAPER_CARS = ((0, 4), (1, 4), (3, 5))
 
 
+@exportable("traffic.Streets")
 class Streets(NamedTuple):
     cars: BitSet  # over cells, lane after lane
     green: BitSet  # over lights: the low bit of the phase

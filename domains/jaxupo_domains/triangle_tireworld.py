@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxupo import BitSet, Domain, JaxupoError, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._packing import Count, Flag, Packed, Packing, full
 from jaxupo_domains._tables import lookup_int, pick
@@ -18,6 +19,7 @@ LOAD, CHANGE, DRIVE = range(3)  # DRIVE + k takes the k-th road out of a locatio
 _MAX_SIDE = 21  # the largest whose locations fit in _instance.MAX_CELLS
 
 
+@exportable("triangle_tireworld.Trip")
 class Trip(NamedTuple):
     location: Count
     flat: Flag

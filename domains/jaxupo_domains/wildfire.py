@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxupo import BitSet, Domain, Noise
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo_domains import _instance
 from jaxupo_domains._grid import Grid
 from jaxupo_domains._packing import Packed, Packing, full
@@ -21,6 +22,7 @@ _PAPER_BURNING = (6,)
 _PAPER_FIREBREAKS = ((6, 3),)
 
 
+@exportable("wildfire.Land")
 class Land(NamedTuple):
     burning: BitSet
     out_of_fuel: BitSet

@@ -13,8 +13,10 @@ from jaxupo.adapters._shared import LOOKAHEAD, OPEN_HORIZON, building, hidden_st
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 from jaxupo.problem.domain import MAX_ACTIONS, Domain
+from jaxupo.problem.exporting import exportable
 
 
+@exportable("JumanjiState")
 class JumanjiState(NamedTuple):
     """A jumanji state with the mask that its time step carried."""
 

@@ -16,10 +16,12 @@ from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_ACTIONS
+from jaxupo.problem.exporting import check_is_fixed, exportable
 
 _FEW_ROWS = 256
 
 
+@exportable("Samples")
 class Samples(NamedTuple):
     """The trajectories behind some statistics.
 
@@ -32,6 +34,7 @@ class Samples(NamedTuple):
     values: jax.Array
 
 
+@exportable("RootStatistics")
 class RootStatistics(NamedTuple):
     """For each root action, the moments of the reward at depths 1 .. D and, last, of the return.
 
@@ -202,6 +205,7 @@ def _checked(*arguments: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     shapes = [list(array.shape) for array in (actions, rewards, returns)]
     if [len(shape) for shape in shapes] != [1, 2, 1] or len({shape[0] for shape in shapes}) != 1:
         raise JaxupoError(f"Expected actions [N], rewards [N, D] and returns [N], not {shapes}.")
+    check_is_fixed("The number of trajectories", actions.shape[0])
     if len(actions) == 0:
         raise JaxupoError("There are no trajectories. Give at least one.")
     if not jnp.issubdtype(actions.dtype, jnp.integer):

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.exporting import exportable
 
 _WORD = 32
 
@@ -27,6 +28,7 @@ def constant_words(size: int, indices: Iterable[int]) -> list[np.uint32]:
     return [np.uint32((packed >> start) % 2**_WORD) for start in range(0, max(size, 1), _WORD)]
 
 
+@exportable("BitSet")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class BitSet:

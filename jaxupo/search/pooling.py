@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.decision.statistics import RootStatistics
+from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.batch import Lane
 
@@ -16,6 +17,7 @@ _CHANGED = 5
 _MOST_VISITS = 2**30
 
 
+@exportable("Pool")
 class Pool(NamedTuple):
     """What the races from one state have found. All zeros make an empty one.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put
+from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.graph.shape import GraphShape
 
@@ -18,6 +19,7 @@ ILLEGAL, ENDS, GOES_ON = np.int8(0), np.int8(1), np.int8(2)
 _SLOTS_PER_ROW, _FEWEST_SLOTS = 4, 2048
 
 
+@exportable("Rows")
 class Rows(NamedTuple):
     """The latest R rows, in a ring.
 
@@ -40,6 +42,7 @@ class Rows(NamedTuple):
     slopes: jax.Array
 
 
+@exportable("Nodes")
 class Nodes(NamedTuple):
     """What the rows of each state say. A node has the number of one of its rows.
 
@@ -58,6 +61,7 @@ class Nodes(NamedTuple):
     signatures: jax.Array
 
 
+@exportable("Graph")
 class Graph(NamedTuple):
     """The sampled model. All zeros make an empty one.
 

@@ -10,6 +10,7 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.exporting import exportable
 from jaxupo.search import batch, race
 from jaxupo.search.budget import Share, Turn, on_the_clock, spend
 from jaxupo.search.graph import arms, growth, solving, walking
@@ -30,6 +31,7 @@ _WORTH_SOLVING = 0.6  # the share of the ring that a timed part must renew for t
 _GROWTH, _RACE, _SCENARIOS, _SEQUENCES = range(FIRST_STREAM, FIRST_STREAM + 4)
 
 
+@exportable("GraphMemory")
 class GraphMemory(NamedTuple):
     """What a graph search leaves. Its fields are internal, and all zeros make an empty one."""
 

@@ -14,6 +14,7 @@ from jaxupo.compiler.lanes.lanewise import (
     put_in_columns,
     take,
 )
+from jaxupo.problem.exporting import exportable
 from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
 from jaxupo.search.race import FINALISTS
@@ -26,6 +27,7 @@ from jaxupo.search.tree.storage import Trees
 _PATIENCE = 0.25
 
 
+@exportable("Continuation")
 class Continuation(NamedTuple):
     """What lets a search go on in a later call, whose first round admits all actions again.
 
@@ -43,6 +45,7 @@ class Continuation(NamedTuple):
     readmits: jax.Array
 
 
+@exportable("HalvingRoot")
 class HalvingRoot(NamedTuple):
     """The round under way, in which each action that is left gets one visit.
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
+from jaxupo.problem.exporting import exportable
 from jaxupo.search.tree import storage
 from jaxupo.search.tree.descent import NOWHERE, origin_parts
 
 
+@exportable("Tree")
 class Tree(NamedTuple):
     """A search tree of M rows, usually iterations + 1. With `trees=K` arrays have a first axis K.
 

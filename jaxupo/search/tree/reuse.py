@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import get_row, highest, select
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.fingerprint import moved
 from jaxupo.search.model import Model
@@ -38,6 +39,7 @@ class Forest(NamedTuple):
     root: Root
 
 
+@exportable("Log")
 class Log(NamedTuple):
     """The trajectories. `actions` and `values` are as in `Samples`, and `marks` are the root's."""
 
@@ -46,6 +48,7 @@ class Log(NamedTuple):
     marks: Any
 
 
+@exportable("Memory")
 class Memory(NamedTuple):
     """What a search leaves. Its fields are internal, and all zeros make an empty one.
 

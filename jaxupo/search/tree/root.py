@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.decision import quantiles
+from jaxupo.problem.exporting import exportable
 from jaxupo.search import action_sets
 from jaxupo.search.budget import Turn
 from jaxupo.search.tree import selection, storage
@@ -39,6 +40,7 @@ class Root(Protocol):
         """Arrays [N, L] that the decision needs beside the trajectories."""
 
 
+@exportable("UcbRoot")
 class UcbRoot(NamedTuple):
     """The paper's root: UCB or, if it is uniform, a least-visited action.
 

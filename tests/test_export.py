@@ -1,0 +1,103 @@
+"""A planner can be saved, by `jax.export` or by `pickle`, and then decides as before."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import export
+
+import jaxupo
+from jaxupo.adapters.jumanji import JumanjiState
+from jaxupo.agents import AGENTS
+from tests.compiling import quick_jit
+
+KEY = jax.random.key(0)
+LOAD = """
+import pathlib, pickle
+import jax, jaxupo
+
+domain, keys = jaxupo.make("saving", horizon=3), jax.random.split(jax.random.key(0), 3)
+loaded = jax.export.deserialize(bytearray(pathlib.Path("plan").read_bytes()))
+decisions = loaded.call(keys, jax.vmap(domain.reset)(keys))
+pathlib.Path("decisions").write_bytes(pickle.dumps(jax.device_get(decisions)))
+"""
+
+
+def reset(key):
+    return jnp.int32(0)
+
+
+def step(key, state, action):
+    return state + action, action + jaxupo.Noise(key).normal(0), False
+
+
+def value(state, steps_left, params):
+    return 2.0 * steps_left
+
+
+DOMAIN = jaxupo.Domain(num_actions=3, horizon=3, reset=reset, step=step)
+
+
+def saved(function, *arguments, **options):
+    pytest.importorskip("flatbuffers")
+    return export.export(jax.jit(function), **options)(*arguments).serialize()
+
+
+def assert_type_survives(tree):
+    loaded = export.deserialize(saved(lambda same: same, tree))
+    assert loaded.out_tree == jax.tree.structure(tree)
+
+
+def test_a_batch_exported_for_two_platforms_decides_alike_in_a_fresh_process(tmp_path, run_python):
+    domain, keys = jaxupo.make("saving", horizon=3), jax.random.split(KEY, 3)
+    plan = jax.vmap(jaxupo.planner(domain, 20, agent="mcts", memory=True, return_tree=True))
+    states = jax.vmap(domain.reset)(keys)
+    (tmp_path / "plan").write_bytes(saved(plan, keys, states, platforms=["cuda", "cpu"]))
+    process = run_python(tmp_path, "-c", LOAD)
+    assert process.returncode == 0, process.stderr
+    found, expected = (
+        pickle.loads((tmp_path / "decisions").read_bytes()),
+        quick_jit(plan)(keys, states),
+    )
+    assert found.visits.sum() == 60
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-4), found, expected)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_an_agents_decision_and_memory_can_be_saved(agent):
+    options = {"memory": True} if "memory" in AGENTS[agent].options else {}
+    plan = jaxupo.planner(DOMAIN, agent=agent, return_tree=True, **options)
+    assert_type_survives(jax.eval_shape(plan, KEY, reset(KEY)))
+
+
+@pytest.mark.parametrize("name", jaxupo.domain_names())
+def test_a_domains_state_can_be_saved(name):
+    assert_type_survives(jax.eval_shape(jaxupo.make(name).reset, KEY))
+
+
+def test_the_wrapper_of_a_jumanji_state_can_be_saved():
+    assert_type_survives(JumanjiState({"board": np.zeros(2)}, np.ones(2, bool)))
+
+
+def test_a_symbolic_number_of_trajectories_is_refused():
+    actions = jax.ShapeDtypeStruct(export.symbolic_shape("n"), np.int32)
+    with pytest.raises(jaxupo.JaxupoError, match=r"trajectories .* symbolic size 'n'"):
+        saved(lambda a: jaxupo.root_statistics(a, 1.0 * a[:, None], 1.0 * a, 3), actions)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_a_planner_pickles_with_its_settings(agent):
+    plan = jaxupo.planner(DOMAIN, agent=agent)
+    copy = pickle.loads(pickle.dumps(plan))
+    assert isinstance(copy, jaxupo.Plan)
+    assert (copy.settings, vars(copy.domain)) == (plan.settings, vars(DOMAIN))
+
+
+def test_a_pickled_planner_decides_alike_also_after_use():
+    plan = jaxupo.planner(DOMAIN, 30, confidence=[0.5, 0.9], leaf_value=value)
+    expected = quick_jit(plan)(KEY, reset(KEY))
+    found = quick_jit(pickle.loads(pickle.dumps(plan)))(KEY, reset(KEY))
+    assert found.visits.sum() == 30
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
