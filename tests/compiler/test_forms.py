@@ -20,7 +20,7 @@ STEPS_LEFT = np.int32([0, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6])
 
 
 def corridor(actions, horizon, legal):
-    """Few actions are legal and most luck is alike, so trees grow deep and nodes fill up."""
+    """Few actions are legal and most outcomes are alike, so trees grow deep and nodes fill up."""
 
     def step(key, place, action):
         slip = jaxupo.Noise(key).bernoulli(0, 0.02)

@@ -341,7 +341,7 @@ def test_push_your_luck():
     assert_rate(take("roll 0+1+2", marked=[0, 1, 2]).equal(marked=range(6)), 6 / 6**3)
 
 
-def test_the_same_key_gives_the_same_luck_whatever_the_action():
+def test_the_same_key_gives_the_same_draws_whatever_the_action():
     first, second = (play.take("push-your-luck", roll).fields for roll in ("roll 1", "roll 0+1"))
     assert ((first & second).any() == second.any()).all()
     first, second = (play.take("game-of-life", f"protect {cell}").fields for cell in (0, 3))

@@ -148,7 +148,7 @@ def test_the_weights_improve_on_the_prior_in_expectation(agent, slope, noise):
 @pytest.mark.parametrize("agent", AGENTS)
 def test_root_noise_varies_what_is_searched(agent):
     calm, noisy = (small(agent)(-9 * MEANS, 0, scale) for scale in (0, 3))
-    assert np.all(calm.action == 3) and not calm.visits[:, 5].any()  # the best of six entrants
+    assert np.all(calm.action == 3) and not calm.visits[:, 5].any()  # the best of six admitted
     assert 0.1 < np.mean(noisy.action == 5) < 0.9
 
 
@@ -177,7 +177,7 @@ def test_every_agent_gives_weights_without_a_prior(agent):
     assert idle.value == 0
 
 
-def test_luck_that_all_actions_share_does_not_reach_the_weights():
+def test_noise_that_all_actions_share_does_not_reach_the_weights():
     def step(key, state, action):
         return state, jnp.asarray(MEANS)[action] + 50 * jax.random.normal(key), True
 

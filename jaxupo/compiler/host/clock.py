@@ -88,7 +88,7 @@ def _span(least_seconds: float, deadline: int, millionths: int) -> tuple[int, in
 
 
 def _next_slice(most: int, began: int, allowed: int, done: int) -> tuple[int, int]:
-    """The pass at which it ends, and the passes expected in all. If they are equal it is the last."""
+    """The pass at which it ends, and the passes expected in all. They are equal for the last."""
     spent = max(elapsed(began, now()), 1)
     left = max(allowed - spent, 0)
     total = min(done + left * done // spent, most)

@@ -2,7 +2,7 @@
 
 `growth` samples a model of the states near the root, and `solving` finds its best policy. An
 optimiser then looks for the best open-loop sequence. The race judges each root action by play that
-follows the one or the other. The graph's values alone would be maxima of noise. The race's are means.
+follows the one or the other. The graph's values would be maxima of noise. The race's are means.
 
 Shapes: R rows, A actions, K walkers, H steps that are solved for.
 """

@@ -58,7 +58,7 @@ def prefers_rollouts(means: jax.Array, lead: Any, predicted: Any) -> jax.Array:
         means: float[3], the best arm's mean return for each continuation.
         lead: What choosing by rollouts is expected to gain: the best action's lead over the
             average one, at every step. "Little" is under a third of that.
-        predicted: The graph's own value. It mispredicts if it is off by over half its policy's gain.
+        predicted: The graph's own value. It mispredicts if it is off by over half its gain.
     """
     gains = means - means[_ROLLOUTS]
     mispredicts = jnp.abs(predicted - means[_ON_GRAPH]) > _LARGEST_ERROR * gains[_ON_GRAPH]

@@ -12,8 +12,8 @@ _MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
 _MOST_OUTCOMES_A_PASS = 1024  # so that many actions still leave the walkers many passes
 # With more steps left, the policy for this many is used. Solving takes time and memory for each.
 _MOST_STEPS = 1024
-# A timed search has room for about the outcomes of one decision, as measured on competition problems
-# of up to `_USUAL_STEPS`. More room would take longer to solve than it gains.
+# A timed search has room for about the outcomes of one decision, as measured on competition
+# problems of up to `_USUAL_STEPS`. More room would take longer to solve than it gains.
 _OUTCOMES_A_SECOND, _USUAL_STEPS = 1.5e6, 64
 _MOST_TIMED_OUTCOMES = 4_000_000  # 0.5 GB
 # Of random play after each outcome, to value it. Longer gives fewer outcomes. Tuned on the paper's

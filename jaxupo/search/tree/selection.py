@@ -25,7 +25,8 @@ from jaxupo.search.tree import storage
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import ListedEdge, Spread, Trees
 
-# Higher floors recover sooner from a wrong prior, and gain less from a right one. Tuned in self-play.
+# Higher floors recover sooner from a wrong prior, and gain less from a right one.
+# Tuned in self-play.
 ROOT_FLOOR = 0.5
 INNER_FLOOR = 0.25  # lower, since what a node explores lowers the Q of those above it
 
