@@ -1,0 +1,9 @@
+"""The contract where a memory meets several trees, a prior, a leaf value and transpositions."""
+
+from tests.contract import programs, properties
+
+
+class TestGuidedMemory(
+    properties.ShortProblems, properties.LongProblems, properties.LeafValues, properties.Memory
+):
+    program = programs.GUIDED_MEMORY
