@@ -191,13 +191,17 @@ class Planner:
         memory=None,
         numbers=None,
         exact=True,
+        valued=None,
         **traced,
     ):
-        """`numbers` are those of the problem's actions. Unless `exact`, leaf values are 0."""
+        """`numbers` are those of the problem's actions.
+
+        Leaf values are those of `valued`, by default the problem. Unless `exact`, they are 0.
+        """
         count = self.program.num_actions
         numbers = range(ACTIONS) if numbers is None else numbers
         values = np.zeros((LONGEST + 1, STATES + 1), np.float32)
-        values[: problem.steps + 1, :STATES] = problem.values if exact else 0
+        values[: problem.steps + 1, :STATES] = (valued or problem).values if exact else 0
         values[:, STATES] = np.nan  # nothing comes after `done`
         # The prior and the rollout policy prefer action 0, which is mostly the wrong one.
         params = {"values": values, "logits": np.float32(np.arange(count) == numbers[0])}

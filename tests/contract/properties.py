@@ -95,7 +95,9 @@ class LeafValues:
 
     def test_the_search_sees_past_a_leaf_value_of_zero(self, plan):
         for problem in (problems.walk(3), problems.corridor(3, 3)):
-            assert_optimal(plan(problem, exact=False), problem)
+            decisions = plan(problem, exact=False)  # the first zeros stay in Q, so it is not exact
+            assert decisions.finite.all()
+            assert decisions.action.tolist() == [problem.best()] * LANES
 
 
 class Memory:
@@ -134,7 +136,7 @@ class Memory:
     @pytest.mark.parametrize("name", NOT_FINITE)
     @pytest.mark.parametrize("wait", [0, 1], ids=["same state", "successor"])
     def test_a_remembered_nan_is_reported_or_harmless(self, plan, name, wait):
-        first = plan(problems.coin(NOT_FINITE[name], wait), exact=False)
+        first = plan(problems.coin(NOT_FINITE[name], wait), valued=problems.coin(wait=wait))
         assert not first.finite.any()
         clean, memory = problems.coin(wait=wait), first.memory
         for seed in (1, 2):  # nor may it be forgotten one call later, while it still does harm
