@@ -225,11 +225,6 @@ _Fields: Any = dataclasses.make_dataclass(
 )
 
 
-# As `Any`, since mypy would otherwise refuse the fields that it cannot see.
-_frozen_dataclass: Any = dataclasses.dataclass(frozen=True)
-
-
-@_frozen_dataclass
 class Settings(_Fields):
     """Checked options, a field for each. Build them with `jaxupo.agents.make_settings`."""
 

@@ -15,10 +15,10 @@ from typing import Any
 import click
 
 import jaxupo
+from jaxupo.cli.arguments import given_options
 from jaxupo.cli.process import prepare_process
 from jaxupo.cli.run import run
 from jaxupo.errors import unknown_name
-from jaxupo.settings import OPTIONS
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "returns.csv"
 Z_LIMIT = 4
@@ -34,9 +34,10 @@ def read_rows() -> list[Row]:
 
 def play(row: Row, episodes: int, seed: int = 0) -> jaxupo.Evaluation:
     """Play a row's settings, which are written as flags of `jaxupo run`."""
-    flags = run.make_context("run", [row["domain"], *row["flags"].split()]).params
+    context = run.make_context("run", [row["domain"], *row["flags"].split()])
+    flags = context.params
     parameters = {} if flags["horizon"] is None else {"horizon": flags["horizon"]}
-    options = {name: flags[name] for name in ("agent", *OPTIONS)}
+    options = {"agent": flags["agent"]} | given_options(context)
     domain = jaxupo.make(row["domain"], **parameters)
     return jaxupo.evaluate(domain, episodes=episodes, seed=seed, **options)
 

@@ -87,6 +87,15 @@ def test_a_symbolic_number_of_trajectories_is_refused():
         saved(lambda a: jaxupo.root_statistics(a, 1.0 * a[:, None], 1.0 * a, 3), actions)
 
 
+def test_a_symbolic_batch_or_parameter_is_refused():
+    plan = jaxupo.planner(DOMAIN, 4, leaf_value=lambda state, steps_left, params: params.sum())
+    symbolic = jax.ShapeDtypeStruct(export.symbolic_shape("n"), np.int32)
+    with pytest.raises(jaxupo.JaxupoError, match=r"size of a batch .* symbolic size 'n'"):
+        saved(jax.vmap(lambda steps: plan(KEY, reset(KEY), steps, np.ones(2))), symbolic)
+    with pytest.raises(jaxupo.JaxupoError, match=r"model's parameter .* symbolic size 'n'"):
+        saved(lambda params: plan(KEY, reset(KEY), None, params), symbolic)
+
+
 @pytest.mark.parametrize("agent", AGENTS)
 def test_a_planner_pickles_with_its_settings(agent):
     plan = jaxupo.planner(DOMAIN, agent=agent)

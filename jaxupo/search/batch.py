@@ -47,9 +47,19 @@ class Lane(Task[Sizes]):
     def simulator(self, count: int) -> Simulator:
         """For `count` trajectories from the root to the look-ahead."""
         model = jax.tree.map(lambda each: jax.vmap(each, -1, -1), self.model, is_leaf=callable)
-        per_trajectory = spread((self.query.steps_left, self.limit, self.query.discount), count)
-        sizes = self.shape.num_actions, *per_trajectory
-        return Simulator(model, *sizes, self.dtype, self.can_end, self.shape.lookahead)
+        steps_left, limit, discount = spread(
+            (self.query.steps_left, self.limit, self.query.discount), count
+        )
+        return Simulator(
+            model=model,
+            num_actions=self.shape.num_actions,
+            steps_left=steps_left,
+            limit=limit,
+            discount=discount,
+            dtype=self.dtype,
+            can_end=self.can_end,
+            most_steps=self.shape.lookahead,
+        )
 
 
 class Policy(NamedTuple):

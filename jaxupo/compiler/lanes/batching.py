@@ -26,6 +26,7 @@ from jaxupo.compiler.rewriting.checkifying import has_checks, without_checks
 from jaxupo.compiler.rewriting.dense import dense_form
 from jaxupo.compiler.rewriting.jaxprs import rewritten, usual_promotion
 from jaxupo.problem.checks import is_traced
+from jaxupo.problem.exporting import check_is_fixed
 
 Tree = Any  # a pytree of arrays
 
@@ -39,6 +40,9 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Parti
     """
     examples = meshes.varying(examples)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    for constant in closed.consts:
+        for size in np.shape(constant):
+            check_is_fixed("The size of a model's parameter", size)
     if has_checks(closed):
         closed = jax.make_jaxpr(without_checks(function))(*examples)
     fixed = [None if is_traced(value) else value for value in closed.consts]
@@ -64,7 +68,7 @@ class _Hoisted:
 
 def jaxpr_of(function: Any) -> core.Jaxpr:
     """One lane's program of a function from `hoist`, also once it is mapped over lanes."""
-    return (function.single if isinstance(function, _InLanes) else function).func.jaxpr
+    return getattr(function, "single", function).func.jaxpr
 
 
 def results_of(function: Any) -> Tree:
@@ -175,6 +179,7 @@ def _batchable(
 
     @call.def_vmap
     def rule(size: int, batched: Tree, shared: list[Any], inputs: Tree) -> tuple[Tree, Tree]:
+        check_is_fixed("The size of a batch", size)
         shared, inputs = meshes.gathered((shared, inputs))
         merge = functools.partial(_merge_axes, size, lanes)
         now_by_lane = [outer or inner for outer, inner in zip(batched[0], by_lane, strict=True)]
