@@ -60,13 +60,15 @@ def pooled(
 
 
 def _joined(old: Pool, new: Pool) -> Pool:
-    """A race has one weight for all actions, so that the effect of its scenarios cancels."""
-    iterations = old.iterations + new.iterations
-    share = jnp.where(old.visits > 0, new.iterations / iterations, 1) * (new.visits > 0)
-    mean, variance = (
-        before + share[:, None].astype(before.dtype) * (after - before)
-        for before, after in ((old.mean, new.mean), (old.variance, new.variance))
-    )
+    """Each action's races are weighted by its visits, once their scenarios' effect is taken off."""
+    iterations, dtype = old.iterations + new.iterations, new.mean.dtype
+    before, now = (each.visits.astype(dtype)[:, None] for each in (old, new))
+    share, change = now / jnp.maximum(before + now, 1), new.mean - old.mean
+    precision = before * share
+    effect = (precision * change).sum() / jnp.maximum(precision.sum(), 0.5)
+    level = effect * (new.iterations / iterations).astype(dtype)
+    mean = jnp.where(before + now > 0, old.mean + level + share * (change - effect), 0)
+    variance = old.variance + share * (new.variance - old.variance)
     visits = jnp.minimum(old.visits + new.visits, _MOST_VISITS)
     return new._replace(iterations=iterations, visits=visits, mean=mean, variance=variance)
 

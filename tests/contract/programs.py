@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxupo
 from jaxupo.agents import AGENTS, make_settings
+from jaxupo.compiler.host.devices import compiler_options
 from jaxupo.planning import search_shape
 from jaxupo.settings import OPTIONS
 from tests.compiling import quick_jit
@@ -75,7 +76,8 @@ MEMORY = Program(
 )
 GUIDED_MEMORY = Program(
     {"memory": True, "capacity": BUDGET, "trees": 2, "transpositions": True, "pairing": True}
-    | {"depth": 2, "std_interval": "kurtosis"},
+    # The prior is wrong here, which may halve an action's bonus. This C gives the usual one back.
+    | {"depth": 2, "std_interval": "kurtosis", "exploration": 4.0},
     ("iterations",),
     ("prior", "leaf_value"),
 )
@@ -162,9 +164,13 @@ class Planner:
             return plan(key, state, steps_left, params, memory)
 
         self._single = quick_jit(one)
-        # With many iterations, fast machine code repays its compile time.
-        jit = jax.jit if self.budget > 1000 else quick_jit
-        self._batch = jit(jax.vmap(one, (0, 0, 0, 0, None, None, None)))
+        self.vmapped = self._batch = quick_jit(jax.vmap(one, (0, 0, 0, 0, None, None, None)))
+        if self.budget > 1000:  # its own batch fills the lanes, and fast machine code repays
+
+            def in_turn(*arguments):
+                return jax.lax.map(lambda lane: one(*lane, *arguments[4:]), arguments[:4])
+
+            self._batch = jax.jit(in_turn, compiler_options=compiler_options(jax.devices()))
         self._empty = None
 
     def _value(self, value):
@@ -174,8 +180,13 @@ class Planner:
         """The decisions of LANES searches, as NumPy arrays."""
         return jax.device_get(self._batch(*self._arguments(problem, **changes)))
 
+    def under_vmap(self, problem, **changes):
+        return jax.device_get(self.vmapped(*self._arguments(problem, **changes)))
+
     def one_by_one(self, problem, **changes):
         """The same without `vmap`."""
+        if self._batch is not self.vmapped:
+            return self(problem, **changes)
         arguments = self._arguments(problem, **changes)
         lanes = [jax.tree.map(lambda x, at=at: x[at], arguments[:4]) for at in range(LANES)]
         decisions = [self._single(*lane, *arguments[4:]) for lane in lanes]

@@ -10,5 +10,5 @@ class TestMemory(properties.ShortProblems, properties.LongProblems, properties.M
         problem = problems.coin(wait=1).but(noise=0.1)
         places = {"state": [0, 1, 2, 5], "steps": [3, 2, 1, 1], "memory": plan(problem).memory}
         properties.assert_alike(
-            plan(problem, seed=1, **places), plan.one_by_one(problem, seed=1, **places)
+            plan.under_vmap(problem, seed=1, **places), plan.one_by_one(problem, seed=1, **places)
         )
