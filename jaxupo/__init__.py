@@ -18,6 +18,7 @@ from jaxupo.problem.bitset import BitSet
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.registry import domain_names, make
+from jaxupo.problem.spaces import Box, Discrete
 from jaxupo.search.tree.inspection import Tree
 from jaxupo.version import VERSION
 
@@ -25,7 +26,9 @@ __version__ = VERSION
 
 __all__ = [
     "BitSet",
+    "Box",
     "Decision",
+    "Discrete",
     "Domain",
     "Evaluation",
     "Explanation",

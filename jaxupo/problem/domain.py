@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
+from jaxupo.problem.spaces import Action, Discrete, Space, action_text, check_space
 
 State = Any  # any pytree of arrays
 RolloutPolicy = Callable[[jax.Array, State, Any], jax.Array]  # (key, state, params) -> action
@@ -18,6 +19,11 @@ Prior = Callable[[State, Any], jax.Array]  # (state, params) -> logits[A]
 
 MAX_ACTIONS = 4096  # the grouping matrix is [A, A]
 MAX_HORIZON = 1_000_000
+_ONLY_FOR_LISTS = {
+    "legal_actions": "Give is_legal(state, action), or bounds that are functions of the state.",
+    "action_names": "Give show_action(action).",
+    "prior": "Leave it out, and guide the planner with a rollout_policy or a leaf_value.",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,7 +33,8 @@ class Domain:
     The functions may close over traced or batched parameters.
 
     Attributes:
-        num_actions: A. Actions are the int32 scalars 0 .. A − 1.
+        num_actions: A. Actions are the int32 scalars 0 .. A − 1. It is None if there is an
+            `action_space`.
         horizon: The most steps an episode can take.
         reset: `reset(key) -> state`. A state is any pytree of arrays.
         step: `step(key, state, action) -> (state, reward, done)`, with a scalar reward and a
@@ -45,12 +52,18 @@ class Domain:
             when these are equal. By default the whole state is compared.
         nan_advice: A sentence for the error that a NaN reward raises, on what may cause one here.
         prior, leaf_value: The defaults of the planner's arguments of these names.
+        action_space: In place of `num_actions`: a `Box`, a `Discrete`, or a dict of spaces. `step`
+            then takes an array for each, in the same dicts. A lone `Discrete(n)` that starts at
+            0 becomes `num_actions=n`.
+        is_legal: `is_legal(state, action) -> bool`, for what the bounds of `action_space` cannot
+            say. By default every action within the bounds is legal.
+        show_action: `show_action(action) -> str`, for people. Never traced.
     """
 
-    num_actions: int
+    num_actions: int = None  # type: ignore[assignment]  # only code for listed actions reads it
     horizon: int
     reset: Callable[[chex.PRNGKey], State]
-    step: Callable[[chex.PRNGKey, State, jax.Array], tuple[State, Any, Any]]
+    step: Callable[[chex.PRNGKey, State, Action], tuple[State, Any, Any]]
     legal_actions: Callable[[State], jax.Array] | None = None
     discount: float | jax.Array = 1.0
     lookahead: int | None = None
@@ -62,10 +75,12 @@ class Domain:
     nan_advice: str = ""
     prior: Prior | None = None
     leaf_value: LeafValue | None = None
+    action_space: Space | None = None
+    is_legal: Callable[[State, Action], Any] | None = None
+    show_action: Callable[[Action], str] | None = None
 
     def __post_init__(self) -> None:
-        checked = {
-            "num_actions": checks.whole_number("num_actions", self.num_actions, 1, MAX_ACTIONS),
+        checked = self._checked_actions() | {
             "horizon": checks.whole_number("horizon", self.horizon, 1, MAX_HORIZON),
             "discount": checks.probability("discount", self.discount),
         }
@@ -80,6 +95,31 @@ class Domain:
                 "Give one name for each action."
             )
 
+    def _checked_actions(self) -> dict[str, Any]:
+        count, space = self.num_actions, self.action_space
+        if (count is None) == (space is None):
+            raise JaxupoError(
+                "Give exactly one of num_actions, for actions that are listed, and action_space, "
+                "such as jaxupo.Box(-1.0, 1.0). Leave the other at None."
+            )
+        if isinstance(space, Discrete) and space.start == 0:
+            count, space = space.n, None
+        if space is not None:
+            check_space(space)
+            for field, advice in _ONLY_FOR_LISTS.items():
+                if getattr(self, field) is not None:
+                    raise JaxupoError(
+                        f"{field} needs listed actions, not an action_space. {advice}"
+                    )
+            return {}
+        if self.is_legal is not None:
+            raise JaxupoError(
+                "is_legal is for an action_space, and this domain's actions are listed. "
+                "Give legal_actions(state), a mask over them."
+            )
+        count = checks.whole_number("num_actions", count, 1, MAX_ACTIONS)
+        return {"num_actions": count, "action_space": None}
+
     def _check_functions(self) -> None:
         optional = (
             "legal_actions",
@@ -88,14 +128,20 @@ class Domain:
             "state_identity",
             "prior",
             "leaf_value",
+            "is_legal",
+            "show_action",
         )
         for field in ("reset", "step", *optional):
             value = getattr(self, field)
             if not callable(value) and not (value is None and field in optional):
                 raise JaxupoError(f"{field} must be a function, not {value!r}.")
 
-    def action_name(self, action: int | jax.Array) -> str:
-        """The action's name, or its number if the domain names none."""
+    def action_name(self, action: Action) -> str:
+        """The action as text: from `show_action` or `action_names`, or else its numbers."""
+        if self.show_action is not None:
+            return self.show_action(action)
+        if self.action_space is not None:
+            return action_text(action)
         return str(int(action) if self.action_names is None else self.action_names[int(action)])
 
     def state_text(self, state: State) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.spaces import Action
 
 
 def as_state(state: State) -> State:
@@ -58,7 +59,7 @@ def _unlike_reset(state: State, wanted: State, cause: Exception) -> JaxupoError:
 
 
 def checked_step(
-    domain: Domain, key: jax.Array, state: State, action: jax.Array
+    domain: Domain, key: jax.Array, state: State, action: Action
 ) -> tuple[State, jax.Array, jax.Array | bool]:
     """`domain.step`, with a reward of at least float32 and a boolean `done`."""
     result = domain.step(key, state, action)
