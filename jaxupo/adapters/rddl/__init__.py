@@ -1,7 +1,8 @@
 """RDDL problems as domains, with the meaning that pyRDDLGym's NumPy simulator gives them.
 
 pyRDDLGym parses and checks a problem. `grounding` turns its expressions into `terms`, which
-`computing` evaluates in JAX, and `bounds` over intervals to list the `actions`.
+`computing` evaluates in JAX, and `bounds` over intervals to list the `actions`. Those that cannot
+be listed become `spaces`, from the `limits` in the preconditions.
 """
 
 import os
@@ -10,7 +11,9 @@ from pathlib import Path
 
 from jaxupo.adapters.rddl import dynamics, reading, sources
 from jaxupo.adapters.rddl.actions import joint_actions
-from jaxupo.adapters.rddl.problem import LibraryFailure, ground_problem, quiet
+from jaxupo.adapters.rddl.problem import LibraryFailure, Problem, ground_problem, quiet
+from jaxupo.adapters.rddl.ranges import InfinitelyMany
+from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import Domain
 
@@ -19,6 +22,9 @@ Instance = int | str | os.PathLike[str] | None
 
 def load(problem: str, /, instance: Instance = None) -> Domain:
     """An RDDL problem whose actions are its legal joint actions.
+
+    If an action fluent is real, or an int that nothing bounds, they are not listed. An action is
+    then a dict with an array for each action fluent.
 
     Args:
         problem: A name in rddlrepository, or the path of a `.rddl` file with a domain block.
@@ -31,11 +37,18 @@ def load(problem: str, /, instance: Instance = None) -> Domain:
         tree = reading.parse(files, sources.choice(problem, instance).name)
         try:
             ground = ground_problem(tree)
-            return dynamics.as_domain(ground, joint_actions(ground), f"rddl:{problem}")
+            return dynamics.as_domain(ground, _actions(ground), f"rddl:{problem}")
         except LibraryFailure:
             raise
         except JaxupoError as error:
             raise JaxupoError(f"{' with '.join(map(str, files))}: {error}") from error.__cause__
+
+
+def _actions(problem: Problem) -> dynamics.Actions:
+    try:
+        return joint_actions(problem)
+    except InfinitelyMany:
+        return ActionSpace(problem)
 
 
 def names() -> list[str]:

@@ -17,7 +17,7 @@ from jaxupo.adapters.rddl.columns import Columns, Known, any_value
 from jaxupo.adapters.rddl.grounding import Grounder
 from jaxupo.adapters.rddl.influence import effective_actions
 from jaxupo.adapters.rddl.problem import Problem, non_fluents
-from jaxupo.adapters.rddl.ranges import action_ranges
+from jaxupo.adapters.rddl.ranges import InfinitelyMany, action_ranges
 from jaxupo.adapters.rddl.syntax import UseFinder
 from jaxupo.adapters.rddl.terms import Term
 from jaxupo.errors import JaxupoError
@@ -58,6 +58,22 @@ class JointActions:
             for name in self.columns.kept
         }
 
+    def flat_values(self, action: Any) -> dict[str, Any]:
+        """Each action fluent's columns, for an action's number."""
+        return {name: table[action] for name, table in self.tables(self.rows).items()}
+
+    def example(self) -> np.int32:
+        return np.int32(0)
+
+    def assignments(self, action: Any) -> dict[str, Any]:
+        """The ground fluents that differ from their defaults, as pyRDDLGym's `step` takes them."""
+        columns, row, chosen = self.columns, self.rows[int(action)], {}
+        for at in np.flatnonzero(row != columns.default):
+            name = columns.owners[at]
+            ground = self.model.variable_groundings[name][columns.indices[at]]
+            chosen[ground] = (bool if fluents.kind(self.model, name) == "bool" else int)(row[at])
+        return chosen
+
     def names(self) -> list[str]:
         """Each action's fluents that differ from their defaults, or `noop`."""
         columns = self.columns
@@ -75,7 +91,12 @@ def joint_actions(problem: Problem) -> JointActions:
     """Every joint action that may be legal in some state, the smallest first.
 
     If that is too many, fluents that can have no effect stay at their defaults.
+
+    Raises:
+        InfinitelyMany: If an action fluent is real, or an int that nothing bounds.
     """
+    if "real" in problem.model.action_ranges.values():
+        raise InfinitelyMany("The problem has real actions.")
     try:
         return _listed(_Space(problem, thorough=False))
     except _Unlistable:

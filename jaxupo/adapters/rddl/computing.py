@@ -18,6 +18,7 @@ from jaxupo.problem.noise import Noise
 _GROWING = ("+", "-", "*", "neg", "abs", "pow", "sum", "prod")
 # An operand with this value decides the result, whatever the others are.
 _DECISIVE = {"*": 0, "prod": 0, "^": False, "forall": False, "|": True, "exists": True}
+UNUSED_KEY = np.zeros(2, np.uint32)  # the key of constraints, which draw nothing
 _INDISTINCT = 1e-5  # relative: floats this close do not show which of two ints is larger
 
 

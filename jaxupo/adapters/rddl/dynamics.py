@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxupo.adapters.rddl import fluents, terms
 from jaxupo.adapters.rddl.actions import JointActions
-from jaxupo.adapters.rddl.computing import Computer, take
+from jaxupo.adapters.rddl.computing import UNUSED_KEY, Computer, take
 from jaxupo.adapters.rddl.problem import Problem
+from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.adapters.rddl.terms import Term
 from jaxupo.adapters.rddl.values import Value, dtype, either, int_limit
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
@@ -21,22 +22,22 @@ from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.noise import Noise
+from jaxupo.problem.spaces import Action
 
 Lost = dict[str, jax.Array]  # for each fluent or rule that can lose an integer, whether it did
+Actions = JointActions | ActionSpace
 
-_UNUSED_KEY = np.zeros(2, np.uint32)  # the key of constraints, which draw nothing
 
-
-def as_domain(problem: Problem, actions: JointActions, name: str) -> Domain:
+def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
     model = problem.model
     make_state = functools.partial(fluents.make_state, model, problem.initial)
     transition = jax.jit(usual_promotion()(functools.partial(_transition, problem, actions)))
     with jax.ensure_compile_time_eval():
         start = make_state()
     _check_start(problem, actions, start)
-    at_risk = jax.eval_shape(transition, jax.random.key(0), start, np.int32(0))[3]
+    at_risk = jax.eval_shape(transition, jax.random.key(0), start, actions.example())[3]
 
-    def step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
+    def step(key: chex.PRNGKey, state: State, action: Action) -> tuple[State, Any, Any]:
         successor, reward, done, lost = transition(key, state, action)
         if culprits := [name for name, is_lost in lost.items() if _is_known_true(is_lost)]:
             raise JaxupoError(_integer_advice(culprits))
@@ -44,17 +45,29 @@ def as_domain(problem: Problem, actions: JointActions, name: str) -> Domain:
 
     return Domain(
         name=name,
-        num_actions=len(actions.rows),
         horizon=model.horizon,
         discount=model.discount,
         reset=lambda key: make_state(),
         step=step,
-        legal_actions=_legal_actions(problem, actions),
-        action_names=actions.names(),
         make_state=make_state,
         show_state=functools.partial(fluents.show_state, model),
         nan_advice=f"The cause may be this. {_integer_advice(at_risk)}" if at_risk else "",
+        **_action_fields(problem, actions),
     )
+
+
+def _action_fields(problem: Problem, actions: Actions) -> dict[str, Any]:
+    if isinstance(actions, ActionSpace):
+        return {
+            "action_space": actions.space,
+            "is_legal": actions.is_legal,
+            "show_action": actions.show,
+        }
+    return {
+        "num_actions": len(actions.rows),
+        "legal_actions": _legal_actions(problem, actions),
+        "action_names": actions.names(),
+    }
 
 
 def _is_known_true(flag: jax.Array) -> bool:
@@ -69,7 +82,7 @@ def _integer_advice(names: Iterable[str]) -> str:
 
 
 def _computer(
-    problem: Problem, actions: JointActions, known: dict[str, Value], key: chex.PRNGKey
+    problem: Problem, actions: Actions, known: dict[str, Value], key: chex.PRNGKey
 ) -> Computer:
     def read(name: str, indices: np.ndarray) -> Value:
         is_action = name in problem.model.action_fluents
@@ -78,19 +91,11 @@ def _computer(
     return Computer(read, Noise(key))
 
 
-def _state_values(problem: Problem, state: State) -> dict[str, Value]:
-    model = problem.model
-    return {
-        name: Value(fluents.as_array(model, name, state[name]).ravel())
-        for name in model.state_fluents
-    }
-
-
 def _transition(
-    problem: Problem, actions: JointActions, key: chex.PRNGKey, state: State, action: jax.Array
+    problem: Problem, actions: Actions, key: chex.PRNGKey, state: State, action: Action
 ) -> tuple[State, jax.Array, jax.Array | None, Lost]:
-    model, known = problem.model, _state_values(problem, state)
-    known |= {name: Value(table[action]) for name, table in actions.tables(actions.rows).items()}
+    model, known = problem.model, fluents.state_values(problem.model, state)
+    known |= {name: Value(array) for name, array in actions.flat_values(action).items()}
     computer = _computer(problem, actions, known, key)
     for name, term in problem.cpfs.items():
         known[name] = computer.compute(term).as_kind(fluents.kind(model, name))
@@ -103,7 +108,7 @@ def _transition(
     }
     results |= {name: known[primed].exact() for name, primed in model.next_state.items()}
     successor = {name: _stored(model, name, known[new]) for name, new in model.next_state.items()}
-    known |= _state_values(problem, successor)
+    known |= fluents.state_values(problem.model, successor)
     done = None
     if (ending := _ending(problem)) is not None:
         results["a condition on the state"] = is_over = computer.compute(ending)
@@ -145,7 +150,7 @@ def _legal_actions(problem: Problem, actions: JointActions) -> Callable[[State],
     @jax.jit
     @usual_promotion()
     def legal_actions(state: State) -> jax.Array:
-        known = _state_values(problem, state)
+        known = fluents.state_values(problem.model, state)
         masks = (_mask(problem, actions, known, rule) for rule in actions.undecided)
         return functools.reduce(jnp.logical_and, masks)
 
@@ -160,18 +165,20 @@ def _mask(problem: Problem, actions: JointActions, known: dict[str, Value], rule
 
     def holds(chosen: dict[str, jax.Array]) -> jax.Array:
         given = known | {name: Value(row) for name, row in chosen.items()}
-        value = _computer(problem, actions, given, _UNUSED_KEY).compute(rule).as_kind("bool")
+        value = _computer(problem, actions, given, UNUSED_KEY).compute(rule).as_kind("bool")
         return either(value.data, value.lost)[0]  # in doubt it is let through, and the step objects
 
     flags = jax.vmap(holds, axis_size=len(distinct))(actions.tables(distinct))
     return take(Value(flags), inverse.ravel()).data
 
 
-def _check_start(problem: Problem, actions: JointActions, start: State) -> None:
+def _check_start(problem: Problem, actions: Actions, start: State) -> None:
     @jax.jit
     @usual_promotion()
     def is_over(state: State) -> jax.Array:
-        computer = _computer(problem, actions, _state_values(problem, state), _UNUSED_KEY)
+        computer = _computer(
+            problem, actions, fluents.state_values(problem.model, state), UNUSED_KEY
+        )
         return either(
             *(computer.compute(rule).as_kind("bool").data[0] for rule in problem.terminations)
         )

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxupo.adapters.rddl import dynamics, reading
-from jaxupo.adapters.rddl.actions import JointActions, joint_actions
+from jaxupo.adapters.rddl.actions import joint_actions
 from jaxupo.adapters.rddl.problem import Problem, ground_problem, quiet
+from jaxupo.adapters.rddl.ranges import InfinitelyMany
+from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import MAX_HORIZON, Domain
 
@@ -24,9 +26,9 @@ def settings(env: Any) -> tuple[Any, ...]:
     )
 
 
-def current_domain(env: Any) -> tuple[Domain, JointActions]:
+def current_domain(env: Any) -> tuple[Domain, dynamics.Actions]:
     """An `RDDLEnv`'s problem under its present settings."""
-    problem, actions = _listed(env)
+    problem, actions = _with_actions(env)
     # An environment that is set to run without end is planned as far ahead as its instance lasts.
     if env.horizon <= MAX_HORIZON:
         problem.model.horizon = int(env.horizon)
@@ -34,7 +36,7 @@ def current_domain(env: Any) -> tuple[Domain, JointActions]:
     return dynamics.as_domain(problem, actions, env.model.domain_name), actions
 
 
-def _listed(env: Any) -> tuple[Problem, JointActions]:
+def _with_actions(env: Any) -> tuple[Problem, dynamics.Actions]:
     limit, model = _action_limit(env), env.model
     free = sum(
         len(model.variable_groundings[name])
@@ -42,13 +44,17 @@ def _listed(env: Any) -> tuple[Problem, JointActions]:
         if kind != "bool" and not env.enforce_count_non_bool
     )
     if free:
-        problem = _problem(env, limit + free, _limit_on_bools(model, limit))
+        exact = _problem(env, limit + free, _limit_on_bools(model, limit))
         try:
-            return problem, joint_actions(problem)
+            return exact, joint_actions(exact)
         except JaxupoError as error:
             too_many = error
     problem = _problem(env, limit, [])
-    actions = joint_actions(problem)
+    try:
+        actions = joint_actions(problem)
+    except InfinitelyMany:
+        problem = exact if free else problem
+        return problem, ActionSpace(problem)
     if free:
         warnings.warn(
             "The agent counts all action fluents towards max-nondef-actions, although the "

@@ -33,6 +33,13 @@ def as_array(model: Any, name: str, value: Any) -> Any:
     return jnp.asarray(value, values.dtype(kind(model, name)))
 
 
+def state_values(model: Any, state: dict[str, Any]) -> dict[str, values.Value]:
+    return {
+        name: values.Value(as_array(model, name, state[name]).ravel())
+        for name in model.state_fluents
+    }
+
+
 def ground_name(model: Any, name: str, index: int) -> str:
     """Such as `road(a, b)`, for an index into the fluent's flattened array."""
     places = zip(

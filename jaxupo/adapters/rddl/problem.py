@@ -113,9 +113,3 @@ def _check_supported(model: Any) -> None:
             f"The problem is partially observable ({', '.join(model.observ_fluents)}), and jaxupo "
             "plans on the full state. Use the problem's MDP version."
         )
-    continuous = [name for name, kind in model.action_ranges.items() if kind == "real"]
-    if continuous:
-        raise JaxupoError(
-            f"The problem has continuous actions ({', '.join(continuous)}), which tree search "
-            "cannot list. Make them bool, enumerated or bounded int."
-        )

@@ -19,6 +19,10 @@ _FAR = 2.0**31  # a bound past this is none
 _PROBED_AT_ONCE = 1 << 20  # entries of the rows
 
 
+class InfinitelyMany(JaxupoError):
+    """The actions need a space, and not a list."""
+
+
 def action_ranges(problem: Problem, columns: Columns, tight: bool) -> Interval:
     """Whole bounds float[V] on each column of a legal action.
 
@@ -39,7 +43,8 @@ def action_ranges(problem: Problem, columns: Columns, tight: bool) -> Interval:
         narrow = _probed(rules, columns, bounds, known, wanted, alone)
         narrow = _optimised(rules, columns, narrow, known)
         bounds = Interval(*np.where(wanted, narrow, bounds))
-    _check_bounded(problem.model, columns, bounds)
+    for column in np.flatnonzero(~((bounds.low >= -_FAR) & (bounds.high < _FAR)))[:1]:
+        raise InfinitelyMany(f"The int action {columns.owners[column]} has no constant bounds.")
     return bounds if tight else _shared(columns, bounds)
 
 
@@ -115,19 +120,3 @@ def _optimised(rules: list[Term], columns: Columns, bounds: Interval, known: Kno
         if np.isinf(ends[side, column]):
             break
     return Interval(*ends)
-
-
-def _check_bounded(model: Any, columns: Columns, bounds: Interval) -> None:
-    for column in np.flatnonzero(~((bounds.low >= -_FAR) & (bounds.high < _FAR)))[:1]:
-        name = columns.owners[column]
-        variables = [f"?x{at + 1}" for at in range(len(model.variable_params[name]))]
-        fluent = f"{name}({', '.join(variables)})" if variables else name
-        rule = f"{fluent} >= 0 ^ {fluent} <= 10"
-        if variables:
-            typed = map("{} : {}".format, variables, model.variable_params[name])
-            rule = f"forall_{{{', '.join(typed)}}} [{rule}]"
-        raise JaxupoError(
-            f"The int action {fluents.ground_name(model, name, columns.indices[column])} has no "
-            "constant bounds within int32, so its values cannot be listed. Add to "
-            f"action-preconditions a line such as `{rule};`."
-        )
