@@ -2,10 +2,14 @@
 
     python -m scripts.rddl_survey results/rddl-survey
 
+Where actions are not listed, both play one fixed sequence of vectors, which `legal_vector` makes
+legal in each state. The simulator checks every such action.
+
 Each problem's result is kept in the folder, so an interrupted survey goes on where it stopped.
 """
 
 import dataclasses
+import functools
 import json
 import re
 from collections.abc import Sequence
@@ -13,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax
 import numpy as np
 from ply.yacc import NullLogger
 from pyRDDLGym.core.compiler.model import RDDLLiftedModel
@@ -22,8 +27,10 @@ from pyRDDLGym.core.simulator import RDDLSimulator
 
 import jaxupo
 from jaxupo.adapters.rddl import sources
+from jaxupo.problem import vectors
+from jaxupo.problem.hashing import Stream
 
-HEADER = ("Problem", "Actions", "Random, pyRDDLGym", "Random, jaxupo", "z")
+HEADER = ("Problem", "Actions", "pyRDDLGym", "jaxupo", "z")
 _LONGEST = 100  # steps that are played, since the simulator is slow
 _PARSER = RDDLParser()
 _PARSER.build(debug=False, write_tables=False, errorlog=NullLogger())
@@ -64,7 +71,13 @@ class Reference:
             return False
         return self.simulator.check_action_preconditions(self._fluents(action), silent=True)
 
-    def step(self, action: str) -> tuple[float, bool]:
+    def check(self, action: dict[str, Any]) -> None:
+        """Raises the simulator's error if an action of a space is illegal."""
+        arrays = self._fluents(action)
+        self.simulator.check_default_action_count(arrays)
+        self.simulator.check_action_preconditions(arrays)
+
+    def step(self, action: str | dict[str, Any]) -> tuple[float, bool]:
         _, reward, done = self.simulator.step(self._fluents(action))
         return reward, done or not self.simulator.check_state_invariants(silent=True)
 
@@ -85,7 +98,12 @@ class Reference:
                     break
         return returns
 
-    def _fluents(self, action: str) -> dict[str, Any]:
+    def _fluents(self, action: str | dict[str, Any]) -> dict[str, Any]:
+        if not isinstance(action, str):
+            defaults = self.simulator.noop_actions
+            return {
+                name: np.asarray(action[name], np.asarray(defaults[name]).dtype) for name in action
+            }
         chosen: dict[str, Any] = {}
         for part in () if action == "noop" else action.split(" + "):
             fluent, _, text = part.partition("=")
@@ -97,13 +115,67 @@ class Reference:
         return self.simulator.prepare_actions_for_sim(chosen)
 
 
+def fixed_sequence(domain: jaxupo.Domain) -> np.ndarray:
+    """float32[horizon, D], within the first state's bounds. An unbounded range is cut to 10."""
+    low, high = vectors.bounds(domain.action_space, domain.reset(jax.random.key(0)))
+    low = np.where(np.isinf(low), np.minimum(high, 5) - 10, low)
+    high = np.where(np.isinf(high), low + 10, high)
+    return np.random.default_rng(0).uniform(low, high, (domain.horizon, len(low))).astype("float32")
+
+
+def legal_action(domain: jaxupo.Domain, state: Any, x: Any) -> tuple[Any, Any]:
+    x, is_legal = vectors.legal_vector(domain, state, x, Stream.from_key(jax.random.key(0)))
+    return vectors.to_action(domain.action_space, state, x), is_legal
+
+
+def sequence_return(domain: jaxupo.Domain, sequence: np.ndarray, key: jax.Array) -> jax.Array:
+    def advance(carry: Any, inputs: Any) -> Any:
+        (state, weight), (key, x) = carry, inputs
+        action, is_legal = legal_action(domain, state, x)
+        state, reward, done = domain.step(key, state, action)
+        weight *= is_legal
+        earned = jax.numpy.where(weight > 0, weight * reward, 0)
+        return (state, weight * domain.discount * (1 - done)), earned
+
+    inputs = jax.random.split(key, len(sequence)), sequence
+    return jax.lax.scan(advance, (domain.reset(key), 1.0), inputs)[1].sum()
+
+
+def reference_returns(
+    domain: jaxupo.Domain, sequence: np.ndarray, reference: Reference, episodes: int
+) -> np.ndarray:
+    """float[episodes]: `sequence_return` in the simulator."""
+    returns, choose = np.zeros(episodes), jax.jit(functools.partial(legal_action, domain))
+    for episode in range(episodes):
+        reference.simulator.reset()
+        for time, x in enumerate(sequence):
+            action, is_legal = choose(reference.state(), x)
+            if not is_legal:
+                break
+            reference.check(action)
+            reward, done = reference.step(action)
+            returns[episode] += domain.discount**time * reward
+            if done:
+                break
+    return returns
+
+
+def survey_space(domain: jaxupo.Domain, reference: Reference, episodes: int) -> dict[str, Any]:
+    sequence, keys = fixed_sequence(domain), jax.random.split(jax.random.key(0), 1000)
+    ours = jax.jit(jax.vmap(functools.partial(sequence_return, domain, sequence)))(keys)
+    theirs = reference_returns(domain, sequence, reference, episodes)
+    size = f"D = {sequence.shape[1]}"
+    return {"actions": size, "reference": theirs.tolist(), "random": ours.tolist()}
+
+
 def survey(problem: str, episodes: int) -> dict[str, Any]:
     try:
         domain = jaxupo.make(f"rddl:{problem}")
     except jaxupo.JaxupoError as error:
         return {"refused": str(error)}
     domain = dataclasses.replace(domain, horizon=min(domain.horizon, _LONGEST))
-    assert domain.action_names is not None
+    if domain.action_names is None:
+        return survey_space(domain, Reference.of(problem), episodes)
     theirs = Reference.of(problem).random_returns(domain.action_names, episodes, _LONGEST)
     ours = jaxupo.evaluate(domain, episodes=4000, seed=0, agent="random").returns
     return {"actions": domain.num_actions, "reference": theirs.tolist(), "random": ours.tolist()}

@@ -8,27 +8,37 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.checks import is_traced
 from jaxupo.problem.domain import State
+from jaxupo.problem.spaces import Action, Box, Space, boxes
 
 Reset = Callable[[chex.PRNGKey], State]
-Step = Callable[[chex.PRNGKey, State, jax.Array], tuple[State, Any, Any]]
+Step = Callable[[chex.PRNGKey, State, Action], tuple[State, Any, Any]]
 
 LOOKAHEAD = 20  # for environments, whose episodes are far longer than a useful random rollout
 OPEN_HORIZON = 10_000  # for games that have no time limit and end by themselves
 
 
-def settled(reset: Reset, step: Step) -> tuple[Reset, Step]:
+def as_box(low: Any, high: Any, shape: Any, dtype: Any) -> Box:
+    """From another library's bounds, which need only broadcast to the shape."""
+    ends = ((jnp if is_traced(end) else np).broadcast_to(end, shape) for end in (low, high))
+    return Box(next(ends), next(ends), tuple(shape), jax.dtypes.canonicalize_dtype(dtype))
+
+
+def settled(reset: Reset, step: Step, space: Space | None = None) -> tuple[Reset, Step]:
     """`reset` and `step` with the same dtypes in every state, as a compiled loop needs.
 
     Environments often start a field as a Python number or an integer that `step` then widens.
+    Without a `space`, the actions are listed.
     """
     reset, step = jax.jit(usual_promotion()(reset)), jax.jit(usual_promotion()(step))
-    cast = functools.partial(_cast, _widest_state(reset, step))
+    cast = functools.partial(_cast, _widest_state(reset, step, _any_action(space)))
 
-    def settled_step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
+    def settled_step(key: chex.PRNGKey, state: State, action: Action) -> tuple[State, Any, Any]:
         state, reward, done = step(key, cast(state), action)
         return (
             cast(state),
@@ -43,9 +53,16 @@ def _cast(like: State, state: State) -> State:
     return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), state, like)
 
 
-def _widest_state(reset: Reset, step: Step) -> State:
+def _any_action(space: Space | None) -> Action:
+    if space is None:
+        return jnp.int32(0)
+    zeros = [jnp.zeros(box.shape, box.dtype) for box in boxes(space)]
+    return jax.tree.unflatten(jax.tree.structure(space), zeros)
+
+
+def _widest_state(reset: Reset, step: Step, action: Action) -> State:
     """Shapes and dtypes that no further step widens. One field can widen another a step later."""
-    key, action = jax.random.key(0, impl="threefry2x32"), jnp.int32(0)
+    key = jax.random.key(0, impl="threefry2x32")
     first, like = jax.eval_shape(lambda: (start := reset(key), step(key, start, action)[0]))
     # A step may overwrite a field with a whole number, but the start's fraction must stay.
     like = jax.tree.map(

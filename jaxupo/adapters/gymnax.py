@@ -4,15 +4,16 @@ import dataclasses
 import functools
 import inspect
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import chex
-import jax
 import jax.numpy as jnp
 
 from jaxupo.adapters._shared import (
     LOOKAHEAD,
     OPEN_HORIZON,
+    as_box,
     building,
     hidden_state_error,
     hidden_state_text,
@@ -20,6 +21,7 @@ from jaxupo.adapters._shared import (
 )
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.spaces import Action, Discrete, Space
 
 _SECRETS = {
     "BernoulliBandit-misc": "the arms' odds",
@@ -28,10 +30,11 @@ _SECRETS = {
     "MNISTBandit-bsuite": "the label",
     "SimpleBandit-bsuite": "the arms' rewards",
 }
-_SECRETS_LET_THROUGH = {  # released programs load these, so they only warn
+_SECRETS_LET_THROUGH = {  # these load, and only warn
     "DeepSea-bsuite": "which way each action leads",
     "DiscountingChain-bsuite": "which chain pays most",
     "MemoryChain-bsuite": "the bits to remember",
+    "PointRobot-misc": "the goal's position",
 }
 _LIMIT = "max_steps_in_episode"
 _OTHER_LIMIT = "max_timesteps"  # Craftax's name for it
@@ -62,7 +65,7 @@ def names() -> list[str]:
 
 
 def from_gymnax(env: Any, params: Any = None) -> Domain:
-    """An environment with gymnax's interface and discrete actions as a domain, on its own states.
+    """An environment with gymnax's interface as a domain, on its own states.
 
     Its base class does not matter, and gymnax itself is not needed.
 
@@ -96,23 +99,27 @@ def from_gymnax(env: Any, params: Any = None) -> Domain:
 
 
 def _as_domain(env: Any, params: Any) -> Domain:
-    actions = _actions(env, params)
+    their_space = env.action_space(params)
+    space = _space(_name(env), their_space)
+    start, count = (space.start, space.n) if isinstance(space, Discrete) else (0, None)
+    space = None if count else space
     # `step` starts the next episode by itself, which costs a reset and loses the final state.
     is_split = _has(env, "reset_env", "step_env")
     env_reset, env_step = (env.reset_env, env.step_env) if is_split else (env.reset, env.step)
 
-    def step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
-        action = action + actions.start if actions.start else action
+    def step(key: chex.PRNGKey, state: State, action: Action) -> tuple[State, Any, Any]:
+        action = action + start if start else _with_tuples(their_space, action)
         _, state, reward, done, *more_ends, _ = env_step(key, state, action, params)
         if is_split and _has(env, "is_truncated"):  # without it, `done` includes the time limit
             more_ends.append(env.is_truncated(state, params))
         return state, reward, functools.reduce(jnp.logical_or, more_ends, done)
 
     horizon = _horizon(params)
-    settled_reset, settled_step = settled(lambda key: env_reset(key, params)[1], step)
+    settled_reset, settled_step = settled(lambda key: env_reset(key, params)[1], step, space)
     return Domain(
         name=f"gymnax:{_name(env)}",
-        num_actions=len(actions),
+        num_actions=count,  # type: ignore[arg-type]
+        action_space=space,
         horizon=horizon,
         lookahead=LOOKAHEAD,
         reset=settled_reset,
@@ -165,16 +172,28 @@ def _check_interface(env: Any) -> None:
     )
 
 
-def _actions(env: Any, params: Any) -> range:
-    space = env.action_space(params)
-    shape = getattr(space, "shape", ())
-    if shape or not hasattr(space, "n"):
-        raise JaxupoError(
-            f"{_name(env)} has continuous or structured actions ({type(space).__name__}), and tree "
-            "search needs a Discrete space. Write a jaxupo.Domain that picks from a list of them."
-        )
-    start = int(getattr(space, "start", 0))  # as in Gymnasium's Discrete
-    return range(start, start + int(space.n))
+def _space(name: str, theirs: Any) -> Space:
+    """A Tuple becomes a dict with the keys 0, 1, ..."""
+    if (parts := getattr(theirs, "spaces", None)) is not None:
+        items = parts.items() if isinstance(parts, Mapping) else enumerate(parts)
+        return {key: _space(name, part) for key, part in items}
+    if hasattr(theirs, "n") and not getattr(theirs, "shape", ()):
+        return Discrete(int(theirs.n), int(getattr(theirs, "start", 0)))
+    if all(hasattr(theirs, field) for field in ("low", "high", "shape")):
+        return as_box(theirs.low, theirs.high, theirs.shape, getattr(theirs, "dtype", "float32"))
+    raise JaxupoError(
+        f"{name} has structured actions ({type(theirs).__name__}), and jaxupo takes Discrete, Box, "
+        "Dict and Tuple spaces. Write a jaxupo.Domain with an action_space around its step."
+    )
+
+
+def _with_tuples(theirs: Any, action: Action) -> Any:
+    """The action as the environment takes it."""
+    if (parts := getattr(theirs, "spaces", None)) is None:
+        return action
+    if isinstance(parts, Mapping):
+        return {key: _with_tuples(part, action[key]) for key, part in parts.items()}
+    return tuple(_with_tuples(part, action[at]) for at, part in enumerate(parts))
 
 
 def _horizon(params: Any) -> Any:

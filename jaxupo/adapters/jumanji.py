@@ -9,11 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters._shared import LOOKAHEAD, OPEN_HORIZON, building, hidden_state_error, settled
+from jaxupo.adapters._shared import (
+    LOOKAHEAD,
+    OPEN_HORIZON,
+    as_box,
+    building,
+    hidden_state_error,
+    settled,
+)
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 from jaxupo.problem.domain import MAX_ACTIONS, Domain
 from jaxupo.problem.exporting import exportable
+from jaxupo.problem.spaces import Box
 
 
 @exportable("JumanjiState")
@@ -21,7 +29,7 @@ class JumanjiState(NamedTuple):
     """A jumanji state with the mask that its time step carried."""
 
     env_state: Any  # jumanji's own, with None for its key
-    action_mask: jax.Array  # bool[A], all false once the episode is over
+    action_mask: jax.Array  # bool[A], all false once the episode is over. Empty for real actions
 
 
 def load(problem: str, /, **parameters: Any) -> Domain:
@@ -42,11 +50,12 @@ def names() -> list[str]:
 
 
 def from_jumanji(env: Any) -> Domain:
-    """A single-agent jumanji environment with discrete actions as a domain.
+    """A single-agent jumanji environment as a domain.
 
     `domain.make_state(state, timestep)` turns what `env.reset` or `env.step` returned into a
     state to plan from. It drops jumanji's key, which would show the planner the real future.
     An action with several parts is numbered in row-major order, as by `np.ravel_multi_index`.
+    Real actions stay as they are, in a Box.
     """
     if not isinstance(env, import_extra("jumanji", "jumanji").Environment):
         raise JaxupoError(
@@ -54,43 +63,59 @@ def from_jumanji(env: Any) -> Domain:
             f"not {env!r}."
         )
     name = type(env.unwrapped).__name__
-    shape = _action_shape(name, env)
+    _check_one_agent(name, env)
+    box = _real_actions(env)
+    shape = (0,) if box else _action_shape(name, env)
 
     def make_state(state: Any, timestep: Any) -> JumanjiState:
-        mask = _action_mask(name, timestep.observation, shape)
+        mask = jnp.zeros(0, bool) if box else _action_mask(name, timestep.observation, shape)
         return JumanjiState(_with_key(state, None), mask & ~timestep.last())
 
     def step(key: chex.PRNGKey, state: JumanjiState, action: jax.Array) -> tuple[Any, Any, Any]:
-        parts = jnp.stack(jnp.unravel_index(action, shape)).reshape(env.action_spec.shape)
+        parts = jnp.asarray(action) if box else jnp.stack(jnp.unravel_index(action, shape))
+        parts = parts.reshape(env.action_spec.shape)
         env_state = _with_key(state.env_state, _raw(key))
         env_state, timestep = env.step(env_state, parts.astype(env.action_spec.dtype))
         return make_state(env_state, timestep), timestep.reward, timestep.last()
 
-    settled_reset, settled_step = settled(lambda key: make_state(*env.reset(_raw(key))), step)
+    settled_reset, settled_step = settled(lambda key: make_state(*env.reset(_raw(key))), step, box)
     return Domain(
         name=f"jumanji:{name}",
-        num_actions=math.prod(shape),
+        num_actions=None if box else math.prod(shape),  # type: ignore[arg-type]
+        action_space=box,
         horizon=getattr(env, "time_limit", None) or OPEN_HORIZON,
         lookahead=LOOKAHEAD,
         reset=settled_reset,
         step=settled_step,
-        legal_actions=lambda state: state.action_mask,
+        legal_actions=None if box else lambda state: state.action_mask,
         make_state=make_state,
         action_names=[str(parts) for parts in np.ndindex(shape)] if len(shape) > 1 else None,
         state_identity=lambda state: state.env_state,
     )
 
 
-def _action_shape(name: str, env: Any) -> tuple[int, ...]:
-    """The number of values of each part of an action."""
-    specs = import_extra("jumanji.specs", "jumanji")
+def _check_one_agent(name: str, env: Any) -> None:
     agents = getattr(env, "num_agents", 1)
     if agents > 1 or math.prod(env.reward_spec.shape) > 1:
         raise JaxupoError(f"{name} has several agents. Choose an environment with one.")
+
+
+def _real_actions(env: Any) -> Box | None:
+    spec = env.action_spec
+    is_array = isinstance(spec, import_extra("jumanji.specs", "jumanji").Array)
+    if not is_array or not jnp.issubdtype(spec.dtype, jnp.floating):
+        return None
+    low, high = getattr(spec, "minimum", -np.inf), getattr(spec, "maximum", np.inf)
+    return as_box(low, high, spec.shape, spec.dtype)
+
+
+def _action_shape(name: str, env: Any) -> tuple[int, ...]:
+    """The number of values of each part of an action."""
+    specs = import_extra("jumanji.specs", "jumanji")
     if not isinstance(env.action_spec, specs.DiscreteArray | specs.MultiDiscreteArray):
         raise JaxupoError(
-            f"{name}'s actions are not a DiscreteArray or a MultiDiscreteArray, so tree search "
-            "cannot list them. Write a jaxupo.Domain that picks from a list of them."
+            f"{name}'s actions are not a DiscreteArray, a MultiDiscreteArray or an array of "
+            "floats. Write a jaxupo.Domain with an action_space around its step."
         )
     shape = tuple(np.ravel(env.action_spec.num_values).tolist())
     if math.prod(shape) > MAX_ACTIONS:

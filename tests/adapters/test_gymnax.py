@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.adapters.gymnax import from_gymnax
+from tests.compiling import quick_jit
 
 gymnax = pytest.importorskip("gymnax")
 
@@ -21,6 +23,34 @@ def test_a_step_is_the_environments_own():
     np.testing.assert_allclose(jax.tree.leaves(ours), jax.tree.leaves(theirs), rtol=1e-6)
     assert (float(reward), bool(done)) == (float(their_reward), False)
     assert (domain.num_actions, domain.horizon) == (2, 500)
+
+
+@pytest.mark.filterwarnings("ignore:PointRobot")
+@pytest.mark.parametrize(
+    "name",
+    ["Pendulum-v1", "MountainCarContinuous-v0", "Reacher-misc", "Swimmer-misc", "PointRobot-misc"],
+)
+def test_a_box_of_actions_is_the_environments_own(name):
+    (env, params), domain = gymnax.make(name), jaxupo.make(f"gymnax:{name}")
+    box, space = domain.action_space, env.action_space(params)
+    assert box.shape == space.shape
+    assert np.all((box.low == space.low) & (box.high == space.high))
+
+    def both(action):
+        state = domain.reset(KEY)
+        return domain.step(KEY, state, action)[:2], env.step_env(KEY, state, action, params)[1:3]
+
+    ours, theirs = quick_jit(both)(np.float32(0.3 * box.high))
+    chex.assert_trees_all_close(ours, theirs, rtol=1e-5)
+
+
+def test_a_bound_may_be_traced():
+    env, params = gymnax.make("Pendulum-v1")
+
+    def high(torque):
+        return from_gymnax(env, params.replace(max_torque=torque)).action_space.high
+
+    assert jax.vmap(high)(jnp.array([1.0, 3.0])).tolist() == [[1], [3]]
 
 
 def test_the_last_step_does_not_start_another_episode():
@@ -54,7 +84,6 @@ def test_parameters_may_be_traced():
 @pytest.mark.parametrize(
     ("name", "parameters", "message"),
     [
-        ("Pendulum-v1", {}, "continuous"),
         ("CartPole", {}, "Did you mean 'CartPole-v1'"),
         ("CartPole-v1", {"gravty": 1}, r"Check its parameters \(gravty\)"),
         ("CartPole-v1", {"gravity": "high"}, "Cannot build"),

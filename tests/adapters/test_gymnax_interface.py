@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 from jaxupo import JaxupoError, from_gymnax
+from jaxupo.problem import vectors
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -92,6 +93,17 @@ def test_any_class_with_the_methods_will_do(kind):
 def test_actions_count_from_the_start_of_their_space():
     domain = from_gymnax(corridor(space=SimpleNamespace(n=3, start=-1)))
     assert walk(domain, [0, 2, 2]) == [(-10, False), (0, False), (10, False)]
+
+
+def test_dicts_and_tuples_reach_the_environment_as_such():
+    def step_env(key, place, action, params):
+        gear, gas = action["drive"]
+        return None, place, gear * gas.sum(), False, {}
+
+    pair = SimpleNamespace(spaces=[Corridor.space, SimpleNamespace(low=0, high=[2], shape=(2,))])
+    domain = from_gymnax(corridor(space=SimpleNamespace(spaces={"drive": pair}), step_env=step_env))
+    action = vectors.to_action(domain.action_space, None, jnp.array([1, 0.5, 7]))
+    assert domain.step(KEY, domain.reset(KEY), action)[1] == 2.5
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,18 @@ def test_an_action_with_several_parts_is_numbered_row_by_row():
     assert domain.step(KEY, state, jnp.int32(action))[0].env_state.board[row, column] == digit
 
 
+def test_real_actions_are_a_box():
+    class Throw(CoinGuess):
+        action_spec = jumanji.specs.BoundedArray((2,), float, -1.0, [2.0, 3.0])
+
+        def step(self, state, action):
+            return state, jumanji.types.termination(action.prod(), self.observation)
+
+    domain = from_jumanji(Throw())
+    np.testing.assert_array_equal(domain.action_space.limits(None), [[-1, -1], [2, 3]])
+    assert domain.step(KEY, domain.reset(KEY), jnp.array([0.5, 3]))[1:] == (1.5, True)
+
+
 def test_parameters_go_to_the_constructor():
     assert jaxupo.make("jumanji:Snake-v1", time_limit=77).horizon == 77
 

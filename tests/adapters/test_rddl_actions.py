@@ -164,14 +164,6 @@ def test_a_listing_that_cannot_be_pruned_is_cut_off(greenhouse, monkeypatch):
         greenhouse(many_beds(40), ANY_NUMBER, (RIPE_ONLY, never))
 
 
-@pytest.mark.parametrize(
-    ("edit", "message"),
-    [
-        (declare("buy : { action-fluent, int, default = 0 };"), "buy has no constant bounds"),
-        (declare("heat : { action-fluent, real, default = 0.0 };"), r"continuous actions \(heat\)"),
-        ((ONE_HOSE, "forall_{?b : bed} [water(?b)];"), "No joint action satisfies"),
-    ],
-)
-def test_actions_that_cannot_be_listed_are_refused(greenhouse, edit, message):
-    with pytest.raises(JaxupoError, match=message):
-        greenhouse(edit)
+def test_constraints_that_nothing_meets_are_refused(greenhouse):
+    with pytest.raises(JaxupoError, match="No joint action satisfies"):
+        greenhouse((ONE_HOSE, "forall_{?b : bed} [water(?b)];"))

@@ -1,14 +1,12 @@
 """The list of int actions, against trying every one in pyRDDLGym's simulator."""
 
 import itertools
-import re
 
 import jax
 import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo import JaxupoError
 
 pytest.importorskip("pyRDDLGym")
 
@@ -77,12 +75,11 @@ def test_acting_alone_bounds_a_sum(tmp_path):
     assert with_action(tmp_path, "u(o)", "abs[sum_{?a : o} [u(?a)]] <= 2;", 1).num_actions == 13
 
 
-@pytest.mark.parametrize(("fluent", "count"), [("u", 1), ("u(o)", 3), ("u(o, e)", 9)])
-def test_the_advice_of_a_refusal_is_valid_rddl(tmp_path, fluent, count):
-    with pytest.raises(JaxupoError, match="no constant bounds") as raised:
-        with_action(tmp_path, fluent, "")
-    (advice,) = re.findall("`(.*)`", str(raised.value))
-    assert with_action(tmp_path, fluent, advice, concurrent=1).num_actions == 1 + 10 * count
+@pytest.mark.parametrize(("fluent", "shape"), [("u", ()), ("u(o)", (3,)), ("u(o, e)", (3, 3))])
+def test_an_int_that_nothing_bounds_is_not_listed(tmp_path, fluent, shape):
+    box = with_action(tmp_path, fluent, "").action_space["u"]
+    assert (box.shape, box.dtype) == (shape, np.int32)
+    assert np.isinf([box.low, box.high]).all()
 
 
 def test_moves_without_a_road_are_left_out_only_where_the_list_would_be_too_long():
