@@ -13,8 +13,10 @@ from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.decision.weights import RootPrior, improved_policy
 from jaxupo.problem import checks
+from jaxupo.problem.domain import Domain
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.graph.search import GRAPH
+from jaxupo.search.mpc.search import MPC
 from jaxupo.search.task import Found, Search
 from jaxupo.search.tree.halving import HalvingRoot
 from jaxupo.search.tree.root import UcbRoot
@@ -114,6 +116,15 @@ AGENTS = {
         "All played the same\nscenarios, the worst dropped out, and the choice is among the most "
         "visited. Actions with equal\nvisits and Q are grouped.",
     ),
+    "mpc": Agent(
+        options=("iterations", "lookahead", "seconds", "capacity", "memory"),
+        search=MPC,
+        decide=decide_finalist,
+        remembers=True,
+        always_pairs=True,
+        account="Each Q is the mean return of an open-loop sequence that starts with the action. "
+        "All played the\nsame new scenarios, and the choice is among the most visited.",
+    ),
     "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
     "random-abs": Agent(
         options=(*_UCT_OPTIONS, "group_probability"),
@@ -124,6 +135,10 @@ AGENTS = {
     ),
     "random": Agent(options=(), search=None, decide=rules.decide_greedy),
 }
+
+
+def default_agent(domain: Domain) -> str:
+    return Settings.agent if getattr(domain, "action_space", None) is None else "mpc"
 
 
 def make_settings(agent: Any = Settings.agent, **options: Any) -> Settings:

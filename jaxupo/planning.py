@@ -9,28 +9,28 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.agents import AGENTS, make_settings
+from jaxupo.actions import among_listed, in_space, random_listed
+from jaxupo.agents import AGENTS, default_agent, make_settings
 from jaxupo.compiler.host.timer import Timer, after
-from jaxupo.compiler.lanes.batching import hoist, over_lanes
 from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.compiler.rewriting.keys import threefry_key
-from jaxupo.decision.rules import Decision, best
+from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics, with_depth
 from jaxupo.decision.weights import RootPrior
 from jaxupo.errors import JaxupoError
-from jaxupo.problem import checks
+from jaxupo.problem import checks, vectors
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.unread import warn_of_unread
 from jaxupo.problem.validation import (
     as_state,
     blaming_the_state,
-    checked_legal_actions,
     checked_scalar,
 )
 from jaxupo.search.checked_play import play_for_checkify
 from jaxupo.search.fingerprint import fingerprint
 from jaxupo.search.guides import Guides
+from jaxupo.search.menu import MENU_SIZE, through_a_menu
 from jaxupo.search.model import Model, Tracer, step_cost, trace_model
 from jaxupo.search.size import check_fits
 from jaxupo.search.task import FIRST_STREAM, Found, Query, Request, Shape
@@ -114,23 +114,29 @@ class Plan:
         agent, settings = AGENTS[self.settings.agent], self.settings
         stream, state = query.stream, query.state
         found, prior = self._search(query, params)
-        fallback, legal = _random_action(self.domain, stream, state)
-        decision = agent.conclude(stream.fold(_DECISION), settings, found, prior, legal)
+        conclude = functools.partial(agent.conclude, stream.fold(_DECISION), settings, found, prior)
+        if self.domain.action_space is None:
+            fallback, legal = random_listed(self.domain, stream.fold(_FALLBACK), state)
+            decision = among_listed(conclude(legal), fallback, legal)
+        else:
+            decision = conclude(jnp.ones(len(found.statistics.visits), bool))
+            decision = in_space(self.domain, stream.fold(_FALLBACK), state, decision)
         statistics = with_depth(decision.statistics, agent.depth(settings))
         return decision._replace(
-            action=jnp.where(decision.visits.any(), decision.action, fallback),
-            statistics=statistics if self.return_tree else statistics._replace(samples=None),
+            statistics=statistics if self.return_tree else statistics._replace(samples=None)
         )
 
     def _search(self, query: Query, params: Any) -> tuple[Found, RootPrior | None]:
         domain, settings, search = self.domain, self.settings, AGENTS[self.settings.agent].search
         if search is None:
-            return _nothing_found(domain.num_actions), None
+            return _nothing_found(domain.num_actions or 1), None
         with blaming_the_state(domain, query.state):
             if self.tracer is None:
                 model, root = trace_model(domain, query.state, self.guides, params)
             else:
                 model, root = self.tracer(query.state, params)
+        if domain.action_space is not None and not search.takes_spaces:
+            search = through_a_menu(search)
         shape = self._shape(model)
         if self.checkable and checks.is_traced(query.stream.low):
             play_for_checkify(domain, shape, query)
@@ -180,7 +186,10 @@ def planner(
             agent does not read gives a warning.
     """
     given = {**options} if iterations is None else {"iterations": iterations, **options}
-    settings, own_guides = make_settings(**given), Guides(rollout_policy, leaf_value, prior)
+    settings, own_guides = (
+        make_settings(**{"agent": default_agent(domain)} | given),
+        Guides(rollout_policy, leaf_value, prior),
+    )
     keeps_tree, guides = checks.flag("return_tree", return_tree), own_guides.on(domain)
     if root_noise is not None:
         root_noise = checks.number("root_noise", root_noise, 0, _MOST_NOISE)
@@ -201,10 +210,17 @@ def search_shape(
     agent = AGENTS[settings.agent]
     lookahead = settings.lookahead or domain.lookahead or domain.horizon
     if agent.search is None:
-        return Shape(domain.num_actions, 0, lookahead, 1)
+        return Shape(domain.num_actions or 1, 0, lookahead, 1)
     depth, has_prior = min(agent.depth(settings), lookahead), guides.prior is not None
+    entries = 0 if domain.action_space is None else vectors.size(domain.action_space)
     request = Request(
-        _with_guides(settings, guides), domain.num_actions, lookahead, depth, has_prior, return_tree
+        _with_guides(settings, guides),
+        domain.num_actions or MENU_SIZE,
+        lookahead,
+        depth,
+        has_prior,
+        return_tree,
+        entries,
     )
     if model is not None and settings.seconds is not None:
         seconds, can_end = step_cost(model)
@@ -235,18 +251,6 @@ def _root_prior(model: Model, root: State, stream: Stream, scale: Any) -> RootPr
         return RootPrior(logits, jnp.zeros_like(logits))
     gumbel = jax.random.gumbel(threefry_key(stream.fold(_NOISE)), logits.shape, logits.dtype)
     return RootPrior(logits, jnp.asarray(scale, logits.dtype) * gumbel)
-
-
-def _random_action(domain: Domain, stream: Stream, state: State) -> tuple[jax.Array, jax.Array]:
-    """A random legal action, and bool[A]: which are legal."""
-
-    def draw(inputs: tuple[Stream, State], legal_actions: Any) -> tuple[jax.Array, jax.Array]:
-        legal = legal_actions(inputs[1])
-        return best(inputs[0].fold(_FALLBACK), jnp.zeros(legal.shape), legal), legal
-
-    with blaming_the_state(domain, state):
-        legal_actions = hoist(functools.partial(checked_legal_actions, domain), state)
-    return over_lanes(draw, (stream, state), legal_actions)
 
 
 def _nothing_found(num_actions: int) -> Found:

@@ -16,7 +16,7 @@ LAYERS = [
     {"compiler", "settings"},
     {"adapters", "decision"},
     {"search"},
-    {"agents"},
+    {"actions", "agents"},
     {"planning"},
     {"evaluation"},
     {"experiments", "explanation"},

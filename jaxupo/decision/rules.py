@@ -30,7 +30,7 @@ class Decision(NamedTuple):
     """An action and the evidence for it. Read the fields by name: more may be added.
 
     Attributes:
-        action: int32 scalar.
+        action: int32 scalar, or an action of the domain's `action_space`.
         q_values: float[A], each action's mean return, 0 where unvisited.
         visits: int32[A]
         groups: bool[A, A], true where two actions count as equivalent. Unvisited and illegal
@@ -44,9 +44,15 @@ class Decision(NamedTuple):
         action_weights: From a planner, float[A]: a distribution over the legal actions to train a
             policy on. It is in proportion to `prior · exp(Q / T)`, with T the standard error of Q.
         value: From a planner, the mean Q under `action_weights`, to train a value on.
+        menu: For an `action_space`, the A actions that were compared, stacked on a first axis.
+            `q_values`, `visits`, `groups` and `action_weights` refer to these.
+        choice: For an `action_space`, an int32 scalar: the place of `action` in the menu.
+        sequence: From `mpc`, its whole plan: an action for each step of the look-ahead, stacked on
+            a first axis. A listed action of −1 stands for a random one.
+        legal: From a planner, a bool scalar. False if no legal action was found.
     """
 
-    action: jax.Array
+    action: Any
     q_values: jax.Array
     visits: jax.Array
     groups: jax.Array
@@ -57,6 +63,10 @@ class Decision(NamedTuple):
     memory: Any = None
     action_weights: Any = None
     value: Any = None
+    menu: Any = None
+    choice: Any = None
+    sequence: Any = None
+    legal: Any = None
 
 
 @on_any_mesh

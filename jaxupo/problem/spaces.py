@@ -121,6 +121,19 @@ def boxes(space: Space) -> list[Box]:
     ]
 
 
+def without_state(space: Space) -> Space:
+    """The space with no bound wherever one depends on the state."""
+
+    def opened(part: Any) -> Any:
+        if not isinstance(part, Box):
+            return part
+        ends = {"low": -np.inf, "high": np.inf}
+        changes: Any = {name: end for name, end in ends.items() if callable(getattr(part, name))}
+        return dataclasses.replace(part, **changes) if changes else part
+
+    return jax.tree.map(opened, space)
+
+
 def check_space(space: Any, name: str = "action_space") -> None:
     if isinstance(space, Box | Discrete):
         return

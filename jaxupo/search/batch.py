@@ -98,7 +98,7 @@ def returns(lane: Lane, scenario: Scenario, policy: Policy) -> jax.Array:
     zeros = jnp.zeros(count, jnp.int32)
 
     def play() -> jax.Array:
-        start = lane.roots(count), policy.notes, zeros
+        start = lane.roots(count), policy.notes
         played = rollout.play_on(simulator, scenario, start, zeros, zeros > 0)
         return rollout.total_value(simulator, zeros, played)
 
@@ -106,21 +106,24 @@ def returns(lane: Lane, scenario: Scenario, policy: Policy) -> jax.Array:
 
 
 def _following(simulator: Simulator, policy: Policy) -> Simulator:
-    """On triples of a state, the policy's notes and the depth."""
+    """On pairs of a state and the policy's notes."""
     model, is_cut = simulator.model, policy.is_cut
     legal, leaf_value = model.legal, model.leaf_value
 
-    def step(stream: Stream, now: tuple[State, Any, jax.Array], action: Any) -> Any:
+    def step(stream: Stream, now: tuple[State, Any], action: Any) -> Any:
         state, reward, done = model.step(stream, now[0], action)
-        return (state, policy.observe(state, done, now[1]), now[2] + 1), reward, done
+        return (state, policy.observe(state, done, now[1])), reward, done
+
+    def act(stream: Stream, now: tuple[State, Any], depth: jax.Array) -> jax.Array:
+        action = policy.act(stream, *now, depth)
+        return computed_once(action) if model.ranges is None else action
 
     noted = model._replace(
         step=step,
-        policy=lambda stream, now: jax.tree.map(computed_once, policy.act(stream, *now)),
         legal=legal and (lambda now: legal(now[0])),
         leaf_value=leaf_value and (lambda now, steps_left: leaf_value(now[0], steps_left)),
     )
-    return simulator._replace(model=noted, is_cut=is_cut and (lambda now: is_cut(now[1])))
+    return simulator._replace(model=noted, act=act, is_cut=is_cut and (lambda now: is_cut(now[1])))
 
 
 def in_lanes(

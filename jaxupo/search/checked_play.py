@@ -10,7 +10,9 @@ from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.compiler.rewriting.checkifying import for_checkify_alone
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.problem.domain import Domain
+from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import checked_legal_actions, checked_step
+from jaxupo.search.ranges import Ranges, vector_step
 from jaxupo.search.task import Query, Shape
 
 _MOST_STEPS = 2**31 - 1
@@ -21,11 +23,8 @@ def play_for_checkify(domain: Domain, shape: Shape, query: Query) -> None:
 
     def one_step(number: jax.Array, now: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
         (state, depth), stream = now, query.stream.fold(number)
-        lots = stream.bits(jnp.arange(domain.num_actions)) | 1
-        action = jnp.where(checked_legal_actions(domain, state), lots, 0).argmax().astype(jnp.int32)
-        state, _, done = checked_step(domain, threefry_key(stream), state, action)
+        state, done = _random_step(domain, stream, state)
         is_over = done | (depth + 1 >= jnp.minimum(query.steps_left, shape.lookahead))
-        is_over |= ~checked_legal_actions(domain, state).any()
         return select(is_over, (query.state, jnp.int32(0)), (state, depth + 1))
 
     def play() -> None:
@@ -33,3 +32,14 @@ def play_for_checkify(domain: Domain, shape: Shape, query: Query) -> None:
         loops.repeat(steps, one_step, (query.state, jnp.int32(0)))
 
     for_checkify_alone(play)
+
+
+def _random_step(domain: Domain, stream: Stream, state: Any) -> tuple[Any, Any]:
+    """The successor, and whether play is over there."""
+    if domain.action_space is not None:
+        x = Ranges.of(domain, state).drawn(stream)
+        return vector_step(domain, threefry_key(stream), state, x)[::2]
+    lots = stream.bits(jnp.arange(domain.num_actions)) | 1
+    action = jnp.where(checked_legal_actions(domain, state), lots, 0).argmax().astype(jnp.int32)
+    state, _, done = checked_step(domain, threefry_key(stream), state, action)
+    return state, done | ~checked_legal_actions(domain, state).any()

@@ -13,6 +13,7 @@ from jaxupo.compiler.rewriting import keys, packing
 from jaxupo.compiler.rewriting.jaxprs import entries_or_array
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.errors import JaxupoError
+from jaxupo.problem import vectors
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.validation import (
@@ -25,6 +26,7 @@ from jaxupo.problem.validation import (
 from jaxupo.search import action_sets
 from jaxupo.search.fingerprint import fingerprint
 from jaxupo.search.guides import Guides
+from jaxupo.search.ranges import Ranges, vector_step
 
 _LOOP_SECONDS = 5e-9  # that a rollout adds to each step
 
@@ -39,6 +41,7 @@ class Model(NamedTuple):
         policy: `(stream, state) -> action`, for rollouts.
         leaf_value: `(state, steps_left) -> value`.
         prior: `(state) -> float32[A]`, logits.
+        ranges: `(state) -> Ranges`, for a space. Its actions are then vectors float32[D].
     """
 
     step: Callable[..., tuple[State, jax.Array, jax.Array | None]]
@@ -47,6 +50,7 @@ class Model(NamedTuple):
     policy: Callable[..., jax.Array] | None
     leaf_value: Callable[..., jax.Array] | None
     prior: Callable[..., jax.Array] | None
+    ranges: Callable[..., Ranges] | None = None
 
 
 Tracer = Callable[[State, Any], tuple[Model, State]]  # `trace_model` of a state and `params`
@@ -83,12 +87,15 @@ def trace_model(
 ) -> tuple[Model, State]:
     """The model, and `state` in the form that it takes. Tracing checks what functions return."""
     integer, stream = jnp.int32(0), Stream(jnp.uint32(0), jnp.uint32(0))
-    policy, leaf_value, prior = guides
+    (policy, leaf_value, prior), space = guides, domain.action_space
     holds_arrays = any(leaf.size > 1 for leaf in jax.tree.leaves(state))
 
     def step(key: jax.Array, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
-        action = computed_once(action) if holds_arrays else action
-        state, reward, done = checked_step(domain, key, state, action)
+        if space is None:
+            action = computed_once(action) if holds_arrays else action
+        state, reward, done = (checked_step if space is None else vector_step)(
+            domain, key, state, action
+        )
         return state, reward, None if done is False else jnp.asarray(done)
 
     def legal(state: State) -> jax.Array:
@@ -101,7 +108,10 @@ def trace_model(
 
     def act(key: jax.Array, state: State) -> jax.Array:
         assert policy is not None
-        return checked_scalar("rollout_policy", policy(key, state, params), "integer")
+        action = policy(key, state, params)
+        if space is None:
+            return checked_scalar("rollout_policy", action, "integer")
+        return vectors.to_vector(space, action)
 
     def value(state: State, steps_left: jax.Array) -> jax.Array:
         assert leaf_value is not None
@@ -112,14 +122,20 @@ def trace_model(
         return checked_logits(domain, prior(state, params))
 
     model = Model(
-        step=_hoist_random(step, stream, state, integer),
+        step=_hoist_random(step, stream, state, _any_action(domain)),
         legal=domain.legal_actions and hoist(legal, state),
         fingerprint=hoist(identify, integer, state),
         policy=policy and _hoist_random(act, stream, state),
         leaf_value=leaf_value and hoist(value, state, integer),
         prior=prior and hoist(logits, state),
+        ranges=None if space is None else hoist(lambda state: Ranges.of(domain, state), state),
     )
     return _on_packed_states(domain, model, state) or (model, state)
+
+
+def _any_action(domain: Domain) -> jax.Array:
+    space = domain.action_space
+    return jnp.int32(0) if space is None else jnp.zeros(vectors.size(space), jnp.float32)
 
 
 def _on_packed_states(domain: Domain, model: Model, like: State) -> tuple[Model, State] | None:
@@ -144,10 +160,10 @@ def _on_packed_states(domain: Domain, model: Model, like: State) -> tuple[Model,
 
         return function and hoist(unrolled(call, *examples) or call, *examples)
 
-    if (scalar_step := unrolled(step, stream, packed, integer)) is None:
+    if (scalar_step := unrolled(step, stream, packed, _any_action(domain))) is None:
         return None
     return Model(
-        step=hoist(scalar_step, stream, packed, integer),
+        step=hoist(scalar_step, stream, packed, _any_action(domain)),
         legal=adapted(model.legal and legal, packed),
         fingerprint=hoist(fingerprint, integer, packed)
         if domain.state_identity is None
@@ -155,6 +171,7 @@ def _on_packed_states(domain: Domain, model: Model, like: State) -> tuple[Model,
         policy=adapted(model.policy, stream, packed),
         leaf_value=adapted(model.leaf_value, packed, integer),
         prior=adapted(model.prior, packed),
+        ranges=adapted(model.ranges, packed),
     ), packed
 
 

@@ -34,6 +34,9 @@ class Pool(NamedTuple):
     mean: jax.Array
     variance: jax.Array
 
+    def statistics(self) -> RootStatistics:
+        return RootStatistics(self.visits, self.mean, self.variance)
+
     def is_for(self, lane: Lane) -> jax.Array:
         """Whether this search goes on with the same decision."""
         state = lane.model.fingerprint(jnp.int32(0), lane.query.state)

@@ -4,8 +4,9 @@ In each round every active arm plays the same scenarios, and then the worst drop
 one batch or, if the active arms outnumber a batch, several.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.budget import Turn
-from jaxupo.search.task import Scenario
+from jaxupo.search.batch import Lane, by_turn, in_each
+from jaxupo.search.budget import Share, Turn, spend
+from jaxupo.search.task import Scenario, Task
 
 # The arms that stay to the end. With more, each gets fewer samples, and with fewer the best is more
 # often lost early. Tuned for `paired` on the paper's domains.
@@ -106,6 +108,39 @@ class Race(NamedTuple):
         return jax.tree.map(lambda x: pick(x, best * num_actions + jnp.arange(num_actions)), every)
 
 
+def run(
+    task: Task,
+    index: int,
+    entered: jax.Array,
+    spent: float,
+    play: Callable[..., jax.Array],
+    inputs: Any,
+    review: Callable[..., Race] | None = None,
+) -> tuple[Race, jax.Array]:
+    """Each lane's race on what is left of the budget, and its iterations. The lanes come first.
+
+    Args:
+        index: Of the query's stream that it draws from.
+        entered: bool[L, C, A]
+        play: `(lane, inputs, scenario, arms) -> returns`
+        review: `(lane, inputs, race) -> race`, after the first batch.
+    """
+    size = task.shape.batch
+
+    def begin(lane: Lane, entered: jax.Array) -> Race:
+        return start(lane.query.stream.fold(index), entered, lane.dtype, size)
+
+    def one_batch(lane: Lane, turn: Turn, race: Race, inputs: Any) -> Race:
+        own = functools.partial(play, lane, inputs)
+        race = play_batch(race, lane.query.stream.fold(index), turn, size, own)
+        if review is None:
+            return race
+        return loops.either(turn.number == 0, lambda: review(lane, inputs, race), race)
+
+    first = in_each(task, begin, entered)
+    return spend(task, by_turn(task, one_batch, inputs), first, Share(size, 1 - spent, spent))
+
+
 def start(stream: Stream, entered: jax.Array, dtype: jnp.dtype, batch: int) -> Race:
     """Among the arms bool[C, A]. If the budget ends in the first round, early rows have played."""
     keys = jnp.where(entered, jnp.arange(len(entered))[:, None], len(entered)).astype(jnp.uint32)
@@ -122,7 +157,7 @@ def start(stream: Stream, entered: jax.Array, dtype: jnp.dtype, batch: int) -> R
 def play_batch(race: Race, stream: Stream, turn: Turn, batch: int, play: Play) -> Race:
     """As many scenarios for each active arm as fit into a batch, and at least one."""
     is_over = race.cursor >= race.is_active.sum(dtype=jnp.int32)
-    race = loops.cond(is_over, lambda: _next_round(race, turn), lambda: race)
+    race = loops.either(is_over, lambda: _next_round(race, turn), race)
     active = race.is_active.sum(dtype=jnp.int32)
     numbers, seats = jnp.divmod(jnp.arange(batch, dtype=jnp.int32), jnp.maximum(active, 1))
     is_used = (numbers < jnp.maximum(batch // jnp.maximum(active, 1), 1)) & (

@@ -11,7 +11,7 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.lanewise import add_to_row, any_lane, highest, select
 from jaxupo.problem.domain import State
-from jaxupo.problem.hashing import below
+from jaxupo.problem.hashing import Stream, below
 from jaxupo.search import action_sets
 from jaxupo.search.model import Model
 from jaxupo.search.task import Scenario
@@ -32,6 +32,8 @@ class Simulator(NamedTuple):
         depth: D, how many of the first rewards are recorded.
         pairing: Whether equal scenarios should give equal actions under different masks.
         is_cut: `(state) -> bool[T]`, whether a trajectory stops there, with any leaf value.
+        act: `(stream, state, depth) -> actions`, in place of the model's policy. Its trajectories
+            start together, so an accelerator plays all their steps without waiting for the host.
     """
 
     model: Model
@@ -46,6 +48,7 @@ class Simulator(NamedTuple):
     depth: int = 0
     pairing: bool = True
     is_cut: Callable[[State], jax.Array] | None = None
+    act: Callable[[Stream, State, jax.Array], jax.Array] | None = None
 
 
 class Rollout(NamedTuple):
@@ -102,7 +105,11 @@ def _play(simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: R
 
     most = min(most, simulator.length or most)
     return loops.bounded_loop(
-        goes_on, lambda now: _one_step(simulator, scenario, start, now), rollout, most
+        goes_on,
+        lambda now: _one_step(simulator, scenario, start, now),
+        rollout,
+        most,
+        simulator.act is not None,
     )
 
 
@@ -150,6 +157,14 @@ def _rollout_action(
     legal: jax.Array | None,
 ) -> jax.Array:
     """The policy's action where it is legal, and otherwise a random legal one, as int32[T]."""
+    stream, policy, action = scenario.choice.offset(depth), simulator.model.policy, None
+    if simulator.act is not None:
+        action = simulator.act(stream, state, depth)
+    elif policy is not None:
+        action = policy(stream, state)
+    if simulator.model.ranges is not None:  # the model repairs a vector
+        assert action is not None
+        return action
     num_actions, bits = simulator.num_actions, scenario.choice.bits(depth)
     if legal is None:
         random = below(bits, num_actions)
@@ -157,9 +172,8 @@ def _rollout_action(
         random = action_sets.draw_alike(bits, legal, num_actions)
     else:
         random = action_sets.draw(bits, legal, num_actions)
-    if simulator.model.policy is None:
+    if action is None:
         return random
-    action = simulator.model.policy(scenario.choice.offset(depth), state)
     usable = (action >= 0) & (action < num_actions)
     if legal is not None:
         usable &= ~action_sets.is_empty(legal & action_sets.only(action, num_actions))

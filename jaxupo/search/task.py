@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.compiler.lanes.batching import results_of
 from jaxupo.compiler.lanes.lanewise import WIDE
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.domain import State
@@ -29,6 +30,7 @@ class Request(NamedTuple):
 
     Attributes:
         depth: How many of a trajectory's first rewards the decision needs.
+        entries: D, the numbers in an action of a space, or 0 if the actions are listed.
         step_seconds: A rough time for one simulated step among many, or 0 if it is not known.
         can_end: False if `step` never returns `done`.
     """
@@ -39,6 +41,7 @@ class Request(NamedTuple):
     depth: int
     has_prior: bool
     return_tree: bool
+    entries: int
     step_seconds: float = 0
     can_end: bool = True
 
@@ -111,10 +114,12 @@ class Search(NamedTuple):
 
     Attributes:
         run: `(shape, settings, model, query)`, for one state.
+        takes_spaces: If not, it searches a space through a menu.
     """
 
     shape: Callable[[Request], Shape]
     run: Callable[[Any, Settings, Model, Query], Found]
+    takes_spaces: bool = False
 
 
 class Task(NamedTuple, Generic[Sizes]):
@@ -156,7 +161,7 @@ def make_task(shape: Sizes, settings: Settings, model: Model, query: Query) -> T
     legal = None if model.legal is None else model.legal(query.state)
     if legal is not None:
         limit = jnp.where(action_sets.is_empty(legal), 0, limit)
-    _, reward, done = jax.eval_shape(model.step, query.stream, query.state, limit)
+    _, reward, done = results_of(model.step)
     return Task(shape, settings, model, query, limit, legal, reward.dtype, done is not None)
 
 

@@ -66,14 +66,20 @@ class _Hoisted:
         return jax.tree.unflatten(self.structure, jax.core.eval_jaxpr(self.jaxpr, values, *leaves))
 
 
+def _hoisted(function: Any) -> _Hoisted:
+    return getattr(function, "single", function).func
+
+
 def jaxpr_of(function: Any) -> core.Jaxpr:
     """One lane's program of a function from `hoist`, also once it is mapped over lanes."""
-    return getattr(function, "single", function).func.jaxpr
+    return _hoisted(function).jaxpr
 
 
 def results_of(function: Any) -> Tree:
     """The types of what a function from `hoist` returns."""
-    return jax.tree.unflatten(function.func.structure, [x.aval for x in jaxpr_of(function).outvars])
+    return jax.tree.unflatten(
+        _hoisted(function).structure, [x.aval for x in jaxpr_of(function).outvars]
+    )
 
 
 def over_lanes(run: Callable[[Tree, Tree], Tree], inputs: Tree, shared: Tree = None) -> Tree:

@@ -17,6 +17,7 @@ Carry = TypeVar("Carry")
 _MOST_UNROLLED = 16  # passes
 _MOST_UNROLLED_EQUATIONS = 7500  # more would take long to compile, and spill registers
 _MOST_FIXED_PASSES = 128  # beyond this, stopping early is worth the waits
+_MOST_UNBROKEN_PASSES = 1024  # likewise, for a search that has no other waits
 
 
 def while_loop(
@@ -42,7 +43,11 @@ def loop_with_first(
 
 
 def bounded_loop(
-    goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry, most: int
+    goes_on: Callable[[Carry], Any],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    most: int,
+    never_waits: bool = False,
 ) -> Carry:
     """A `while_loop` of at most `most` passes, where a pass too many changes no result."""
     if not is_accelerated():
@@ -57,7 +62,7 @@ def bounded_loop(
             carry = body(carry)
         return carry
 
-    if most > _MOST_FIXED_PASSES:
+    if most > (_MOST_UNBROKEN_PASSES if never_waits else _MOST_FIXED_PASSES):
         return while_loop(goes_on, block, start)
     # A pass before the loop also makes its buffers, which would each take a launch.
     return repeat(blocks, lambda _, carry: block(carry), body(start))
@@ -92,6 +97,13 @@ def cond(holds: Any, then: Callable[[], Carry], otherwise: Callable[[], Carry]) 
     if isinstance(holds, bool):
         return then() if holds else otherwise()
     return lax.cond(holds, lambda: varying(then()), lambda: varying(otherwise()))
+
+
+def either(holds: jax.Array, then: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """A `cond` whose branch is cheaper for an accelerator to compute than to wait for."""
+    if not is_accelerated():
+        return cond(holds, then, lambda: otherwise)
+    return jax.tree.map(lambda a, b: jnp.where(holds, a, b), then(), otherwise)
 
 
 def unless(

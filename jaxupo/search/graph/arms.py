@@ -65,10 +65,11 @@ def prefers_rollouts(means: jax.Array, lead: Any, predicted: Any) -> jax.Array:
     return (gains.max() < _LEAST_GAIN * lead) & mispredicts
 
 
-def after_first_round(lane: GraphLane, graph: Graph, race: Race) -> Race:
+def after_first_round(lane: GraphLane, policies: tuple[Graph, jax.Array], race: Race) -> Race:
     """The race with either the rollouts' arms or the others."""
     if lane.shape.continuations <= _ROLLOUTS:
         return race
+    graph = policies[0]
     is_active, values = race.is_active.reshape(3, -1), race.moments.mean.reshape(3, -1)
     means = jnp.where(is_active, values, -jnp.inf).max(axis=1)
     lead = means[_ROLLOUTS] - values[_ROLLOUTS].mean(where=is_active[_ROLLOUTS])
@@ -79,9 +80,10 @@ def after_first_round(lane: GraphLane, graph: Graph, race: Race) -> Race:
 
 
 def returns(
-    lane: GraphLane, graph: Graph, policy: jax.Array, scenario: Scenario, arms: jax.Array
+    lane: GraphLane, policies: tuple[Graph, jax.Array], scenario: Scenario, arms: jax.Array
 ) -> jax.Array:
     """float[T], with one arm for each trajectory."""
+    graph, policy = policies
     continuation, action = jnp.divmod(arms, lane.shape.num_actions)
     simulator, length = lane.simulator(len(arms)), lane.settings.rollout_length
     rollout_policy, is_on_graph = simulator.model.policy, continuation == _ON_GRAPH

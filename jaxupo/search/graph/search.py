@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import select
-from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.exporting import exportable
 from jaxupo.search import batch, race
@@ -74,9 +73,10 @@ def _search(task: Task[GraphShape]) -> Found:
         best, all_finite, iterations = optimise(task, _SEQUENCES, first, share)
         graph, finite = graph._replace(sequence=best.elites[:, 0]), finite & all_finite
         planned, spent = planned + iterations, spent + _OPTIMISING
-    batches = batch.by_turn(task, _race_batch, graph, grown.solution.policy)
-    first_round = batch.in_each(task, _start_race, planned)
-    raced, iterations = spend(task, batches, first_round, Share(shape.batch, 1 - spent, spent))
+    entered, policies = batch.in_each(task, arms.entered, planned), (graph, grown.solution.policy)
+    raced, iterations = race.run(
+        task, _RACE, entered, spent, arms.returns, policies, arms.after_first_round
+    )
     return batch.in_each(task, _conclude, graph, raced, finite, planned, iterations)
 
 
@@ -107,19 +107,6 @@ def _one_part(task: Task[GraphShape], part: jax.Array, now: _Growing) -> _Growin
     return _Growing(graph, walkers, solution, now.iterations + more)
 
 
-def _start_race(lane: GraphLane, planned: jax.Array) -> race.Race:
-    stream = lane.query.stream.fold(_RACE)
-    return race.start(stream, arms.entered(lane, planned), lane.dtype, lane.shape.batch)
-
-
-def _race_batch(
-    lane: GraphLane, turn: Turn, now: race.Race, graph: Graph, policy: jax.Array
-) -> race.Race:
-    play = functools.partial(arms.returns, lane, graph, policy)
-    now = race.play_batch(now, lane.query.stream.fold(_RACE), turn, lane.shape.batch, play)
-    return select(turn.number == 0, arms.after_first_round(lane, graph, now), now)
-
-
 def _conclude(
     lane: GraphLane,
     graph: Graph,
@@ -135,6 +122,4 @@ def _conclude(
     if lane.settings.memory:  # what rests on a NaN must not reach the next decision
         kept = select(finite, pool, jax.tree.map(jnp.zeros_like, pool))
         fields["memory"] = GraphMemory(emptied(graph, ~finite), kept)
-    return Found(
-        RootStatistics(pool.visits, pool.mean, pool.variance), (candidates,), fields, finite
-    )
+    return Found(pool.statistics(), (candidates,), fields, finite)

@@ -16,6 +16,7 @@ from jaxupo.problem.hashing import Stream, below, unit_interval
 from jaxupo.search.batch import ANY, Lane, Policy
 from jaxupo.search.budget import Turn
 from jaxupo.search.sequences.optimising import Generation
+from jaxupo.search.task import Scenario
 
 # Elites and edits each get half of a batch. All of these were tuned on the paper's domains.
 LEAST_BATCH = 32  # with fewer there are too few edits to replace the elites
@@ -40,13 +41,14 @@ class Edits(NamedTuple):
 
     def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
         half, count = generation_size(lane.shape.batch) // 2, len(self.elites)
-        edits = _edited(lane, stream, self.elites, half // _EDIT_SCENARIOS)
+        stream = stream.fold(turn.number)
+        edits = _edited(lane, stream.fold(-1), self.elites, half // _EDIT_SCENARIOS)
         sequences = jnp.concatenate([self.elites, edits])
         shapes = (count, half // count), (len(edits), _EDIT_SCENARIOS)
         first, second = (np.indices(shape, np.int32).reshape(2, -1) for shape in shapes)
         owners, scenarios = np.hstack([first, second + np.array(shapes[0], np.int32)[:, None]])
         policy = Policy(lambda stream, state, _, depth: action_at(sequences, depth, owners))
-        return Generation(policy, jnp.asarray(scenarios), sequences)
+        return Generation(policy, Scenario.of(stream, jnp.asarray(scenarios)), sequences)
 
     def tell(self, lane: Lane, candidates: jax.Array, returns: jax.Array) -> "Edits":
         count = len(self.elites)

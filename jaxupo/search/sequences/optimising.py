@@ -16,17 +16,17 @@ class Generation(NamedTuple):
     """A batch of T trajectories to play.
 
     Attributes:
-        scenarios: int32[T], the number of each one's scenario.
         candidates: Whatever `tell` needs to know of the sequences.
     """
 
     policy: Policy
-    scenarios: jax.Array
+    scenario: Scenario
     candidates: Any
 
 
 class Optimiser(Protocol):
-    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation: ...
+    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
+        """The next generation. All of them are given the same `stream`."""
 
     def tell(self, lane: Lane, candidates: Any, returns: jax.Array) -> Self:
         """The optimiser once the trajectories have returned float[T]."""
@@ -46,9 +46,8 @@ def optimise(
     """
 
     def one_generation(lane: Lane, turn: Turn, now: tuple[Some, jax.Array]) -> Any:
-        stream = lane.query.stream.fold(index).fold(turn.number)
-        policy, scenarios, candidates = now[0].ask(lane, stream.fold(-1), turn)
-        returns = batch.returns(lane, Scenario.of(stream, scenarios), policy)
+        policy, scenario, candidates = now[0].ask(lane, lane.query.stream.fold(index), turn)
+        returns = batch.returns(lane, scenario, policy)
         return now[0].tell(lane, candidates, returns), now[1] & jnp.isfinite(returns).all()
 
     start = optimisers, jnp.ones(len(task.limit), bool)

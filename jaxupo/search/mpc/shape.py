@@ -1,0 +1,43 @@
+"""The sizes of the arrays of `mpc`."""
+
+import dataclasses
+
+from jaxupo.search.batch import Lane, affordable_batch
+from jaxupo.search.sequences import blocks
+from jaxupo.search.task import Request, Shape
+
+ARMS = 4  # plans in the race of a space
+_LISTED_BATCH = 512  # as for `graph`
+# In a space, a budget is split into about this many batches. Fewer and larger ones can average over
+# more scenarios, and take fewer steps.
+_BATCHES = 48
+_SMALLEST, _LARGEST = 32, 512
+_PLAN_COPIES = 6  # of a batch of plans, in the optimisers' work
+
+
+@dataclasses.dataclass(frozen=True)
+class MpcShape(Shape):
+    """`entries` is D, or 0 if the actions are listed."""
+
+    entries: int
+
+    def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
+        plans = _PLAN_COPIES * 4 * self.lookahead * max(self.entries, 1) * self.batch
+        return plans + super().lane_bytes(is_accelerated)
+
+
+MpcLane = Lane[MpcShape]
+
+
+def mpc_shape(request: Request) -> MpcShape:
+    settings, count, steps = request.settings, request.num_actions, request.lookahead
+    iterations = settings.as_arrays().capacity or 0
+    if not request.entries:
+        usual = max(_LISTED_BATCH, count * (settings.seconds is None))
+        return MpcShape(count, iterations, steps, affordable_batch(request, usual), 0)
+    budget = iterations
+    if settings.seconds is not None:
+        budget = int(settings.seconds / (steps * max(request.step_seconds, 1e-9)))
+    usual = min(max(1 << (budget // _BATCHES).bit_length() >> 1, _SMALLEST), _LARGEST)
+    batch = max(affordable_batch(request, usual), blocks.LEAST_BATCH)
+    return MpcShape(ARMS, iterations, steps, batch, request.entries)

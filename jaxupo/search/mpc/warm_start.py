@@ -1,0 +1,67 @@
+"""The sequences that a decision starts from: the last decision's, and a rollout policy's."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.lanewise import select
+from jaxupo.problem.exporting import exportable
+from jaxupo.problem.hashing import Stream
+from jaxupo.search.mpc.shape import MpcLane
+from jaxupo.search.pooling import Pool
+
+
+@exportable("MpcMemory")
+class MpcMemory(NamedTuple):
+    """What `mpc` leaves. Its fields are internal, and all zeros make an empty one.
+
+    Attributes:
+        sequence: int32[H] or float32[H, D]
+        doublings: As in `Blocks`.
+    """
+
+    sequence: jax.Array
+    doublings: jax.Array
+    pool: Pool
+
+
+def last_sequence(lane: MpcLane, otherwise: jax.Array) -> jax.Array:
+    """The remembered one, moved on by a step unless the decision is the same."""
+    if (memory := lane.query.memory) is None:
+        return otherwise
+    moved_on = jnp.concatenate([memory.sequence[1:], memory.sequence[-1:]])
+    is_this_episode = (memory.pool.iterations > 0) & (
+        lane.query.steps_left <= memory.pool.steps_left
+    )
+    kept = jnp.where(memory.pool.is_for(lane), memory.sequence, moved_on)
+    return jnp.where(is_this_episode, kept, otherwise)
+
+
+def policy_sequence(lane: MpcLane, stream: Stream, otherwise: jax.Array) -> jax.Array:
+    """What the rollout policy does in one scenario, if there is one."""
+    model = lane.model
+
+    def one_step(now: tuple[Any, jax.Array], inputs: tuple[jax.Array, jax.Array]) -> Any:
+        assert model.policy is not None
+        (state, is_over), (depth, usual) = now, inputs
+        action = model.policy(stream.fold(2 * depth), state)
+        successor, _, done = model.step(stream.fold(2 * depth + 1), state, action)
+        is_over |= depth >= lane.limit
+        after = select(is_over, state, successor), is_over if done is None else is_over | done
+        return after, jnp.where(is_over, usual, action)
+
+    if model.policy is None:
+        return otherwise
+    depths = jnp.arange(len(otherwise), dtype=jnp.int32)
+    return loops.scan(one_step, (lane.query.state, lane.limit <= 0), (depths, otherwise))[1]
+
+
+def remembered(
+    lane: MpcLane, sequence: jax.Array, doublings: Any, pool: Pool, finite: jax.Array
+) -> MpcMemory | None:
+    """What rests on a NaN must not reach the next decision."""
+    memory = MpcMemory(sequence, jnp.asarray(doublings, jnp.float32), pool)
+    kept = select(finite, memory, jax.tree.map(jnp.zeros_like, memory))
+    return kept if lane.settings.memory else None

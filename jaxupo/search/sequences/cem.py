@@ -1,0 +1,76 @@
+"""The cross-entropy method with coloured noise, after iCEM (Pinneri et al., 2020).
+
+It varies a whole plan at once and smoothly, which finds far goals. All its generations play one
+scenario, so its best plan must be judged again on others.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxupo.problem.hashing import Stream, unit_interval
+from jaxupo.search.batch import Lane
+from jaxupo.search.budget import Turn
+from jaxupo.search.sequences import plans
+from jaxupo.search.sequences.optimising import Generation
+from jaxupo.search.task import Scenario
+
+_FREQUENCIES = 24  # more let the noise change faster, and cost more to draw
+_ELITES = 1 / 8  # of a generation. Fewer narrow the search sooner.
+_KEPT = 0.3  # of the old mean and spread, against the elites'. More narrows it more slowly.
+_FIRST_SPREAD = 0.5  # of the width. Draws then often reach the bounds, where many optima lie.
+
+
+class Cem(NamedTuple):
+    """Each plan is float32[H, D].
+
+    Attributes:
+        spread: The noise's standard deviation, as a share of the width.
+    """
+
+    best: jax.Array
+    mean: jax.Array
+    spread: jax.Array
+
+    @classmethod
+    def init(cls, plan: jax.Array) -> "Cem":
+        return cls(plan, plan, jnp.full_like(plan, _FIRST_SPREAD))
+
+    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
+        slots, ranges = jnp.arange(lane.shape.batch, dtype=jnp.int32), plans.ranges_of(lane)
+        streams = stream.fold(turn.number).fold(slots)
+        noise = self.spread[..., None] * _coloured_noise(streams, *self.mean.shape)
+        noise = jnp.where(slots[None, None] > 1, noise, 0)  # the best plan and the mean come first
+        centre = jnp.where(slots[None, None] == 0, self.best[..., None], self.mean[..., None])
+        drawn = plans.within(
+            ranges, centre + noise * plans.widths(ranges, self.best, streams)[None]
+        )
+        scenario = Scenario.of(stream.fold(-1), jnp.zeros_like(slots))
+        return Generation(plans.following(drawn), scenario, (drawn, noise))
+
+    def tell(
+        self, lane: Lane, candidates: tuple[jax.Array, jax.Array], returns: jax.Array
+    ) -> "Cem":
+        gains = plans.gains(returns)
+        top, ranks = lax.top_k(gains, max(int(_ELITES * len(gains)), 2))
+        elites, noise = (jnp.take(each, ranks, axis=2, mode="clip") for each in candidates)
+        rate = jnp.where(top[-1] > gains.min(), 1 - _KEPT, 0).astype(elites.dtype)  # unless all tie
+        return Cem(
+            best=elites[..., 0],
+            mean=self.mean + rate * (elites.mean(axis=2) - self.mean),
+            spread=self.spread + rate * (noise.std(axis=2) - self.spread),
+        )
+
+
+def _coloured_noise(streams: Stream, steps: int, entries: int) -> jax.Array:
+    """float32[H, D, T] of variance about 1, whose power falls with the frequency."""
+    frequencies = np.arange(min(_FREQUENCIES, steps))
+    waves = np.cos(np.pi * (np.arange(steps)[:, None] + 0.5) * frequencies / steps)
+    waves /= np.maximum(frequencies / 2, 1)
+    waves *= np.sqrt(3 * steps / (waves**2).sum())
+    places = np.arange(len(frequencies) * entries, dtype=np.int32).reshape(-1, entries, 1)
+    weights = 2 * unit_interval(streams.bits(places)) - 1
+    return jnp.tensordot(waves.astype(np.float32), weights, 1)
