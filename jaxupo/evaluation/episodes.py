@@ -2,7 +2,7 @@
 
 from typing import Any, Unpack
 
-from jaxupo.agents import AGENTS, make_settings
+from jaxupo.agents import AGENTS, default_agent, make_settings
 from jaxupo.evaluation.evaluator import MAX_EPISODES, Evaluator
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.problem import checks
@@ -32,7 +32,8 @@ def evaluate(
     An episode's return depends on the seed and its number alone: not on how many episodes there
     are, on the chunk size or on the devices, unless the budget is `seconds`. The planner's
     randomness is independent of the real episode's.
-    A NaN or infinite reward, real or simulated, raises an error.
+    A NaN or infinite reward, real or simulated, raises an error. So does a state of an
+    `action_space` in which no legal action is found.
 
     Args:
         chunk_size: Episodes searched at once on each device. By default it suits the hardware.
@@ -42,7 +43,8 @@ def evaluate(
     from tqdm import tqdm
 
     episodes = checks.whole_number("episodes", episodes, 1, MAX_EPISODES)
-    settings, own_guides = make_settings(**options), Guides(rollout_policy, leaf_value, prior)
+    settings = make_settings(**{"agent": default_agent(domain), **options})
+    own_guides = Guides(rollout_policy, leaf_value, prior)
     guides, params = own_guides.on(domain).taking_arrays(params)
     warn_of_unread(AGENTS, settings.agent, {**options, **own_guides._asdict()})
     evaluator = Evaluator(domain, episodes, chunk_size=chunk_size, guides=guides)

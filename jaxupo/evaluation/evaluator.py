@@ -14,6 +14,7 @@ from jaxupo.compiler.host.devices import compiler_options, is_accelerator
 from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, rounds
+from jaxupo.evaluation.legality import no_legal_action
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.evaluation.program import Program, as_in_a_program, compile_program
 from jaxupo.planning import Plan, search_shape
@@ -192,10 +193,11 @@ class Evaluator:
         horizon, discount = self._domain.horizon, float(self._domain.discount)
         returns, (lengths, iterations) = np.zeros(len(seats)), np.zeros((2, len(seats)), np.int64)
         for steps, record in program.play(entries, horizon, shared):
-            played, finite, rewards, reached = (
-                np.asarray(leaf)[seats, : len(steps)] for leaf in record
+            record = _of_episodes(record, seats, steps)
+            _check(self._domain, record, entries[1][seats], steps)
+            played, rewards, reached = map(
+                np.asarray, (record.played, record.rewards, record.iterations)
             )
-            _check_finite(self._domain, rewards, finite, entries[1][seats], steps)
             lengths += played.sum(axis=1)
             iterations += (played * reached).sum(axis=1)
             for step, reward in zip(steps, rewards.T, strict=True):
@@ -207,8 +209,25 @@ class Evaluator:
         return returns, lengths, iterations
 
 
+def _of_episodes(record: rounds.Record, seats: np.ndarray, steps: range) -> rounds.Record:
+    """On the host, and without padding."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[seats, : len(steps)], record)
+
+
+def _check(domain: Domain, record: rounds.Record, episodes: np.ndarray, steps: range) -> None:
+    """Raises for the earlier fault, since an illegal action may cause a NaN, or follow from one."""
+    rewards, finite, legality = record.rewards, record.finite, record.legality
+    if legality is None or legality.is_found.all():
+        _check_finite(domain, rewards, finite, episodes, steps)
+        return
+    step, episode = np.argwhere(~legality.is_found.T)[0]
+    _check_finite(domain, rewards[:, :step], finite[:, :step], episodes, steps)
+    where = f"at step {steps[step] + 1} of episode {episodes[episode]}"
+    raise no_legal_action(where, bool(legality.has_room[episode, step]))
+
+
 def _check_finite(
-    domain: Domain, rewards: np.ndarray, finite: np.ndarray, episodes: np.ndarray, steps: range
+    domain: Domain, rewards: Any, finite: Any, episodes: np.ndarray, steps: range
 ) -> None:
     for place, good in (("the search", finite), ("the episode", np.isfinite(rewards))):
         if not good.all():

@@ -12,9 +12,11 @@ from jaxupo.compiler.lanes.batching import map_lanes
 from jaxupo.compiler.lanes.forms import by_platform
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
 from jaxupo.compiler.rewriting.keys import threefry_key
+from jaxupo.evaluation.legality import has_room
 from jaxupo.planning import Plan
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
+from jaxupo.problem.spaces import Action, boxes
 from jaxupo.problem.validation import as_state, checked_legal_actions, checked_step
 from jaxupo.settings import Settings
 
@@ -32,7 +34,7 @@ class Block(NamedTuple):
 
     Attributes:
         stream: The episode's randomness, which depends only on the seed and its number.
-        running: bool[E], false once `step` has said `done`, or a round found no legal action.
+        running: bool[E], false once `step` has said `done`, or no listed action is legal.
         settings: The episode's own traced options, or None if all share theirs.
         memory: The planner's, or None.
     """
@@ -44,6 +46,18 @@ class Block(NamedTuple):
     memory: Any
 
 
+class Legality(NamedTuple):
+    """Of decisions in an action space.
+
+    Attributes:
+        is_found: bool, false if a running episode found no legal action.
+        has_room: bool, false if the state's bounds are reversed or NaN.
+    """
+
+    is_found: jax.Array
+    has_room: jax.Array
+
+
 class Record(NamedTuple):
     """What happened in one call. Each is [E, R], for E episodes and up to R rounds.
 
@@ -52,21 +66,24 @@ class Record(NamedTuple):
         finite: bool, false if its search met a NaN or infinite reward.
         rewards: float, 0 where it took no step.
         iterations: int32, of its search.
+        legality: None for listed actions.
     """
 
     played: jax.Array
     finite: jax.Array
     rewards: jax.Array
     iterations: jax.Array
+    legality: Legality | None
 
 
 class _Choice(NamedTuple):
     """What playing needs of a `Decision`."""
 
-    action: jax.Array
+    action: Action
     finite: jax.Array
     iterations: jax.Array
     memory: Any
+    legality: Legality | None
 
 
 def start(
@@ -88,36 +105,51 @@ def play_rounds(
     """Play the rounds from `times[0]` up to `times[1]`, as many as a record holds at most."""
     step = by_platform(jax.vmap(functools.partial(_step, domain), in_axes=(0, 0, None)))
     can_act = by_platform(jax.vmap(lambda state: checked_legal_actions(domain, state).any()))
+    is_listed, size = domain.action_space is None, len(block.running)
 
     def play_round(time: jax.Array, carry: tuple[Block, Record]) -> tuple[Block, Record]:
         block, record = carry
-        block = block._replace(running=block.running & can_act(block.state))
+        if is_listed:
+            block = block._replace(running=block.running & can_act(block.state))
         decide = functools.partial(_decide, domain, plan_for, time, params)
-        choice = _in_chunks(decide, block, chunk_size)
+        choice = _in_chunks(decide, block, chunk_size, _no_choice(domain, block))
         after, rewards = step(block._replace(memory=None), choice.action, time)
         after = after._replace(memory=choice.memory)
-        number, row = (
-            time - times[0],
-            Record(block.running, choice.finite, rewards, choice.iterations),
-        )
+        row = Record(block.running, choice.finite, rewards, choice.iterations, choice.legality)
+        number = time - times[0]
         return after, jax.tree.map(lambda old, new: set_row(old, number, new), record, row)
 
-    size = len(block.running)
     shape = min(CHUNKS_PER_CALL * chunk_size // size, _MOST_ROUNDS), size
-    dtype = jax.eval_shape(step, block._replace(memory=None), jnp.zeros(size, jnp.int32), times[0])[
-        1
-    ].dtype
+    actions = _no_choice(domain, block).action
+    _, rewards = jax.eval_shape(step, block._replace(memory=None), actions, times[0])
     record = Record(
         jnp.zeros(shape, bool),
         jnp.ones(shape, bool),
-        jnp.zeros(shape, dtype),
+        jnp.zeros(shape, rewards.dtype),
         jnp.zeros(shape, jnp.int32),
+        None if is_listed else Legality(jnp.ones(shape, bool), jnp.ones(shape, bool)),
     )
     block, record = lax.fori_loop(times[0], times[1], play_round, (block, record))
     return block, jax.tree.map(jnp.transpose, record)
 
 
-def _in_chunks(decide: Callable[[Block], _Choice], block: Block, chunk_size: int) -> _Choice:
+def _no_choice(domain: Domain, block: Block) -> _Choice:
+    """What an episode keeps if it is not searched."""
+    size, space = len(block.running), domain.action_space
+    zeros, yes = jnp.zeros(size, jnp.int32), jnp.ones(size, bool)
+    if space is None:
+        return _Choice(zeros, yes, zeros, block.memory, None)
+    parts = [
+        jnp.zeros((size, *box.shape), jax.dtypes.canonicalize_dtype(box.dtype))
+        for box in boxes(space)
+    ]
+    action = jax.tree.unflatten(jax.tree.structure(space), parts)
+    return _Choice(action, yes, zeros, block.memory, Legality(yes, yes))
+
+
+def _in_chunks(
+    decide: Callable[[Block], _Choice], block: Block, chunk_size: int, nothing: _Choice
+) -> _Choice:
     """`decide` for the running episodes, packed into few chunks so that others cost nothing."""
     order = jnp.argsort(~block.running)
     chunks = (block.running.sum(dtype=jnp.int32) + chunk_size - 1) // chunk_size
@@ -131,8 +163,6 @@ def _in_chunks(decide: Callable[[Block], _Choice], block: Block, chunk_size: int
         found = map_lanes(decide, jax.tree.map(lambda leaf: take(leaf, lanes), block))
         return jax.tree.map(lambda old, new: old.at[lanes].set(new), results, found)
 
-    zeros = jnp.zeros(len(order), jnp.int32)
-    nothing = _Choice(zeros, jnp.ones(len(order), bool), zeros, block.memory)
     return lax.fori_loop(0, chunks, one_chunk, nothing)
 
 
@@ -142,11 +172,14 @@ def _decide(
     key = threefry_key(episode.stream.fold(_PLANNER).fold(time))
     steps_left = jnp.where(episode.running, domain.horizon - time, 0)
     decision = plan_for(episode.settings)(key, episode.state, steps_left, params, episode.memory)
-    return _Choice(decision.action, decision.finite, decision.iterations, decision.memory)
+    legality = None
+    if domain.action_space is not None:
+        legality = Legality(decision.legal | ~episode.running, has_room(domain, episode.state))
+    return _Choice(decision.action, decision.finite, decision.iterations, decision.memory, legality)
 
 
 def _step(
-    domain: Domain, episode: Block, action: jax.Array, time: jax.Array
+    domain: Domain, episode: Block, action: Action, time: jax.Array
 ) -> tuple[Block, jax.Array]:
     """The episode after its real step, and the reward."""
     stream, state, running = episode[:3]
