@@ -15,7 +15,7 @@ from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON, LeafValue, Prior, RolloutPolicy
 
 MAX_DEPTH = 64
-_REMEMBERED_SEARCHES = 4  # whose nodes fit into a memory, unless a capacity is given
+REMEMBERED_SEARCHES = 4  # whose nodes fit into a memory, unless a capacity is given
 
 
 @dataclasses.dataclass(frozen=True)
@@ -248,7 +248,7 @@ class Settings(_Fields):
             return {"iterations": None, "capacity": self.capacity or self.iterations}
         return {
             "iterations": _as_array(OPTIONS["iterations"], self.iterations),
-            "capacity": self.capacity or _REMEMBERED_SEARCHES * self.iterations,
+            "capacity": self.capacity or REMEMBERED_SEARCHES * self.iterations,
         }
 
     def program_key(self) -> Hashable:

@@ -13,9 +13,9 @@ from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.problem.spaces import Action, without_state
 from jaxupo.problem.validation import checked_step
 
-# Where a range is open, draws lie at distances from 1 / this to this, log-uniformly. Wider suits
-# more units of measurement, and wastes more draws.
-OPEN_SPAN = 1e4
+# Where a range is open, draws reach from 1 / this to this, log-uniformly. Wider suits more units of
+# measurement, and drives more models to overflow.
+_OPEN_SPAN = 10.0
 
 
 class Ranges(NamedTuple):
@@ -47,7 +47,7 @@ class Ranges(NamedTuple):
         """A random vector, uniform where both bounds are finite. Any lanes come last."""
         places = lax.broadcasted_iota(jnp.int32, self.low.shape, 0)
         place = unit_interval(stream.bits(places))
-        reach = OPEN_SPAN ** (2 * unit_interval(stream.bits(-1)) - 1)
+        reach = _OPEN_SPAN ** (2 * unit_interval(stream.bits(-1)) - 1)
         reach = jnp.where(self.is_whole, jnp.ceil(reach), reach)
         low = jnp.where(self.low > -np.inf, self.low, self.default - reach)
         high = jnp.where(self.high < np.inf, self.high, self.default + reach)

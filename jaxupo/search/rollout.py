@@ -77,6 +77,13 @@ def play_on(
     return rollout if simulator.length == 0 else _play(simulator, scenario, length, rollout)
 
 
+def steps_worth(steps: Any, discount: jax.Array | None) -> Any:
+    """What a reward of 1 in each of so many steps is worth."""
+    if discount is None:
+        return steps
+    return jnp.where(discount < 1, (1 - discount**steps) / jnp.maximum(1 - discount, 1e-9), steps)
+
+
 def total_value(simulator: Simulator, length: jax.Array, rollout: Rollout) -> jax.Array:
     """float[T], from the leaves on."""
     return earned(simulator, length, rollout) + value_beyond(simulator, rollout)

@@ -22,6 +22,7 @@ from jaxupo.search.graph.rows import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.solving import best_action, root_node
 from jaxupo.search.race import Race
+from jaxupo.search.rollout import steps_worth
 from jaxupo.search.sequences.edits import action_at
 from jaxupo.search.task import Scenario
 
@@ -73,7 +74,7 @@ def after_first_round(lane: GraphLane, policies: tuple[Graph, jax.Array], race: 
     is_active, values = race.is_active.reshape(3, -1), race.moments.mean.reshape(3, -1)
     means = jnp.where(is_active, values, -jnp.inf).max(axis=1)
     lead = means[_ROLLOUTS] - values[_ROLLOUTS].mean(where=is_active[_ROLLOUTS])
-    lead *= rows.steps_worth(lane.limit, lane.query.discount)
+    lead *= steps_worth(lane.limit, lane.query.discount)
     predicted = pick(graph.nodes.q, root_node(lane, graph.rows, graph.nodes.table)).max()
     by_rollouts = is_active[_ROLLOUTS].any() & prefers_rollouts(means, lead, predicted - race.shift)
     return race.keeping(jnp.repeat((jnp.arange(3) == _ROLLOUTS) == by_rollouts, values.shape[1]))

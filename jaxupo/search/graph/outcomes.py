@@ -7,9 +7,9 @@ from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets, rollout
 from jaxupo.search.graph import rows
-from jaxupo.search.graph.rows import Rows, steps_worth
+from jaxupo.search.graph.rows import Rows
 from jaxupo.search.graph.shape import LEAF_STEPS, GraphLane
-from jaxupo.search.rollout import Rollout, Simulator
+from jaxupo.search.rollout import Rollout, Simulator, steps_worth
 from jaxupo.search.task import Scenario
 
 

@@ -11,6 +11,7 @@ from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.graph.shape import GraphShape
+from jaxupo.search.rollout import steps_worth
 
 ABSENT = -1
 ILLEGAL, ENDS, GOES_ON = np.int8(0), np.int8(1), np.int8(2)
@@ -148,13 +149,6 @@ def signatures(rows: Rows) -> jax.Array:
     """uint32[R, A], a hash of each outcome. Those of a node are the sums over its rows."""
     reward = jax.lax.bitcast_convert_type(rows.rewards.astype(jnp.float32), jnp.uint32)
     return jnp.where(rows.kinds == ILLEGAL, 0, (rows.successors.low + reward) >> 12 | 1)
-
-
-def steps_worth(steps: Any, discount: jax.Array | None) -> Any:
-    """What a reward of 1 in each of so many steps is worth."""
-    if discount is None:
-        return steps
-    return jnp.where(discount < 1, (1 - discount**steps) / jnp.maximum(1 - discount, 1e-9), steps)
 
 
 def beyond(rows: Rows, steps: Any, discount: jax.Array | None) -> jax.Array:

@@ -5,6 +5,7 @@ import dataclasses
 from jaxupo.search.batch import Lane, affordable_batch
 from jaxupo.search.sequences import blocks
 from jaxupo.search.task import Request, Shape
+from jaxupo.settings import REMEMBERED_SEARCHES
 
 ARMS = 4  # plans in the race of a space
 _LISTED_BATCH = 512  # as for `graph`
@@ -12,7 +13,9 @@ _LISTED_BATCH = 512  # as for `graph`
 # more scenarios, and take fewer steps.
 _BATCHES = 48
 _SMALLEST, _LARGEST = 32, 512
-_PLAN_COPIES = 6  # of a batch of plans, in the optimisers' work
+# Of the look-ahead, and in steps. Shorter plans are fitted better, and see less.
+_SHORT, _SHORTEST = 1 / 5, 6
+_PLAN_COPIES = 2  # of a batch of plans, in the optimisers' work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +23,11 @@ class MpcShape(Shape):
     """`entries` is D, or 0 if the actions are listed."""
 
     entries: int
+
+    @property
+    def short(self) -> int:
+        """The steps of the short plan."""
+        return min(max(round(_SHORT * self.lookahead), _SHORTEST), self.lookahead)
 
     def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
         plans = _PLAN_COPIES * 4 * self.lookahead * max(self.entries, 1) * self.batch
@@ -35,7 +43,7 @@ def mpc_shape(request: Request) -> MpcShape:
     if not request.entries:
         usual = max(_LISTED_BATCH, count * (settings.seconds is None))
         return MpcShape(count, iterations, steps, affordable_batch(request, usual), 0)
-    budget = iterations
+    budget = iterations // (REMEMBERED_SEARCHES if settings.memory else 1)  # from the capacity
     if settings.seconds is not None:
         budget = int(settings.seconds / (steps * max(request.step_seconds, 1e-9)))
     usual = min(max(1 << (budget // _BATCHES).bit_length() >> 1, _SMALLEST), _LARGEST)

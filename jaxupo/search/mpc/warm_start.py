@@ -18,25 +18,23 @@ class MpcMemory(NamedTuple):
     """What `mpc` leaves. Its fields are internal, and all zeros make an empty one.
 
     Attributes:
-        sequence: int32[H] or float32[H, D]
-        doublings: As in `Blocks`.
+        sequences: One int32[H], or in a space the long and the short plan.
+        doublings: In a space, float32[2]: those of each plan's `Blocks`.
     """
 
-    sequence: jax.Array
-    doublings: jax.Array
+    sequences: tuple[jax.Array, ...]
+    doublings: Any
     pool: Pool
 
 
-def last_sequence(lane: MpcLane, otherwise: jax.Array) -> jax.Array:
-    """The remembered one, moved on by a step unless the decision is the same."""
+def last_sequences(lane: MpcLane, otherwise: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    """The remembered ones, moved on by a step unless the decision is the same."""
     if (memory := lane.query.memory) is None:
         return otherwise
-    moved_on = jnp.concatenate([memory.sequence[1:], memory.sequence[-1:]])
-    is_this_episode = (memory.pool.iterations > 0) & (
-        lane.query.steps_left <= memory.pool.steps_left
-    )
-    kept = jnp.where(memory.pool.is_for(lane), memory.sequence, moved_on)
-    return jnp.where(is_this_episode, kept, otherwise)
+    pool, kept = memory.pool, memory.sequences
+    moved_on = tuple(jnp.concatenate([each[1:], each[-1:]]) for each in kept)
+    is_this_episode = (pool.iterations > 0) & (lane.query.steps_left <= pool.steps_left)
+    return select(is_this_episode, select(pool.is_for(lane), kept, moved_on), otherwise)
 
 
 def policy_sequence(lane: MpcLane, stream: Stream, otherwise: jax.Array) -> jax.Array:
@@ -59,9 +57,9 @@ def policy_sequence(lane: MpcLane, stream: Stream, otherwise: jax.Array) -> jax.
 
 
 def remembered(
-    lane: MpcLane, sequence: jax.Array, doublings: Any, pool: Pool, finite: jax.Array
+    lane: MpcLane, sequences: tuple[jax.Array, ...], doublings: Any, pool: Pool, finite: jax.Array
 ) -> MpcMemory | None:
     """What rests on a NaN must not reach the next decision."""
-    memory = MpcMemory(sequence, jnp.asarray(doublings, jnp.float32), pool)
+    memory = MpcMemory(sequences, doublings, pool)
     kept = select(finite, memory, jax.tree.map(jnp.zeros_like, memory))
     return kept if lane.settings.memory else None

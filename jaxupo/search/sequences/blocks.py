@@ -1,10 +1,11 @@
 """Random search that shifts one block of a plan: a stretch of time, on some of the entries.
 
-On dense rewards, noise on every entry at once drowns the signal, and a block does not. The next
-generation also tries the sum of the shifts that gained, at several step sizes.
+On dense rewards, noise on every entry at once drowns the signal, and a block does not. Each shift
+is played in both directions. The next generation tries the sum of those that gained at several step
+sizes, on new scenarios, and keeps the best trial.
 
-Each generation plays new scenarios, and tries to undo the last move. If that gains, the move was
-chosen on noise, so candidates get more scenarios and become fewer.
+One trial undoes the last move. If that gains, the move was chosen on noise. Trials then get more
+scenarios, and the shifts become fewer.
 """
 
 import math
@@ -14,49 +15,64 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.hashing import Stream, below, unit_interval
-from jaxupo.search.batch import Lane
+from jaxupo.search.batch import Lane, Policy
 from jaxupo.search.budget import Turn
 from jaxupo.search.ranges import Ranges
 from jaxupo.search.sequences import plans
 from jaxupo.search.sequences.optimising import Generation
 from jaxupo.search.task import Scenario
 
-# The first candidates are the plan plus these multiples of `Blocks.directions`.
-_STEPS = np.float32(
+# Each trial is the plan plus these multiples of `Blocks.directions`. If it wins, the last number
+# scales the step size.
+_TABLE = np.float32(
     [
-        [0, 0, 0],
-        [0, -1, 0],
-        [1, 0, 0],
-        [0.45, 0, 0],
-        [0.2, 0, 0],
-        [0.07, 0, 0],
-        [0, 0, 1],
-        [0.3, 0, 0.4],
+        [0, 0, 0, 0, 0.7],
+        [0, -1, 0, 0, 0.7],
+        [1, 0, 0, 0, 1],
+        [2.5, 0, 0, 0, 1.6],
+        [0.35, 0, 0, 0, 0.7],
+        [1, 0, 0.6, 0, 1],
+        [0, 0, 1, 0, 1],
+        [0, 0, 0, 1, 1],
     ]
 )
-_UNDO = 1
-LEAST_BATCH = 2 * len(_STEPS)
-_DECADES = 3  # that the sizes of shifts span, below the width. More polish finer, and more slowly.
+_TRIALS = len(_TABLE)
+_STAY, _UNDO, _CENTRE = range(3)  # the shifts are tried around the last, which most often wins
+LEAST_BATCH = 2 * _TRIALS
+# These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
+_DECADES = 2.5  # that the sizes of shifts span. More polish finer, and more slowly.
+_FURTHEST = 2  # times a shift, that a parabola through its returns is followed
 _FORGIVEN = 1 / 4  # of a doubling of the scenarios, taken back for each move that holds
 _MOMENTUM = 0.7  # more follows a narrow valley further, and turns more slowly
+_FIRST_RATE, _RATES = 0.3, (0.02, 2)
+
+
+class _Candidates(NamedTuple):
+    """A generation: the trials float32[8, H, D], and the blocks as [H, T] times [D, T]."""
+
+    trials: jax.Array
+    stretches: jax.Array
+    shifts: jax.Array
 
 
 class Blocks(NamedTuple):
-    """Each plan is float32[H, D].
+    """Each plan is float32[H, D], and the last three fields are float32 scalars.
 
     Attributes:
         average: Of the best plans so far, the later with more weight. It has less of their noise.
-        directions: float32[3, H, D]: the sum of the shifts that gained, the last move, and a
-            decaying sum of all moves.
-        doublings: float32 scalar. A candidate plays 2 to the power of its floor scenarios.
-        generations: float32 scalar, those in the average.
+        directions: float32[4, H, D]: the sum of the shifts that gained, the last move, a decaying
+            sum of all moves, and the best single shift.
+        rate: The step size on that sum.
+        doublings: A trial plays 2 to the power of its floor scenarios.
     """
 
     best: jax.Array
     average: jax.Array
     directions: jax.Array
+    rate: jax.Array
     doublings: jax.Array
     generations: jax.Array
 
@@ -65,52 +81,71 @@ class Blocks(NamedTuple):
         cls, plan: jax.Array, rival: jax.Array, other: jax.Array, doublings: jax.Array
     ) -> "Blocks":
         """From `plan`. The first generation tries two more."""
-        directions = jnp.stack([rival - plan, jnp.zeros_like(plan), other - plan])
-        return cls(plan, plan, directions, doublings, jnp.zeros_like(doublings))
+        none, zero = jnp.zeros_like(plan), jnp.zeros_like(doublings)
+        directions = jnp.stack([none, none, other - plan, rival - plan])
+        return cls(plan, plan, directions, zero + _FIRST_RATE, doublings, zero)
 
     def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
         slots, ranges = jnp.arange(lane.shape.batch, dtype=jnp.int32), plans.ranges_of(lane)
-        owners = slots >> self.doublings.astype(jnp.int32)
-        stream = stream.fold(turn.number)
-        streams = stream.fold(owners)
-        stretch = _stretches(streams, len(self.best), lane.limit)
-        shift = jnp.where(owners[None] < len(_STEPS), 0, _shifts(streams, ranges, self.best))
-        steps = pick(
-            jnp.asarray(np.pad(_STEPS, [(0, 1), (0, 0)])), jnp.minimum(owners, len(_STEPS))
-        )
-        drawn = self.best[..., None] + stretch[:, None] * shift[None]
-        for direction, step in zip(self.directions, steps.T, strict=True):
-            drawn += direction[..., None] * step[None, None]
-        drawn = plans.within(ranges, drawn)
-        numbers = slots - (owners << self.doublings.astype(jnp.int32))
-        scenario = Scenario.of(stream.fold(-1), numbers)
-        return Generation(plans.following(drawn), scenario, (drawn, owners))
+        (owners, numbers), stream = self._seats(slots), stream.fold(turn.number)
+        streams = Stream(*map(computed_once, stream.fold(slots >> 1)))
+        signs = jnp.where(owners < _TRIALS, 0, 1 - 2 * (slots & 1)).astype(jnp.float32)
+        shifts = signs[None] * _shifts(streams, ranges, self.best)
+        stretches = _stretches(streams, len(self.best), lane.limit)
+        trials = self.best[None] + jnp.tensordot(_TABLE[:, :-1], self.directions, 1)
+        trials = jax.vmap(plans.within, (None, 0))(ranges, trials)
+        own = jnp.where(owners < _TRIALS, owners, _CENTRE)
+        shares = (jnp.arange(_TRIALS)[:, None] == own[None]).astype(jnp.float32)
 
-    def tell(
-        self, lane: Lane, candidates: tuple[jax.Array, jax.Array], returns: jax.Array
-    ) -> "Blocks":
-        drawn, owners = candidates
-        count = 1 << self.doublings.astype(jnp.int32)
-        gains = plans.gains(returns)
-        gains -= pick(gains, jnp.arange(len(owners), dtype=jnp.int32) - owners * count)
-        totals = jnp.zeros_like(gains).at[owners].add(gains)  # by candidate
-        winner = totals.argmax().astype(jnp.int32)
-        best = jnp.take(drawn, winner * count, axis=2, mode="clip")
-        has_gained = (pick(totals, owners) > 0) & (owners >= len(_STEPS)) & (owners != winner)
-        gained = (drawn - self.best[..., None]) @ has_gained.astype(drawn.dtype) / count
+        def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
+            block = plans.at_depth(stretches, depth)[None] * shifts
+            return plans.mixture(trials, shares, depth) + block
+
+        scenario = Scenario.of(stream.fold(-1), numbers)
+        return Generation(Policy(act), scenario, _Candidates(trials, stretches, shifts))
+
+    def tell(self, lane: Lane, candidates: _Candidates, returns: jax.Array) -> "Blocks":
+        owners, numbers = self._seats(jnp.arange(len(returns), dtype=jnp.int32))
+        count, is_shift = 1 << self.doublings.astype(jnp.int32), owners >= _TRIALS
+        (trials, stretches, shifts), gains = candidates, plans.gains(returns)
+        gains -= pick(gains, _CENTRE * count + numbers)
+        totals = jnp.zeros(_TRIALS, gains.dtype).at[owners].add(gains, mode="drop")
+        winner, single = totals.argmax(), jnp.where(is_shift, gains, -jnp.inf).argmax()
+        block = pick(stretches.T, single)[:, None] * pick(shifts.T, single)[None]
+        shifted = plans.within(plans.ranges_of(lane), trials[_CENTRE] + block)
+        is_sure = (count == 1) & (gains[single] > totals[winner])  # it played every scenario
+        best = jnp.where(is_sure, shifted, pick(trials, winner))
+        rate = jnp.clip(self.rate * pick(jnp.asarray(_TABLE[:, -1]), winner), *_RATES)
+        gained = rate * (stretches @ (shifts * _weights(gains, is_shift)[None]).T)
         move, generations = best - self.best, self.generations + 1
-        momentum = move + jnp.where(self.generations > 0, _MOMENTUM * self.directions[2], 0)
-        change = jnp.where(totals[_UNDO] > 0, 1, jnp.where(totals[_UNDO] < 0, -_FORGIVEN, 0))
-        most = math.log2(len(owners) // LEAST_BATCH)
+        momentum = jnp.where(self.generations > 0, move + _MOMENTUM * self.directions[2], 0)
         return Blocks(
             best=best,
-            average=self.average + 2 / (generations + 1) * (best - self.average),
-            directions=jnp.stack([gained, move, momentum]),
-            doublings=jnp.clip(self.doublings + change, 0, most + 1 - _FORGIVEN).astype(
-                jnp.float32
-            ),
+            average=self.average + 3 / (generations + 2) * (best - self.average),
+            directions=jnp.stack([gained, move, momentum, block]),
+            rate=rate,
+            doublings=self._doublings(totals[_UNDO] - totals[_STAY], len(returns)),
             generations=generations,
         )
+
+    def _seats(self, slots: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each trajectory's trial, or a higher number for a shift, and its scenario."""
+        bits = self.doublings.astype(jnp.int32)
+        owners = slots >> bits
+        return owners, jnp.where(owners < _TRIALS, slots, slots >> 1) & (1 << bits) - 1
+
+    def _doublings(self, undone: jax.Array, batch: int) -> jax.Array:
+        change = jnp.where(undone > 0, 1, jnp.where(undone < 0, -_FORGIVEN, 0))
+        most = math.log2(batch // LEAST_BATCH) + 1 - _FORGIVEN  # the trials get half at most
+        return jnp.clip(self.doublings + change, 0, most).astype(jnp.float32)
+
+
+def _weights(gains: jax.Array, is_shift: jax.Array) -> jax.Array:
+    """float32[T]: how far to follow each shift that gained, by a parabola and by its slope."""
+    opposite = gains.reshape(-1, 2)[:, ::-1].ravel()
+    slope = jnp.where(is_shift & (gains > 0), jnp.maximum(gains - opposite, 0) / 2, 0)
+    peak = slope / jnp.maximum(-(gains + opposite), slope / _FURTHEST)
+    return jnp.where(slope > 0, peak * (slope / slope.max()), 0).astype(jnp.float32)
 
 
 def _stretches(streams: Stream, steps: int, limit: jax.Array) -> jax.Array:
@@ -120,7 +155,7 @@ def _stretches(streams: Stream, steps: int, limit: jax.Array) -> jax.Array:
     """
     start, length, kind = (unit_interval(streams.bits(at))[None] for at in (-3, -4, -5))
     span = jnp.maximum(limit, 1).astype(jnp.float32)
-    start, length = jnp.floor(span * start**3), jnp.round(span**length)
+    start, length = map(computed_once, (jnp.floor(span * start**3), jnp.round(span**length)))
     offset = np.arange(steps, dtype=np.float32)[:, None] - start
     back = jnp.where((kind < 1 / 3) & (offset < 2 * length), np.float32(-1), 0)
     return jnp.where(offset < 0, 0, jnp.where(offset < length, 1, back))

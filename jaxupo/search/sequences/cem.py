@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.search.batch import Lane
+from jaxupo.search.batch import Lane, Policy
 from jaxupo.search.budget import Turn
 from jaxupo.search.sequences import plans
 from jaxupo.search.sequences.optimising import Generation
@@ -40,28 +41,41 @@ class Cem(NamedTuple):
         return cls(plan, plan, jnp.full_like(plan, _FIRST_SPREAD))
 
     def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
-        slots, ranges = jnp.arange(lane.shape.batch, dtype=jnp.int32), plans.ranges_of(lane)
-        streams = stream.fold(turn.number).fold(slots)
-        noise = self.spread[..., None] * _coloured_noise(streams, *self.mean.shape)
-        noise = jnp.where(slots[None, None] > 1, noise, 0)  # the best plan and the mean come first
-        centre = jnp.where(slots[None, None] == 0, self.best[..., None], self.mean[..., None])
-        drawn = plans.within(
-            ranges, centre + noise * plans.widths(ranges, self.best, streams)[None]
+        slots = jnp.arange(lane.shape.batch, dtype=jnp.int32)
+        streams = Stream(*map(computed_once, stream.fold(turn.number).fold(slots)))
+        # The best plan and the mean come first, without noise.
+        widths = plans.widths(plans.ranges_of(lane), self.best, streams) * (slots > 1)[None]
+        noise = _coloured_noise(streams, *self.mean.shape)
+        centres, shares = (
+            jnp.stack([self.best, self.mean]),
+            np.float32([[1, 0], [0, 1]])[np.minimum(np.arange(len(slots)), 1)].T,
         )
+
+        def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
+            spread, draws = (plans.at_depth(x, depth) for x in (self.spread[..., None], noise))
+            return plans.mixture(centres, jnp.asarray(shares), depth) + spread * draws * widths
+
         scenario = Scenario.of(stream.fold(-1), jnp.zeros_like(slots))
-        return Generation(plans.following(drawn), scenario, (drawn, noise))
+        return Generation(Policy(act), scenario, (noise, widths))
 
     def tell(
         self, lane: Lane, candidates: tuple[jax.Array, jax.Array], returns: jax.Array
     ) -> "Cem":
         gains = plans.gains(returns)
         top, ranks = lax.top_k(gains, max(int(_ELITES * len(gains)), 2))
-        elites, noise = (jnp.take(each, ranks, axis=2, mode="clip") for each in candidates)
+        noise, widths = (
+            jnp.moveaxis(jnp.take(x, ranks, axis=-1, mode="clip"), -1, 0) for x in candidates
+        )
+        noise *= self.spread[None]
+        centres = jnp.where(ranks[:, None, None] == 0, self.best[None], self.mean[None])
+        elites = jax.vmap(plans.within, (None, 0))(
+            plans.ranges_of(lane), centres + noise * widths[:, None]
+        )
         rate = jnp.where(top[-1] > gains.min(), 1 - _KEPT, 0).astype(elites.dtype)  # unless all tie
         return Cem(
-            best=elites[..., 0],
-            mean=self.mean + rate * (elites.mean(axis=2) - self.mean),
-            spread=self.spread + rate * (noise.std(axis=2) - self.spread),
+            best=elites[0],
+            mean=self.mean + rate * (elites.mean(axis=0) - self.mean),
+            spread=self.spread + rate * (noise.std(axis=0) - self.spread),
         )
 
 

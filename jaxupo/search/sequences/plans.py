@@ -1,17 +1,21 @@
 """What the optimisers of real sequences share. A plan is float32[H, D]: a vector for each step."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.compiler.lanes.lanewise import get_row
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.search.batch import Lane, Policy
-from jaxupo.search.ranges import OPEN_SPAN, Ranges
+from jaxupo.search.batch import Lane
+from jaxupo.search.ranges import Ranges
 
 # A plan's own reach, times this, is the width within which it is varied where the bounds are open
 # or far. More finds the right size sooner, and wastes more candidates afterwards.
 _HEADROOM = 4
+# An open range is probed at widths from 1 / this to this. Wider suits more units, and wastes more.
+_OPEN_SPAN = 1e4
 
 
 def ranges_of(lane: Lane) -> Ranges:
@@ -19,21 +23,27 @@ def ranges_of(lane: Lane) -> Ranges:
     return lane.model.ranges(lane.query.state)
 
 
-def within(ranges: Ranges, plans: jax.Array) -> jax.Array:
-    """[H, D, ...] clipped to the bounds that hold in all states."""
-    ends = (end.reshape(1, -1, *[1] * (plans.ndim - 2)) for end in (ranges.least, ranges.most))
-    return jnp.clip(plans, *ends)
+def within(ranges: Ranges, plan: jax.Array) -> jax.Array:
+    """Clipped to the bounds that hold in all states."""
+    return jnp.clip(plan, ranges.least[None], ranges.most[None])
 
 
-def following(plans: jax.Array) -> Policy:
-    """Each trajectory plays its own plan of float32[H, D, T]."""
+def at_depth(rows: jax.Array, depth: jax.Array) -> jax.Array:
+    """Each trajectory's row of [H, ..., T], where a last axis of 1 is shared by all."""
+    if not depth.ndim:
+        return get_row(rows, depth)
+    rows = jnp.broadcast_to(rows, (*rows.shape[:-1], len(depth)))
+    index = depth.reshape(*[1] * (rows.ndim - 1), -1)
+    return jnp.take_along_axis(rows, index, axis=0, mode="clip")[0]
 
-    def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
-        if not depth.ndim:
-            return get_row(plans, depth)
-        return jnp.take_along_axis(plans, depth[None, None], axis=0, mode="clip")[0]
 
-    return Policy(act)
+def mixture(plans: jax.Array, weights: jax.Array, depth: jax.Array) -> jax.Array:
+    """float32[D, T]: the actions of the plans [P, H, D] at a depth, weighted by [P, T]."""
+    terms = (
+        at_depth(plan[..., None], depth) * weight[None]
+        for plan, weight in zip(plans, weights, strict=True)
+    )
+    return functools.reduce(jnp.add, terms)
 
 
 def widths(ranges: Ranges, plan: jax.Array, streams: Stream) -> jax.Array:
@@ -44,7 +54,7 @@ def widths(ranges: Ranges, plan: jax.Array, streams: Stream) -> jax.Array:
     bounded = (ranges.high - ranges.low)[:, None]
     own = _HEADROOM * jnp.abs(plan - ranges.default[None]).max(axis=0)[:, None]
     kind, size = (unit_interval(streams.bits(at))[None] for at in (-1, -2))
-    guess = OPEN_SPAN ** (2 * size - 1)
+    guess = _OPEN_SPAN ** (2 * size - 1)
     is_open = ~(bounded < np.inf)
     is_guessed = is_open & ((own == 0) | (kind < 1 / 8))
     is_own = is_open | (own > 0) & (kind < 1 / 2)
