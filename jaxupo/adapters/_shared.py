@@ -12,15 +12,25 @@ import numpy as np
 
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError
-from jaxupo.problem.checks import is_traced
-from jaxupo.problem.domain import State
+from jaxupo.problem.checks import is_traced, whole_number
+from jaxupo.problem.domain import MAX_HORIZON, State
 from jaxupo.problem.spaces import Action, Box, Space, boxes
 
 Reset = Callable[[chex.PRNGKey], State]
 Step = Callable[[chex.PRNGKey, State, Action], tuple[State, Any, Any]]
 
 LOOKAHEAD = 20  # for environments, whose episodes are far longer than a useful random rollout
+# Control tasks pay late: a pendulum must swing away before it swings up, and a car must back off to
+# gather momentum. A look-ahead that ends before the pay sees only the cost.
+_SPACE_LOOKAHEAD = 150
 OPEN_HORIZON = 10_000  # for games that have no time limit and end by themselves
+
+
+def lookahead(space: Space | None, horizon: Any) -> int:
+    """Without a `space`, the actions are listed."""
+    if space is None:
+        return LOOKAHEAD
+    return min(whole_number("horizon", horizon, 1, MAX_HORIZON), _SPACE_LOOKAHEAD)
 
 
 def as_box(low: Any, high: Any, shape: Any, dtype: Any) -> Box:

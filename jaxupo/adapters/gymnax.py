@@ -11,12 +11,12 @@ import chex
 import jax.numpy as jnp
 
 from jaxupo.adapters._shared import (
-    LOOKAHEAD,
     OPEN_HORIZON,
     as_box,
     building,
     hidden_state_error,
     hidden_state_text,
+    lookahead,
     settled,
 )
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
@@ -121,7 +121,7 @@ def _as_domain(env: Any, params: Any) -> Domain:
         num_actions=count,  # type: ignore[arg-type]
         action_space=space,
         horizon=horizon,
-        lookahead=LOOKAHEAD,
+        lookahead=lookahead(space, horizon),
         reset=settled_reset,
         step=settled_step,
     )

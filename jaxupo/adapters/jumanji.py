@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.adapters._shared import (
-    LOOKAHEAD,
     OPEN_HORIZON,
     as_box,
     building,
     hidden_state_error,
+    lookahead,
     settled,
 )
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
@@ -78,13 +78,14 @@ def from_jumanji(env: Any) -> Domain:
         env_state, timestep = env.step(env_state, parts.astype(env.action_spec.dtype))
         return make_state(env_state, timestep), timestep.reward, timestep.last()
 
+    horizon = getattr(env, "time_limit", None) or OPEN_HORIZON
     settled_reset, settled_step = settled(lambda key: make_state(*env.reset(_raw(key))), step, box)
     return Domain(
         name=f"jumanji:{name}",
         num_actions=None if box else math.prod(shape),  # type: ignore[arg-type]
         action_space=box,
-        horizon=getattr(env, "time_limit", None) or OPEN_HORIZON,
-        lookahead=LOOKAHEAD,
+        horizon=horizon,
+        lookahead=lookahead(box, horizon),
         reset=settled_reset,
         step=settled_step,
         legal_actions=None if box else lambda state: state.action_mask,
