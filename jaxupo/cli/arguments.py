@@ -13,6 +13,8 @@ from jaxupo.settings import OPTIONS, Option, Settings
 
 Command = Callable[..., Any]
 
+_PLANNERS = ("agent", *OPTIONS)  # the arguments that go to the planner
+
 
 class _Numbers(click.ParamType):
     name = "X[,X...]"
@@ -57,13 +59,14 @@ def planner_options(command: Command) -> Command:
 
     @functools.wraps(command)
     def with_given(**arguments: Any) -> Any:
-        others = {name: value for name, value in arguments.items() if name not in OPTIONS}
+        others = {name: value for name, value in arguments.items() if name not in _PLANNERS}
         return command(**others, **given_options(click.get_current_context()))
 
     flagged: Command = with_given
     for name, option in reversed(OPTIONS.items()):
         flagged = _flag_for(name, option)(flagged)
-    agent = Option(Settings.agent, "choice", "The planner.", choices=tuple(AGENTS))
+    usual = f"By default {Settings.agent} for listed actions, and mpc for an action space."
+    agent = Option(None, "choice", f"The planner. {usual}", choices=tuple(AGENTS))
     return _flag_for("agent", agent)(flagged)
 
 
@@ -71,7 +74,7 @@ def given_options(context: click.Context) -> dict[str, Any]:
     """The planner's options that were typed. The others' defaults are only for the help."""
     return {
         name: context.params[name]
-        for name in OPTIONS
+        for name in _PLANNERS
         if context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT
     }
 

@@ -36,7 +36,11 @@ _FILE = click.Path(dir_okay=False, writable=True, readable=False, path_type=Path
     show_default=True,
     help="Show no more actions than this.",
 )
-@click.option("--plot", type=_FILE, help="Draw the intervals and groups in a .png, .svg or .pdf.")
+@click.option(
+    "--plot",
+    type=_FILE,
+    help="Draw the intervals and groups, or the plan of mpc, in a .png, .svg or .pdf.",
+)
 @click.option("--graphviz", type=_FILE, help="Write the tree in Graphviz's DOT language.")
 @click.option(
     "--min-visits",

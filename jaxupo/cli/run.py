@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from jaxupo.agents import make_settings, options_read
+from jaxupo.agents import default_agent, make_settings, options_read
 from jaxupo.cli.arguments import domain_options, planner_options
 from jaxupo.cli.process import device_in_use
 from jaxupo.evaluation.episodes import DEFAULT_EPISODES, evaluate
@@ -47,11 +47,12 @@ def run(
     DOMAIN is a name from `jaxupo domains`, module:factory for your own, rddl:NAME, a .rddl file,
     gymnax:NAME, pgx:NAME or jumanji:NAME.
     """
-    settings = options_read(make_settings(**options))
+    make_settings(**options)  # refuses a bad option before a domain takes its time to load
     device = device_in_use()
     with contextlib.redirect_stdout(sys.stderr):  # a domain's own prints must not spoil the JSON
         domain = make(name, **parameters)
         result = evaluate(domain, episodes=episodes, seed=seed, chunk_size=chunk_size, **options)
+    settings = options_read(make_settings(**{"agent": default_agent(domain), **options}))
     if not as_json:
         click.echo(_summary(canonical_name(name), settings, result, device))
         return

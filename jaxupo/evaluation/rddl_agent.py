@@ -7,8 +7,11 @@ import jax
 import numpy as np
 
 from jaxupo.adapters.rddl import environment, fluents
+from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
+from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.planning import planner
+from jaxupo.problem.spaces import Action
 from jaxupo.settings import AgentArguments
 
 _MOST_STEPS = 2**30  # an int32, for an environment whose horizon is set to infinity
@@ -21,6 +24,8 @@ def rddl_agent(
 
     It follows `env`'s time step and settings, also when they change later. To play another copy
     of the environment, call the agent's `reset` before each episode, as `evaluate` does.
+    Where the actions cannot be listed, the default agent is `mpc`, and a state in which no legal
+    action is found raises an error.
 
     Args:
         env: An `RDDLEnv`, vectorized or not.
@@ -88,15 +93,19 @@ class _Agent:
         if environment.settings(self._env) != self._settings:
             self._build()
         values = self._values(state)
-        timestep, is_new_episode = self._timestep.advance(state, self._is_env_in(values))
+        shows_env = self._is_env_in(values)
+        timestep, is_new_episode = self._timestep.advance(state, shows_env)
         memory = self._empty if is_new_episode else self._memory
         assert self._domain.make_state is not None
-        inputs = self._domain.make_state(**values), self._steps_left(timestep), memory
-        decision = self._plan(self._key, np.uint32(next(self._calls)), *inputs)
+        now, steps_left = self._domain.make_state(**values), self._steps_left(timestep)
+        decision = self._plan(self._key, np.uint32(next(self._calls)), now, steps_left, memory)
+        is_final = steps_left == 0 or (shows_env and self._env.done)
+        if isinstance(self._actions, ActionSpace) and not is_final and not decision.legal:
+            raise no_legal_action(f"at step {timestep + 1}", bool(has_room(self._domain, now)))
         if not decision.finite:
             raise non_finite_reward("the search", self._domain.nan_advice)
         self._memory = decision.memory
-        return self._assignments(self._actions.rows[int(decision.action)])
+        return self._assignments(decision.action)
 
     def _steps_left(self, timestep: int) -> np.int32:
         # None left is no fault: some loops ask for an action in the final state, and drop it.
@@ -133,9 +142,11 @@ class _Agent:
                 "Pass the dict that env.reset or env.step returns first."
             ) from None
 
-    def _assignments(self, row: np.ndarray) -> dict[str, Any]:
+    def _assignments(self, action: Action) -> dict[str, Any]:
         """The ground fluents that differ from their defaults, which either kind of `env` takes."""
-        columns, chosen = self._actions.columns, {}
+        if isinstance(self._actions, ActionSpace):
+            return self._actions.assignments(action)
+        row, columns, chosen = self._actions.rows[int(action)], self._actions.columns, {}
         for at in np.flatnonzero(row != columns.default):
             name = columns.owners[at]
             ground = self._model.variable_groundings[name][columns.indices[at]]

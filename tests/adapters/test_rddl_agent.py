@@ -166,3 +166,34 @@ def test_what_is_no_observation_is_refused(env, asked):
 def test_anything_else_is_refused():
     with pytest.raises(jaxupo.JaxupoError, match="environment from pyRDDLGym"):
         jaxupo.rddl_agent("SysAdmin_MDP_ippc2011")
+
+
+TANK = """water : {state-fluent, real, default = 1.0};
+pour(o) : {action-fluent, real, default = 0.0}; open : {action-fluent, bool, default = false};"""
+
+
+def tank(folder, change, rules, vectorized=False):
+    """The reward is what is poured while it is open."""
+    cpfs, reward = f"water' = water + {change};", "open * (sum_{?o : o} [pour(?o)])"
+    bounds = "forall_{?o : o} [pour(?o) >= 0]; forall_{?o : o} [pour(?o) <= water];"
+    files = write(folder, TANK, cpfs, f"action-preconditions {{ {bounds} {rules} }};", reward)
+    return pyRDDLGym.RDDLEnv(
+        read_model(files), None, vectorized=vectorized, enforce_action_constraints=True
+    )
+
+
+def test_real_actions_are_planned_by_mpc_and_pass_the_environments_checks(tmp_path):
+    env = tank(tmp_path, 0.1, "", vectorized=True)
+    with pytest.warns(UserWarning, match="The mpc agent ignores depth"):
+        agent = jaxupo.rddl_agent(env, iterations=1000, depth=2)
+    assert 16 < play(env, agent) <= 18  # 3 * (1 + 1.1 + 1.2 + 1.3 + 1.4)
+
+
+@pytest.mark.parametrize(
+    ("rules", "message"),
+    [("", "step 4: the bounds .* reversed"), ("open | ~open => water > 0.5;", "step 3: .*precond")],
+)
+def test_a_state_with_no_legal_real_action_is_an_error(tmp_path, rules, message):
+    env = tank(tmp_path, -0.4, rules)
+    with pytest.raises(jaxupo.JaxupoError, match=message):
+        play(env, jaxupo.rddl_agent(env, agent="random"))

@@ -35,3 +35,14 @@ def not_finite():
 
 def broken():
     return {}["missing"]
+
+
+def dial():
+    """A real action, which earns most at 0.5."""
+    return jaxupo.Domain(
+        name="dial",
+        action_space=jaxupo.Box(-1.0, 1.0, ()),
+        horizon=2,
+        reset=lambda key: 0,
+        step=lambda key, state, action: (state, 1 - 4 * (action - 0.5) ** 2, False),
+    )

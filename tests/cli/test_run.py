@@ -120,3 +120,11 @@ def test_a_second_run_finds_its_program_in_the_cache(run_own, first_run):
 def test_returns_do_not_depend_on_devices_or_chunks(run_own, first_run):
     other = run_own(devices=1, chunk_size=64)[0]
     assert [other[name] for name in FIGURES] == [first_run[0][name] for name in FIGURES]
+
+
+def test_the_default_agent_follows_the_domain(command):
+    report = json.loads(command("run", f"{OWN}:dial", "--episodes", 2, "--json").stdout)
+    assert report["agent"] == "mpc" and "exploration" not in report
+    assert report["mean_return"] > 1.5  # of 2. The default action earns 0.
+    words = " ".join(command("run", "--help").stdout.split())
+    assert "aupo for listed actions, and mpc for an action space" in words

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxupo.agents import AGENTS, make_settings, options_read
+from jaxupo.agents import AGENTS, default_agent, make_settings, options_read
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import DEFAULT_EPISODES
 from jaxupo.experiments.sweep.axes import PROBLEM_KEYS, Axes, blaming, read_axes
@@ -26,7 +26,6 @@ MAX_TOTAL_EPISODES = 2_000_000_000
 MAX_FILES = 2_000_000
 
 _UNLESS_GIVEN: Axes = {
-    "agent": [DEFAULTS["agent"]],
     "episodes": [DEFAULT_EPISODES],
     "seed": [0],
     "chunk_size": [None],
@@ -39,7 +38,7 @@ class Grid:
     """What a sweep file asks for.
 
     Attributes:
-        blocks: One for each [[agents]] table.
+        blocks: One for each [[agents]] table, or for each default agent if it names none.
         save_every: The most episodes in one result file.
     """
 
@@ -58,7 +57,7 @@ def read_grid(path: Path) -> Grid:
             raise JaxupoError('There are no domains. Start the file with domains = ["sysadmin"].')
         _check_size(tables)
         packer = _Packer(path.absolute().parent)
-        blocks = [_block(axes, packer) for axes in tables]
+        blocks = [block for axes in tables for block in _blocks(axes, packer)]
     return Grid(blocks, packer.models, shared["chunk_size"][0], shared["save_every"][0])
 
 
@@ -79,18 +78,24 @@ class _Packer:
         return self._built[key]
 
 
-def _block(axes: Axes, packer: _Packer) -> Block:
-    settings = [make_settings(**point) for each in _agent_axes(axes) for point in _points(each)]
-    programs = {each.program_key(): each for each in settings}
-    problems = []
+def _blocks(axes: Axes, packer: _Packer) -> list[Block]:
+    by_agents: dict[tuple[str, ...], list[tuple[Problem, Domain]]] = {}
     for point in (point for each in _problem_axes(axes) for point in _points(each)):
         name, direct = point.pop("name"), point.pop("parameters")
         problem, domain = packer.build(name, point.pop("set", {}) | point | direct)
+        agents = tuple(axes.get("agent", [default_agent(domain)]))
+        by_agents.setdefault(agents, []).append((problem, domain))
+    return [_block(axes | {"agent": list(agents)}, built) for agents, built in by_agents.items()]
+
+
+def _block(axes: Axes, built: list[tuple[Problem, Domain]]) -> Block:
+    settings = [make_settings(**point) for each in _agent_axes(axes) for point in _points(each)]
+    programs = {each.program_key(): each for each in settings}
+    for problem, domain in built:
         with blaming(problem):
             _check_memory(domain, programs.values())
-        problems.append(problem)
     agents = [Agent.of(options_read(each)) for each in settings]
-    return Block(problems, axes["seed"], agents, axes["episodes"][0])
+    return Block([problem for problem, _ in built], axes["seed"], agents, axes["episodes"][0])
 
 
 def _agent_axes(axes: Axes) -> list[Axes]:
@@ -125,7 +130,9 @@ def _check_size(tables: list[Axes]) -> None:
     problems = cells = episodes = files = 0
     for axes in tables:
         domains, each = _count(_problem_axes(axes)), axes["episodes"][0]
-        size = domains * len(axes["seed"]) * _count(_agent_axes(axes))
+        # No domain is built yet. Of the default agents, that of listed actions reads the most axes.
+        agents = _count(_agent_axes({"agent": [DEFAULTS["agent"]]} | axes))
+        size = domains * len(axes["seed"]) * agents
         problems, cells, episodes = max(problems, domains), cells + size, episodes + size * each
         files += size * math.ceil(each / axes["save_every"][0])
     for count, limit, what, fix in (

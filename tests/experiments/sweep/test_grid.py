@@ -172,3 +172,13 @@ def test_the_reduced_grid_has_every_domain_and_family():
     assert len({cell.agent.iterations for cell in found}) >= 3
     assert kinds >= {(agent, root) for agent in ("aupo", "mcts") for root in ("ucb", "uniform")}
     assert "random-abs" in dict(kinds)
+
+
+def test_each_domain_gets_its_default_agent_unless_one_is_named(cells):
+    text = 'domains = ["bandit", "tests.cli.own_domains:dial"]\nexploration = [1, 2]\n'
+
+    def agents(text):
+        return [(cell.problem.domain[-4:], cell.agent.name) for cell in cells(text)]
+
+    assert agents(text) == [("ndit", "aupo"), ("ndit", "aupo"), ("dial", "mpc")]
+    assert agents(text + 'agent = "paired"') == [("ndit", "paired"), ("dial", "paired")]
