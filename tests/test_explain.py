@@ -115,7 +115,7 @@ def test_other_agents(agent):
     assert {action for group in other.group_members for action in group} == set(range(5))
     assert len(other.plot().axes) >= 2
     assert AGENTS[agent].account and AGENTS[agent].account in str(other)
-    assert agent == "graph" or "later" in other.to_graphviz()
+    assert agent in ("graph", "mpc") or "later" in other.to_graphviz()
 
 
 def test_a_state_with_no_legal_action():
@@ -134,3 +134,88 @@ def test_an_adapters_domain():
     text = str(jaxupo.explain(jaxupo.make("gymnax:CartPole-v1"), agent="mcts", iterations=20))
     assert "theta" in text
     assert sum(map(int, re.findall(r"^[01] +(\d+) ", text, re.MULTILINE))) == 20
+
+
+def follow(key, time, action):
+    """The best `aim` is ±0.5 by turns, and the best `gear` 2. The noise grows with the time."""
+    miss = ((action["aim"] - (0.5 - time % 2)) ** 2).sum()
+    noise = 0.2 * time * jaxupo.Noise(key).normal(0)
+    return time + 1, action["gear"] - 4 * miss + noise, time == 8
+
+
+SPACE = jaxupo.Domain(
+    action_space={"aim": jaxupo.Box(-1.0, 1.0, (2,)), "gear": jaxupo.Discrete(2, start=1)},
+    horizon=12,
+    reset=lambda key: jnp.int32(0),
+    step=follow,
+)
+
+
+def row_of(actions, at):
+    return {name: leaf[at] for name, leaf in actions.items()}
+
+
+@pytest.fixture(scope="module")
+def planned():
+    return jaxupo.explain(SPACE, iterations=4000, steps_left=10)
+
+
+def test_a_tree_agent_names_its_menu_at_the_root_only():
+    found = jaxupo.explain(SPACE, agent="aupo", iterations=300, depth=1, lookahead=2)
+    menu, choice = found.decision.menu, int(found.decision.choice)
+    np.testing.assert_equal(found.action, found.decision.action)
+    np.testing.assert_equal(found.greedy_action, row_of(menu, found.decision.q_values.argmax()))
+    names = [SPACE.action_name(row_of(menu, at)) for at in range(32)]
+    rows = re.findall(r"^ ?(\d+): (aim.*gear=\d) +(\d+) ", found.text(32), re.MULTILINE)
+    assert len(rows) == 32 and f"Chosen: {names[choice]}\n" in str(found)
+    for at, name, visits in rows:
+        assert (name, int(visits)) == (names[int(at)], found.decision.visits[int(at)])
+    assert names[choice] in [text.get_text() for text in found.plot().axes[-1].get_xticklabels()]
+    boxes = re.findall(r'n(\d+)a(\d+) \[shape=box, label="(.*?)\\n', found.to_graphviz(1))
+    assert len(boxes) > 32
+    for node, at, label in boxes:
+        assert label == (f"{at}: {names[int(at)]}" if node == "0" else at)
+
+
+def test_mpc_is_the_default_in_a_space_and_its_text_starts_the_plan(planned):
+    text, sequence = str(planned), planned.decision.sequence
+    assert text.startswith("custom: mpc,")
+    np.testing.assert_equal(planned.action, row_of(sequence, 0))
+    steps = [f"  {at + 1}  {SPACE.action_name(row_of(sequence, at))}" for at in range(8)]
+    assert "\n".join(["Plan of 10 steps", *steps, "  and 2 more"]) in text
+
+
+def test_the_picture_of_mpc_has_the_plan_and_the_exact_spread_of_its_rewards(planned):
+    aim, gear, rewards = planned.plot().axes
+    plan, time = row_of(planned.decision.sequence, slice(10)), np.arange(10)
+    np.testing.assert_array_equal([line.get_data().values for line in aim.patches], plan["aim"].T)
+    np.testing.assert_array_equal(gear.patches[0].get_data().values, plan["gear"])
+    mean = plan["gear"] - 4 * ((plan["aim"] - (0.5 - time[:, None] % 2)) ** 2).sum(axis=1)
+    mean, std = mean * (time < 9), 0.2 * time * (time < 9)
+    band, median = (patch.get_data() for patch in rewards.patches)
+    for drawn, z in ((band.baseline, -1.645), (median.values, 0), (band.values, 1.645)):
+        assert (np.abs(drawn - mean - z * std) <= 0.5 * std + 1e-5).all()
+
+
+def test_a_plan_of_many_entries_is_a_heat_map(planned):
+    sequence = {f"part {at}": np.full((12, 3), at, np.float32) for at in range(9)}
+    wide = dataclasses.replace(planned, decision=planned.decision._replace(sequence=sequence))
+    vars(wide)["plan_rewards"] = planned.plan_rewards
+    cells = wide.plot().axes[0].collections[0].get_array()
+    np.testing.assert_array_equal(cells, np.repeat(np.arange(27) >= 3, 10).reshape(27, 10))
+
+
+def test_a_listed_plan_is_replayed_with_random_legal_actions_where_it_has_none(explanation):
+    paid = dataclasses.replace(DOMAIN, horizon=3, step=lambda key, state, a: (a, 1.0 * a, False))
+    decision = explanation.decision._replace(sequence=np.int32([2, -1, 5]))
+    listed = dataclasses.replace(explanation, domain=paid, steps_left=3, decision=decision)
+    assert "Plan of 3 steps\n  1  later\n  2  (random)\n" in str(listed)
+    assert [set(step) for step in listed.plan_rewards.T] == [{2}, set(range(5)), set(range(5))]
+    labels = [text.get_text() for text in listed.plot().axes[0].get_yticklabels()]
+    assert labels == ["(random)", "later", "banned"]
+
+
+def test_a_space_with_no_legal_action_is_an_error():
+    stuck = dataclasses.replace(SPACE, action_space=jaxupo.Box(1.0, lambda time: time))
+    with pytest.raises(jaxupo.JaxupoError, match="reversed"):
+        jaxupo.explain(stuck, agent="random")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.agents import AGENTS
@@ -13,9 +14,12 @@ from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
-from jaxupo.errors import non_finite_reward
+from jaxupo.errors import JaxupoError, non_finite_reward
+from jaxupo.evaluation.legality import has_room, no_legal_action
+from jaxupo.explanation.replay import replay
 from jaxupo.planning import Plan
 from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.spaces import Action
 from jaxupo.problem.validation import checked_legal_actions
 from jaxupo.settings import Settings
 
@@ -41,7 +45,7 @@ class Evidence:
     """One decision and what it rests on.
 
     Attributes:
-        legal: bool[A]
+        legal: bool[A]. For an action space, A counts the entries of the menu.
         intervals: For "mean" and "std", ends of float[A, D + 1], whether compared or not.
         tests: For each test that the agent applied, bool[A, A]: the pairs that it parts. The
             shallowest depth comes first, and the return last.
@@ -56,23 +60,61 @@ class Evidence:
     intervals: dict[str, Interval]
     tests: dict[Reason, np.ndarray]
     has_prior: bool = False
+    replay_key: Any = None
 
     @property
-    def action(self) -> int:
-        """The action chosen."""
-        return int(self.decision.action)
+    def choice(self) -> int:
+        """The number of the chosen action, or for an action space its place in the menu."""
+        return int(self.decision.action if self.decision.menu is None else self.decision.choice)
 
     @property
-    def greedy_action(self) -> int | None:
-        """The visited action with the best Q: the chosen one in a tie, and None without visits."""
+    def greedy_choice(self) -> int | None:
+        """As `choice`, for the best Q: the chosen action in a tie, and None without visits."""
         visited = np.asarray(self.decision.visits) > 0
         if not visited.any():
             return None
         q = np.where(visited, self.decision.q_values, -np.inf)
-        return self.action if q[self.action] == q.max() else int(q.argmax())
+        return self.choice if q[self.choice] == q.max() else int(q.argmax())
+
+    @property
+    def action(self) -> Action:
+        """The action chosen."""
+        return self._action(self.choice)
+
+    @property
+    def greedy_action(self) -> Action | None:
+        """The visited action with the best Q: the chosen one in a tie, and None without visits."""
+        return None if self.greedy_choice is None else self._action(self.greedy_choice)
+
+    @property
+    def plan(self) -> Action | None:
+        """`decision.sequence` up to the episode's end, or None if no sequence was planned."""
+        if self.greedy_choice is None:
+            return None
+        return jax.tree.map(lambda leaf: leaf[: self.steps_left], self.decision.sequence)
+
+    @functools.cached_property
+    def plan_rewards(self) -> np.ndarray:
+        """float[256, H]: the rewards of `plan` in new scenarios, and 0 once play has ended."""
+        if self.plan is None:
+            raise JaxupoError('There is no plan. Use agent="mpc", in a state with steps left.')
+        return replay(self.domain, self.replay_key, self.state, self.plan)
+
+    def name(self, choice: int) -> str:
+        """Of a listed action, or of an entry of the menu."""
+        return self.domain.action_name(self._action(choice))
+
+    def planned_name(self, action: Action) -> str:
+        """Of an action of the plan."""
+        is_random = self.domain.action_space is None and action < 0
+        return "(random)" if is_random else self.domain.action_name(action)
+
+    def _action(self, choice: int) -> Action:
+        menu = self.decision.menu
+        return choice if menu is None else jax.tree.map(lambda leaf: leaf[choice], menu)
 
     def reasons(self, first: int, second: int) -> list[Reason]:
-        """The tests that part two actions, shallowest first."""
+        """The tests that part two actions, or two places in the menu, shallowest first."""
         visited = self.decision.visits[first] > 0 and self.decision.visits[second] > 0
         return [test for test, parts in self.tests.items() if visited and parts[first, second]]
 
@@ -87,6 +129,10 @@ class Evidence:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def shortened(name: str, longest: int) -> str:
+    return name if len(name) <= longest else name[: longest - 1] + "…"
 
 
 def gather(
@@ -104,13 +150,18 @@ def gather(
     def run(*arguments: Any) -> tuple[Decision, jax.Array, Any, Any]:
         decision = plan(*arguments)
         tests = AGENTS[settings.agent].partings(decision.statistics, settings)
-        legal = checked_legal_actions(domain, arguments[1])
+        if domain.action_space is None:
+            legal = checked_legal_actions(domain, arguments[1])
+        else:
+            legal = jnp.ones(len(decision.visits), bool)
         return decision, legal, compared_intervals(decision.statistics, unfiltered), tests
 
     inputs = key, state, steps_left, params
     # A new function each time, or JAX would reuse the trace that was refused.
     compiled = with_fallback(lambda: jax.jit(functools.partial(run)).lower(*inputs).compile())
     decision, legal, intervals, tests = jax.device_get(compiled(*inputs))
+    if domain.action_space is not None and not decision.legal:
+        raise no_legal_action("here", bool(has_room(domain, state)))
     if not decision.finite:
         raise non_finite_reward("the search", domain.nan_advice)
     applied = _applied(tests, settings)

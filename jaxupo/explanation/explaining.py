@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.agents import AGENTS, make_settings
+from jaxupo.agents import AGENTS, default_agent, make_settings
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.evaluator import MAX_SEED
-from jaxupo.explanation import figure
+from jaxupo.explanation import figure, plan_figure
 from jaxupo.explanation.evidence import Evidence, gather
 from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN, letters
 from jaxupo.explanation.text import as_text
@@ -29,6 +29,9 @@ class Explanation(Evidence):
     Attributes:
         decision: The planner's `Decision` as NumPy arrays, with its tree.
         action, greedy_action: The action chosen, and the one with the best Q.
+        choice, greedy_choice: For an action space, their places in `decision.menu`, to which
+            `group_members` and `reasons` refer too.
+        plan, plan_rewards: From `mpc`, its sequence, and that one's rewards in new scenarios.
     """
 
     def __str__(self) -> str:
@@ -49,8 +52,12 @@ class Explanation(Evidence):
     def plot(
         self, file: str | os.PathLike[str] | None = None, max_actions: int = MAX_ACTIONS_SHOWN
     ) -> Any:
-        """The intervals and the grouping matrix as a matplotlib `Figure`, saved to any `file`."""
-        picture = figure.draw(self, max_actions)
+        """A matplotlib `Figure`, saved to any `file`.
+
+        It has the intervals and the grouping matrix, or for `mpc` the plan and its rewards.
+        """
+        max_actions = checks.whole_number("max_actions", max_actions, 2)
+        picture = (figure if self.plan is None else plan_figure).draw(self, max_actions)
         if file is not None:
             picture.savefig(file, format=figure.picture_format(file), dpi=120)
         return picture
@@ -68,7 +75,15 @@ class Explanation(Evidence):
             tree = jax.tree.map(lambda leaf: leaf[0], tree)
         if min_visits is None:
             min_visits = max(int(self.decision.iterations) // 100, 1)
-        return tree.to_graphviz(self.domain.action_names, min_visits)
+        if self.decision.menu is None:
+            return tree.to_graphviz(self.domain.action_names, min_visits)
+        # Each depth has its own menu, and only the root's is known. The rest keep their numbers.
+        names = [f"{place}: {self.name(place)}" for place in range(len(self.legal))]
+        named, numbered = (tree.to_graphviz(each, min_visits).split("\n") for each in (names, None))
+        return "\n".join(
+            own if own.lstrip().startswith("n0a") else plain
+            for own, plain in zip(named, numbered, strict=True)
+        )
 
 
 def explain(
@@ -91,7 +106,8 @@ def explain(
         seed: The same seed gives the same explanation.
         rollout_policy, leaf_value, prior, params, **options: As for `jaxupo.planner`.
     """
-    settings, own_guides = make_settings(**options), Guides(rollout_policy, leaf_value, prior)
+    settings = make_settings(**{"agent": default_agent(domain), **options})
+    own_guides = Guides(rollout_policy, leaf_value, prior)
     guides, params = own_guides.on(domain).taking_arrays(params)
     warn_of_unread(AGENTS, settings.agent, {**options, **own_guides._asdict()})
     plan = Plan(domain, settings, guides, return_tree=True)
@@ -102,6 +118,5 @@ def explain(
     reset_key, plan_key = jax.random.split(key)
     state = as_state(domain.reset(reset_key) if state is None else state)
     found = gather(domain, settings, plan, plan_key, state, steps_left, params)
-    return Explanation(
-        domain, settings, state, steps_left, **found, has_prior=guides.prior is not None
-    )
+    found |= {"has_prior": guides.prior is not None, "replay_key": jax.random.fold_in(key, 2)}
+    return Explanation(domain, settings, state, steps_left, **found)

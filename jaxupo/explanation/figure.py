@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxupo.errors import JaxupoError, unknown_name
-from jaxupo.explanation.evidence import Evidence, Reason
+from jaxupo.explanation.evidence import Evidence, Reason, shortened
 from jaxupo.explanation.letters import Letter, marks, shown_actions
 
 Shown = list[tuple[int, Letter]]
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#555555")
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # a "$" in a name is a dollar
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#555555")
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # a "$" in a name is a dollar
 _MOST_COLUMNS = 6
-_LONGEST_NAME = 36
+LONGEST_NAME = 36
 _MOST_ANNOTATED = 24  # actions: past this the matrix's cells are too small for text
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps")
 
@@ -49,7 +49,7 @@ def draw(evidence: Evidence, max_actions: int) -> Any:
     _draw_matrix(right.subplots(), evidence, shown)
     visited = np.count_nonzero(evidence.decision.visits)
     part = f" ({len(shown)} of {visited:,} visited actions)" if len(shown) < visited else ""
-    figure.suptitle(evidence.headline() + part, fontweight="bold", **_PLAIN)
+    figure.suptitle(evidence.headline() + part, fontweight="bold", **PLAIN)
     return figure
 
 
@@ -70,7 +70,7 @@ def _draw_intervals(
 ) -> None:
     grid = figure.subplots(len(panels), len(panels[0]), sharey=True, squeeze=False)
     for row, reasons in zip(grid, panels, strict=True):
-        row[0].set_yticks(range(len(shown)), _labels(evidence, shown), fontsize=8, **_PLAIN)
+        row[0].set_yticks(range(len(shown)), _labels(evidence, shown), fontsize=8, **PLAIN)
         for axes, reason in zip(row, reasons, strict=True):
             if reason is None:
                 axes.set_axis_off()
@@ -117,8 +117,8 @@ def _draw_matrix(axes: Any, evidence: Evidence, shown: Shown) -> None:
     colours = np.array([to_rgb(colour) for colour in _colours(shown)])
     cells = np.where(grouped[:, :, None], colours[:, None], 1.0)
     axes.imshow(cells, interpolation="nearest", aspect="auto")  # square cells can crowd out labels
-    names = [_short(evidence.domain.action_name(action)) for action in actions]
-    axes.set_xticks(ticks, names, rotation=90, fontsize=8, **_PLAIN)
+    names = [_short_name(evidence, action) for action in actions]
+    axes.set_xticks(ticks, names, rotation=90, fontsize=8, **PLAIN)
     axes.set_yticks(ticks, [letter.name for _, letter in shown], fontsize=8)
     axes.hlines(ticks + 0.5, -0.5, len(shown) - 0.5, color="#DDDDDD", linewidth=0.6)
     axes.vlines(ticks + 0.5, -0.5, len(shown) - 0.5, color="#DDDDDD", linewidth=0.6)
@@ -143,17 +143,17 @@ def _labels(evidence: Evidence, shown: Shown) -> list[str]:
     labels = []
     for action, letter in shown:
         role = f" ({marks(evidence, action)})" if marks(evidence, action) else ""
-        labels.append(f"{_short(evidence.domain.action_name(action))}{role}  {letter.name}")
+        labels.append(f"{_short_name(evidence, action)}{role}  {letter.name}")
     return labels
 
 
-def _short(name: str) -> str:
-    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+def _short_name(evidence: Evidence, action: int) -> str:
+    return shortened(evidence.name(action), LONGEST_NAME)
 
 
 def _colours(shown: Shown) -> list[str]:
     names = list(dict.fromkeys(letter.name for _, letter in shown))
-    return [_COLOURS[names.index(letter.name) % len(_COLOURS)] for _, letter in shown]
+    return [COLOURS[names.index(letter.name) % len(COLOURS)] for _, letter in shown]
 
 
 def _levels(evidence: Evidence) -> str:

@@ -44,7 +44,7 @@ def letters(evidence: Evidence) -> list[Letter]:
 def shown_actions(evidence: Evidence, max_actions: int) -> list[tuple[int, Letter]]:
     """The chosen action, the greedy one and the best of the rest, by letter and then by Q."""
     max_actions = checks.whole_number("max_actions", max_actions, 2)
-    q, always = evidence.decision.q_values, (evidence.action, evidence.greedy_action)
+    q, always = evidence.decision.q_values, (evidence.choice, evidence.greedy_choice)
     ranked = [
         (action, letter)
         for letter in letters(evidence)
@@ -57,7 +57,7 @@ def shown_actions(evidence: Evidence, max_actions: int) -> list[tuple[int, Lette
 
 def marks(evidence: Evidence, action: int) -> str:
     """Whether the action is the chosen one, the greedy one or both."""
-    roles = {"chosen": evidence.action, "greedy": evidence.greedy_action}
+    roles = {"chosen": evidence.choice, "greedy": evidence.greedy_choice}
     return ", ".join(role for role, holder in roles.items() if holder == action)
 
 

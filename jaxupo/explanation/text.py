@@ -2,17 +2,21 @@
 
 import itertools
 import math
+import operator
 import textwrap
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxupo.agents import AGENTS
-from jaxupo.explanation.evidence import Evidence, Reason
+from jaxupo.explanation.evidence import Evidence, Reason, counted, shortened
 from jaxupo.explanation.letters import Letter, letters, marks, shown_actions
 
 _WIDTH = 100
 _MOST_LISTED = 24  # letters or pairs in one list
+_FIRST_STEPS = 8  # of a plan
+_LONGEST_ENTRY = 56  # of a menu in the table, which then fits the width
 
 
 def as_text(evidence: Evidence, max_actions: int) -> str:
@@ -24,6 +28,7 @@ def as_text(evidence: Evidence, max_actions: int) -> str:
         _actions(evidence, shown),
         _overlaps(evidence, in_view),
         _partings(evidence, in_view),
+        _plan(evidence),
         _choice(evidence),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
@@ -36,7 +41,7 @@ def _actions(evidence: Evidence, shown: list[tuple[int, Letter]]) -> list[str]:
     style = _number_style(q[visits > 0])
     rows = [
         (
-            evidence.domain.action_name(action),
+            _name_in_table(evidence, action),
             f"{visits[action]:,}",
             format(q[action], style),
             letter.name,
@@ -46,7 +51,8 @@ def _actions(evidence: Evidence, shown: list[tuple[int, Letter]]) -> list[str]:
         )
         for action, letter in shown
     ]
-    headings = "Action", "Visits", "Q", "Group", "Group Q", *["Weight"] * evidence.has_prior, ""
+    kind = "Action" if evidence.decision.menu is None else "Menu entry"
+    headings = kind, "Visits", "Q", "Group", "Group Q", *["Weight"] * evidence.has_prior, ""
     return _table([headings, *rows]) + _left_out(
         {
             "with a lower Q": np.count_nonzero(visits) - len(shown),
@@ -54,6 +60,13 @@ def _actions(evidence: Evidence, shown: list[tuple[int, Letter]]) -> list[str]:
             "illegal": np.count_nonzero(~evidence.legal),
         }
     )
+
+
+def _name_in_table(evidence: Evidence, action: int) -> str:
+    """An action of a space may have hundreds of numbers. Its place in the menu identifies it."""
+    if evidence.decision.menu is None:
+        return evidence.name(action)
+    return f"{action:>2}: {shortened(evidence.name(action), _LONGEST_ENTRY)}"
 
 
 def _number_style(values: np.ndarray) -> str:
@@ -121,11 +134,22 @@ def _listing(label: str, items: list[str]) -> str:
     return textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="    ")
 
 
+def _plan(evidence: Evidence) -> list[str]:
+    if (plan := evidence.plan) is None:
+        return []
+    length = len(jax.tree.leaves(plan)[0])
+    lines = [f"Plan of {counted(length, 'step')}"]
+    for step in range(min(length, _FIRST_STEPS)):
+        name = evidence.planned_name(jax.tree.map(operator.itemgetter(step), plan))
+        lines.append(shortened(f"  {step + 1}  {name}", _WIDTH))
+    return lines + [f"  and {length - _FIRST_STEPS:,} more"] * (length > _FIRST_STEPS)
+
+
 def _choice(evidence: Evidence) -> list[str]:
-    name, greedy = evidence.domain.action_name, evidence.greedy_action
+    name, greedy = evidence.name, evidence.greedy_choice
     if not evidence.legal.any():
         return ["No action is legal here."]
     if greedy is None:
-        return [f"Chosen: {name(evidence.action)} (at random, as nothing was simulated)"]
+        return [f"Chosen: {name(evidence.choice)} (at random, as nothing was simulated)"]
     how = " (by its weight, which joins the prior and Q)" if evidence.has_prior else ""
-    return [f"Chosen: {name(evidence.action)}{how}", f"Greedy: {name(greedy)}"]
+    return [f"Chosen: {name(evidence.choice)}{how}", f"Greedy: {name(greedy)}"]
