@@ -6,9 +6,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
 import jaxupo
+from tests.compiling import quick_jit
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
@@ -53,3 +55,17 @@ def test_value_targets_mix_rewards_and_values_and_stop_at_an_end():
     second = 0.3 * 20 + 0.7 * 2
     expected = [0.3 * 10 + 0.7 * (1 + 0.5 * second), second, 30]
     np.testing.assert_allclose(script.value_targets(steps, 0.5)[:, 0], expected, rtol=1e-6)
+
+
+def test_the_mjx_cartpole_swings_up_and_stays_there(tmp_path, monkeypatch):
+    pytest.importorskip("mujoco.mjx")
+    script, picture = load("examples/mjx_cartpole.py"), tmp_path / "swing.png"
+
+    def quickly_compiled(*arguments):
+        return quick_jit(lambda: script.play(*arguments))()
+
+    monkeypatch.setitem(script.play.__globals__, "play", quickly_compiled)
+    result = CliRunner().invoke(script.main, [str(picture)])
+    assert result.exit_code == 0, result.output
+    assert float(re.search(r"within (\S+) degrees of upright", result.stdout)[1]) < 10
+    assert picture.read_bytes().startswith(b"\x89PNG")
