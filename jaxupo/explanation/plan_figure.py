@@ -59,10 +59,11 @@ def _parts(plan: Any) -> list[_Part]:
 
 def _draw_listed(axes: Any, evidence: Evidence, max_actions: int) -> None:
     """A row for each action in the plan, or its number if there are too many to name."""
-    used, rows = np.unique(evidence.plan, return_inverse=True)
+    plan = np.asarray(evidence.plan)
+    used, rows = np.unique(plan, return_inverse=True)
     is_named = len(used) <= max_actions
     steps = np.arange(len(rows)) + 1
-    axes.scatter(steps, rows if is_named else evidence.plan, color=COLOURS[0], marker="s", s=16)
+    axes.scatter(steps, rows if is_named else plan, color=COLOURS[0], marker="s", s=16)
     if is_named:
         names = [shortened(evidence.planned_name(action), LONGEST_NAME) for action in used]
         axes.set_yticks(range(len(used)), names, fontsize=8, **PLAIN)

@@ -76,7 +76,7 @@ def draw(qpos: np.ndarray, pushes: np.ndarray) -> Figure:
     axes, time = figure.subplot_mosaic("ab;ac", width_ratios=[4, 5]), SECONDS * np.arange(STEPS)
     tips = np.stack([place + POLE * np.sin(angle), POLE * np.cos(angle)])
     axes["a"].plot([place, tips[0]], [0 * place, tips[1]], color="#BBBBBB", lw=0.6, zorder=1)
-    figure.colorbar(axes["a"].scatter(*tips, c=time, s=14), label="seconds")
+    figure.colorbar(axes["a"].scatter(tips[0], tips[1], c=time, s=14), label="seconds")
     axes["a"].set(aspect="equal", xlabel="metres", title="The pole and its tip at each step")
     axes["b"].plot(time, np.cos(angle))
     axes["b"].set(ylabel="cos(angle)", title="1 is upright")
