@@ -54,7 +54,8 @@ def verdict(ours: Figures, theirs: Figures) -> str:
 
 def text(figures: Figures) -> str:
     mean, std, count = figures
-    return f"{mean:,.1f} ± {half_width_99(std, count):,.1f}".replace("-", "−")
+    style = ",.2f" if 0 < abs(mean) < 1 else ",.1f"
+    return f"{mean:{style}} ± {half_width_99(std, count):{style}}".replace("-", "−")
 
 
 def line(name: str, ours: Figures, *rivals: Figures) -> str:
@@ -123,26 +124,32 @@ def against_paper(kept: Kept, episodes: int, only: tuple[str, ...]) -> Iterator[
     yield tally("`paired`", [(ours, paired) for ours, _, paired in results])
 
 
+def keeping(file: Path, episodes: int) -> Kept:
+    """It also pins this process to one core."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+    results = json.loads(file.read_text()) if file.exists() else {}
+    file.parent.mkdir(parents=True, exist_ok=True)
+
+    def kept(name: str, measure: Callable[..., Any], *arguments: Any) -> Any:
+        key = f"{name}, {episodes} episodes"
+        if key not in results:
+            results[key] = measure(*arguments)
+            file.write_text(json.dumps(results))
+        return results[key]
+
+    return kept
+
+
 @click.command(help=__doc__)
 @click.argument("table", type=click.Choice(["prost", "paper"]))
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @click.option("--episodes", type=click.IntRange(min=2), help="By default 50, or 128 for paper.")
 @click.option("--only", default="", help="The starts of rows' names, with commas between.")
 def main(table: str, file: Path, episodes: int | None, only: str) -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
     compare, usual = (against_prost, 50) if table == "prost" else (against_paper, 128)
-    results = json.loads(file.read_text()) if file.exists() else {}
-    file.parent.mkdir(parents=True, exist_ok=True)
-
-    def kept(name: str, measure: Callable[..., Any], *arguments: Any) -> Any:
-        key = f"{name}, {episodes or usual} episodes"
-        if key not in results:
-            results[key] = measure(*arguments)
-            file.write_text(json.dumps(results))
-        return results[key]
-
-    for row in compare(kept, episodes or usual, tuple(only.split(","))):
+    episodes = episodes or usual
+    for row in compare(keeping(file, episodes), episodes, tuple(only.split(","))):
         click.echo(row)
 
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import statistics
 
 STATES, ACTIONS, LONGEST = 8, 8, 300
 END = None  # as a successor: the step returns `done`
@@ -47,6 +49,23 @@ class Problem:
         q = self.q(state)
         (action,) = [action for action in q if q[action] == max(q.values())]
         return action
+
+    def best_open_loop(self, state=0):
+        """The first action of the best fixed sequence. An illegal entry is a random legal action."""
+        if all(len(outcomes) == 1 for outcomes in self.rules.values()):
+            return self.best(state)
+
+        def value(state, sequence):
+            if state is END or not sequence or not self.actions(state):
+                return 0
+            actions = [sequence[0]] if sequence[0] in self.actions(state) else self.actions(state)
+            return statistics.mean(
+                statistics.mean(r + self.discount * value(s, sequence[1:]) for s, r in outcomes)
+                for outcomes in (self.rules[state, action] for action in actions)
+            )
+
+        sequences = itertools.product(self.actions(state), *[range(ACTIONS)] * (self.steps - 1))
+        return max(sequences, key=functools.partial(value, state))[0]
 
     @property
     def is_settled_at_the_root(self):

@@ -11,8 +11,14 @@ from tests.contract.programs import LANES
 NOT_FINITE = {"nan": np.nan, "signed nan": np.copysign(np.nan, -1), "inf": np.inf, "-inf": -np.inf}
 
 
+def best_for(decisions, problem, state=0):
+    """An agent that gives its sequence plans open-loop, and cannot count on what it will see."""
+    return problem.best(state) if decisions.sequence is None else problem.best_open_loop(state)
+
+
 def assert_optimal(decisions, problem, state=0, numbers=range(ACTIONS)):
-    best, legal = numbers[problem.best(state)], [numbers[a] for a in problem.actions(state)]
+    best = numbers[best_for(decisions, problem, state)]
+    legal = [numbers[a] for a in problem.actions(state)]
     assert decisions.finite.all()
     assert decisions.action.tolist() == [best] * LANES, (
         decisions.q_values[:, legal].tolist(),
@@ -80,7 +86,7 @@ class ShortProblems:
         alike, mixed = plan(problem), plan(problem, state=[0, 1, 5, 0], steps=[3, 2, 1, 0])
         assert_alike(*(jax.tree.map(lambda leaf: leaf[0], each) for each in (alike, mixed)))
         assert mixed.finite.all()
-        assert mixed.action[1] == 1
+        assert mixed.action[1] == best_for(mixed, problem.but(steps=2), 1)
         assert not mixed.visits[2:].any()  # no legal action, and no steps left
 
 
@@ -142,6 +148,7 @@ class Memory:
         for seed in (1, 2):  # nor may it be forgotten one call later, while it still does harm
             later = plan(clean, seed=seed, state=wait, steps=2, memory=memory)
             values = later.q_values if later.tree is None else later.tree.q_values
-            is_sound = np.isfinite(values).reshape(LANES, -1).all(axis=1) & (later.action == 1)
+            is_sound = np.isfinite(values).reshape(LANES, -1).all(axis=1)
+            is_sound &= later.action == best_for(later, clean.but(steps=2), wait)
             assert (is_sound | ~later.finite).all()
             memory = later.memory

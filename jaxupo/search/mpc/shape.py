@@ -7,7 +7,7 @@ from jaxupo.search.sequences import blocks
 from jaxupo.search.task import Request, Shape
 from jaxupo.settings import REMEMBERED_SEARCHES
 
-ARMS = 4  # plans in the race of a space
+ARMS = 5  # of the race in a space, that can be chosen
 _LISTED_BATCH = 512  # as for `graph`
 # In a space, a budget is split into about this many batches. Fewer and larger ones can average over
 # more scenarios, and take fewer steps.

@@ -30,10 +30,12 @@ from jaxupo.search.task import FIRST_STREAM, Found, Scenario, Task
 # more for the others polishes. They were set by hand, and tried on the 2023 competition's problems.
 _CEM, _LONG, _SHORT = 0.25, 0.33, 0.35
 _POLICY, _FAR, _POLISH, _NEAR, _RACE = range(FIRST_STREAM, FIRST_STREAM + 5)
-# The arms are the best and the averaged long plan, and the same of the short plan. Three more play
-# the first round alone: the averaged short plan for one and two thirds of its steps, and to the end.
-_PLAN_OF_ARM = np.int32([0, 1, 2, 3, 3, 3, 3])
-_IS_LONG, _IS_SHORT = (np.isin(np.arange(len(_PLAN_OF_ARM)), arms) for arms in ([0, 1], [2, 3]))
+# The race's plans are the best and the averaged long one, and the same of the short one with the
+# long one after it. The first three arms play to the look-ahead, and the next two the short plan's
+# steps. The last two play one and two thirds of those, in the first round alone.
+_PLAN_OF_ARM = np.int32([0, 1, 3, 2, 3, 3, 3])
+_SPLICED, _WHOLE_SHORT, _THIRDS = 2, 4, np.array([5, 6, 4])
+_IS_LONG, _IS_SHORT = (np.isin(range(len(_PLAN_OF_ARM)), arms) for arms in ([0, 1, 2], [3, 4]))
 
 
 class _Start(NamedTuple):
@@ -51,19 +53,21 @@ def search(task: Task[MpcShape]) -> Found:
     cem, *of_cem = optimise(task, _FAR, cem, Share(size, _CEM, 0))
     long = jax.vmap(Blocks.init)(first.long, cem.best, first.proposed, first.doublings[:, 0])
     long, *of_long = optimise(task, _POLISH, long, Share(size, _LONG, _CEM))
-    rivals = long.best[:, :steps], first.proposed[:, :steps]
-    short = jax.vmap(Blocks.init)(first.short, *rivals, first.doublings[:, 1])
+    prefixes = long.best[:, :steps], first.proposed[:, :steps]
+    short = jax.vmap(Blocks.init)(first.short, *prefixes, first.doublings[:, 1])
     shorter = task._replace(
         shape=dataclasses.replace(task.shape, lookahead=steps), limit=jnp.minimum(task.limit, steps)
     )
     short, *of_short = optimise(shorter, _NEAR, short, Share(size, _SHORT, _CEM + _LONG))
     spliced = (long.best.at[:, :steps].set(plan) for plan in (short.best, short.average))
-    arms = jnp.stack([long.best, long.average, *spliced], axis=1)
-    entered = jnp.broadcast_to(task.limit[:, None, None] > 0, (len(arms), 1, len(_PLAN_OF_ARM)))
-    raced, more = race.run(task, _RACE, entered, _CEM + _LONG + _SHORT, _play, arms, _long_or_short)
+    rivals = jnp.stack([long.best, long.average, *spliced], axis=1)
+    entered = jnp.broadcast_to(task.limit[:, None, None] > 0, (len(rivals), 1, len(_PLAN_OF_ARM)))
+    raced, more = race.run(
+        task, _RACE, entered, _CEM + _LONG + _SHORT, _play, rivals, _long_or_short
+    )
     finite, iterations = of_cem[0] & of_long[0] & of_short[0], of_cem[1] + of_long[1] + of_short[1]
     doublings = jnp.stack([long.doublings, short.doublings], axis=1)
-    return batch.in_each(task, _conclude, arms, raced, doublings, finite, iterations + more)
+    return batch.in_each(task, _conclude, rivals, raced, doublings, finite, iterations + more)
 
 
 def _start(lane: MpcLane) -> _Start:
@@ -80,12 +84,12 @@ def _start(lane: MpcLane) -> _Start:
 def _limits(lane: MpcLane) -> jax.Array:
     """int32[7], the steps that each arm plays."""
     whole, short = lane.limit, jnp.minimum(lane.limit, lane.shape.short)
-    return jnp.stack([whole, whole, short, short, short // 3, 2 * short // 3, whole])
+    return jnp.stack([whole, whole, whole, short, short, short // 3, 2 * short // 3])
 
 
 def _play(lane: MpcLane, rivals: jax.Array, scenario: Scenario, arms: jax.Array) -> jax.Array:
     owners = pick(jnp.asarray(_PLAN_OF_ARM), arms)
-    shares = (jnp.arange(ARMS)[:, None] == owners[None]).astype(jnp.float32)
+    shares = (jnp.arange(len(rivals))[:, None] == owners[None]).astype(jnp.float32)
     policy = Policy(lambda stream, state, notes, depth: plans.mixture(rivals, shares, depth))
     return batch.returns(lane, scenario, policy, pick(_limits(lane), arms))
 
@@ -98,15 +102,18 @@ def _long_or_short(lane: MpcLane, rivals: jax.Array, first: race.Race) -> race.R
     """
     returns, limits = first.moments.mean, _limits(lane)
     worth = steps_worth(limits, lane.query.discount).astype(returns.dtype)
-    thirds = np.array([4, 5, 3])
-    rates = jnp.diff(returns[thirds]) / jnp.maximum(jnp.diff(worth[thirds]), 1e-30)
-    later = 0 if lane.model.leaf_value is not None else rates.min() * (worth[0] - worth[3])
-    is_short = (returns[3] + later + returns[6]) / 2 > returns[:2].max()
+    rates = jnp.diff(returns[_THIRDS]) / jnp.maximum(jnp.diff(worth[_THIRDS]), 1e-30)
+    later = (
+        0 if lane.model.leaf_value is not None else rates.min() * (worth[0] - worth[_WHOLE_SHORT])
+    )
+    is_short = (returns[_WHOLE_SHORT] + later + returns[_SPLICED]) / 2 > returns[
+        : _SPLICED + 1
+    ].max()
     return first.keeping(jnp.where(is_short, _IS_SHORT, _IS_LONG))
 
 
 def _conclude(
-    lane: MpcLane, arms: jax.Array, raced: race.Race, doublings: Any, finite: Any, iterations: Any
+    lane: MpcLane, rivals: jax.Array, raced: race.Race, doublings: Any, finite: Any, iterations: Any
 ) -> Found:
     # An open range is probed over many decades, so an overflow there only rules out a candidate.
     ranges = plans.ranges_of(lane)
@@ -114,10 +121,9 @@ def _conclude(
     statistics = jax.tree.map(lambda leaf: leaf[:ARMS], raced.statistics(len(_PLAN_OF_ARM)))
     pool, finalists = pooled(lane, None, statistics, iterations)
     winner = jnp.where(finalists, jnp.nan_to_num(raced.moments.mean[:ARMS]), -jnp.inf).argmax()
-    long, short = (
-        pick(arms, jnp.where(is_own[winner], winner, other))
-        for is_own, other in ((jnp.asarray(_IS_LONG), 0), (jnp.asarray(_IS_SHORT), 3))
-    )
+    arms, is_long = rivals[_PLAN_OF_ARM[:ARMS]], winner <= _SPLICED
+    long = pick(arms, jnp.where(is_long, winner, 0))
+    short = pick(arms, jnp.where(is_long, _WHOLE_SHORT, winner))
     fields = {"iterations": iterations, "menu": arms[:, 0], "sequence": pick(arms, winner)}
     fields["memory"] = remembered(lane, (long, short[: lane.shape.short]), doublings, pool, finite)
     return Found(statistics, (finalists & (jnp.arange(ARMS) == winner),), fields, finite)

@@ -1,0 +1,107 @@
+"""The contract in a space that mixes kinds, with a bound by the state and a test of legality."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo.agents import AGENTS
+from tests.compiling import quick_jit
+from tests.contract.programs import SEARCHING
+
+SPACE = {
+    "spend": jaxupo.Box(0.0, lambda stock: stock, shape=()),
+    "gear": jaxupo.Discrete(3, start=-1),
+    "lamps": jaxupo.Box(0, 1, (2,), bool),
+}
+
+
+def shop(scale, shift, odd):
+    """Spending pays its root, so the stock is best spread evenly. Gear 1 and a lamp add to that.
+
+    Both lamps at once are illegal. An action outside the rules pays NaN.
+    """
+
+    def step(key, stock, action):
+        spend, gear, lamps = action["spend"], action["gear"], action["lamps"]
+        is_allowed = (spend >= 0) & (spend <= stock) & (jnp.abs(gear) <= 1) & ~lamps.all()
+        reward = 4 * jnp.sqrt(spend) + gear + lamps.any() + 0.1 * jaxupo.Noise(key).normal(0)
+        reward = scale * reward + shift + jnp.where(gear == -1, odd, 0)
+        return stock - spend, jnp.where(is_allowed, reward, jnp.nan), False
+
+    return jaxupo.Domain(
+        action_space=SPACE,
+        is_legal=lambda stock, action: ~action["lamps"].all(),
+        horizon=2,
+        reset=lambda key: jnp.float32(2),
+        step=step,
+    )
+
+
+@functools.cache
+def compiled(agent):
+    options = {"iterations": 2000, "memory": True} if agent in SEARCHING else {}
+
+    def one(key, stock, steps_left, memory, *numbers):
+        plan = jaxupo.planner(shop(*numbers), agent=agent, **options)
+        return plan(key, stock, steps_left, None, memory)
+
+    shapes = jax.eval_shape(one, jax.random.key(0), 2.0, 2, None, 1.0, 0.0, 0.0).memory
+    return quick_jit(one), jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
+def decide(agent, seed=0, stock=2, steps_left=2, memory=None, scale=1, shift=0, odd=0):
+    plan, empty = compiled(agent)
+    arguments = np.float32(stock), np.int32(steps_left), memory or empty
+    return jax.device_get(plan(jax.random.key(seed), *arguments, *np.float32([scale, shift, odd])))
+
+
+def regret(action, stock=2):
+    """Against the optimum of two steps, which spends half in each."""
+    spend = float(action["spend"])
+    earned = 4 * spend**0.5 + 4 * (stock - spend) ** 0.5 + action["gear"] + action["lamps"].any()
+    return 8 * (stock / 2) ** 0.5 + 2 - earned
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_every_action_is_legal_and_of_the_space(agent):
+    for seed, (stock, steps_left) in enumerate([(2, 2), (0.001, 2), (0, 1), (500, 1), (2, 0)]):
+        decision = decide(agent, seed, stock, steps_left)
+        action = decision.action
+        types = {name: (part.dtype.name, part.shape) for name, part in action.items()}
+        assert types == {"spend": ("float32", ()), "gear": ("int32", ()), "lamps": ("bool", (2,))}
+        assert decision.finite and decision.legal
+        assert 0 <= action["spend"] <= np.float32(stock) and abs(action["gear"]) <= 1
+        assert not action["lamps"].all() and not decision.menu["lamps"].all(axis=1).any()
+        for name, entries in decision.menu.items():
+            assert len(entries) == len(decision.q_values) == len(decision.groups)
+            np.testing.assert_array_equal(entries[decision.choice], action[name])
+    assert not decide(agent, stock=-1).legal  # the bounds are reversed there
+
+
+@pytest.mark.parametrize("agent", SEARCHING)
+@pytest.mark.parametrize("change", [{}, {"scale": 1e-6}, {"scale": 1e6}, {"shift": 1e3}], ids=str)
+def test_the_choice_is_near_the_optimum(agent, change):
+    decisions = [decide(agent, seed, **change) for seed in range(8)]
+    has_menu = decisions[0].sequence is None  # of 32 samples, which leave a gap. Chance has 1.8.
+    assert np.mean([regret(each.action) for each in decisions]) < (0.25 if has_menu else 0.02)
+
+
+@pytest.mark.parametrize("agent", SEARCHING)
+def test_a_search_goes_on_and_a_nan_is_reported_and_forgotten(agent):
+    first = decide(agent)
+    again = decide(agent, 1, memory=first.memory)
+    if first.sequence is None:
+        jax.tree.map(np.testing.assert_array_equal, again.menu, first.menu)
+        assert again.visits.sum() > first.visits.sum()
+    assert regret(again.action) < regret(first.action) + 0.2
+    spoiled = decide(agent, odd=np.nan)
+    assert not spoiled.finite and decide(agent, 1, memory=spoiled.memory).finite
+
+
+def test_a_prior_is_refused():
+    with pytest.raises(jaxupo.JaxupoError, match="prior gives a logit for each listed action"):
+        jaxupo.planner(shop(1, 0, 0), prior=lambda state, params: jnp.zeros(2))

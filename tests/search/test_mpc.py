@@ -1,0 +1,71 @@
+"""`mpc` in a space, on problems whose optimum is known."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo.compiler.host.devices import compiler_options
+
+STEPS = 40
+
+
+def cart(unit, noise, effort, pull, prize, cliff):
+    """A push moves it. It pays for effort and for distance from 0, or earns for its place."""
+
+    def step(key, state, push):
+        (place, time), push = state, push[0] / unit
+        place += push + noise * jaxupo.Noise(key).normal(0)
+        reward = -effort * push**2 - pull * place**2 + cliff * jnp.minimum(place, 1)
+        at_the_end = prize * (place > 3) - 100 * cliff * (place > 0)
+        return (place, time + 1), reward + (time == STEPS - 1) * at_the_end, False
+
+    space = jaxupo.Box(-np.inf, np.inf)
+    start = jnp.float32(1), jnp.int32(0)
+    return jaxupo.Domain(action_space=space, horizon=STEPS, reset=lambda key: start, step=step)
+
+
+@functools.cache
+def compiled():
+    def episode(key, numbers):
+        domain = cart(*numbers)
+        plan, start = jaxupo.planner(domain, 6000), domain.reset(key)
+
+        def act(now, time):
+            plan_key, step_key = jax.random.split(jax.random.fold_in(key, time))
+            decision = plan(plan_key, now[0], STEPS - time, None, now[1])
+            state, reward, _ = domain.step(step_key, now[0], decision.action)
+            return (state, decision.memory), (now[0][0], decision._replace(memory=None), reward)
+
+        return jax.lax.scan(act, (start, plan.empty_memory(start)), jnp.arange(STEPS))[1]
+
+    return jax.jit(episode, compiler_options=compiler_options(jax.devices()))
+
+
+def play(unit=1, noise=0, effort=1, pull=0, prize=0, cliff=0):
+    numbers = np.float32([unit, noise, effort, pull, prize, cliff])
+    places, decisions, rewards = jax.device_get(compiled()(jax.random.key(0), numbers))
+    assert decisions.finite.all()
+    np.testing.assert_array_equal(decisions.sequence[:, 0], decisions.action)
+    return places, decisions.action[:, 0] / unit, rewards
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_a_noisy_regulator_is_near_the_riccati_solution_in_any_unit(unit):
+    places, pushes, rewards = play(unit, noise=0.3, pull=1)
+    later, excess = 0, 0
+    for place, push in zip(places[::-1], pushes[::-1], strict=True):
+        gain = (later + 1) / (later + 2)
+        excess, later = excess + (later + 2) * (push + gain * place) ** 2, gain
+    assert excess < 0.1 * -rewards.sum()  # a plan that fits one scenario has over 0.3
+
+
+def test_a_prize_past_the_short_plan_is_won_with_the_least_effort():
+    assert play(prize=1)[2].sum() == pytest.approx(1 - 2**2 / STEPS, abs=0.01)
+
+
+def test_a_late_cost_outweighs_what_the_short_plan_sees():
+    assert play(cliff=1)[2].sum() > 30  # to stay put earns −60
