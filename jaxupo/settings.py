@@ -173,7 +173,9 @@ class PlannerOptions(RuleOptions, total=False):
     ]
     memory: Annotated[
         Flag | None,
-        _Static(None, "flag", "Carry what a search learns on to the next. On for graph alone."),
+        _Static(
+            None, "flag", "Carry what a search learns on to the next. On for graph and mpc alone."
+        ),
     ]
     capacity: Annotated[
         Whole | None,

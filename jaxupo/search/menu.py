@@ -56,7 +56,9 @@ def _run(search: Search, shape: Any, settings: Settings, model: Model, query: Qu
     root = query.state, seed
     own = query._replace(state=root, memory=memory and memory.search)
     found = search.run(shape, settings, _listed(model, root), own)
-    fields = {"menu": jax.vmap(functools.partial(_entry, model, root))(jnp.arange(MENU_SIZE))}
+    fields: dict[str, Any] = {
+        "menu": jax.vmap(functools.partial(_entry, model, root))(jnp.arange(MENU_SIZE))
+    }
     if settings.memory:
         fields["memory"] = MenuMemory(found.fields["memory"], state, query.steps_left, seed)
     return found._replace(fields=found.fields | fields)

@@ -51,7 +51,7 @@ class Problem:
         return action
 
     def best_open_loop(self, state=0):
-        """The first action of the best fixed sequence. An illegal entry is a random legal action."""
+        """The first action of the best fixed sequence. An illegal entry is a random action."""
         if all(len(outcomes) == 1 for outcomes in self.rules.values()):
             return self.best(state)
 

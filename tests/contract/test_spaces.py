@@ -13,7 +13,7 @@ from tests.compiling import quick_jit
 from tests.contract.programs import SEARCHING
 
 SPACE = {
-    "spend": jaxupo.Box(0.0, lambda stock: stock, shape=()),
+    "spend": jaxupo.Box(0.0, lambda state: state[0], shape=()),
     "gear": jaxupo.Discrete(3, start=-1),
     "lamps": jaxupo.Box(0, 1, (2,), bool),
 }
@@ -22,21 +22,23 @@ SPACE = {
 def shop(scale, shift, odd):
     """Spending pays its root, so the stock is best spread evenly. Gear 1 and a lamp add to that.
 
-    Both lamps at once are illegal. An action outside the rules pays NaN.
+    Both lamps at once are illegal. An action outside the rules pays NaN. The shift is on the last
+    reward alone, since one on every reward inflates the paper's Global Std.
     """
 
-    def step(key, stock, action):
+    def step(key, state, action):
+        stock, time = state
         spend, gear, lamps = action["spend"], action["gear"], action["lamps"]
         is_allowed = (spend >= 0) & (spend <= stock) & (jnp.abs(gear) <= 1) & ~lamps.all()
         reward = 4 * jnp.sqrt(spend) + gear + lamps.any() + 0.1 * jaxupo.Noise(key).normal(0)
-        reward = scale * reward + shift + jnp.where(gear == -1, odd, 0)
-        return stock - spend, jnp.where(is_allowed, reward, jnp.nan), False
+        reward = scale * reward + shift * (time == 1) + jnp.where(gear == -1, odd, 0)
+        return (stock - spend, time + 1), jnp.where(is_allowed, reward, jnp.nan), False
 
     return jaxupo.Domain(
         action_space=SPACE,
-        is_legal=lambda stock, action: ~action["lamps"].all(),
+        is_legal=lambda state, action: ~action["lamps"].all(),
         horizon=2,
-        reset=lambda key: jnp.float32(2),
+        reset=lambda key: (jnp.float32(2), jnp.int32(0)),
         step=step,
     )
 
@@ -47,7 +49,7 @@ def compiled(agent):
 
     def one(key, stock, steps_left, memory, *numbers):
         plan = jaxupo.planner(shop(*numbers), agent=agent, **options)
-        return plan(key, stock, steps_left, None, memory)
+        return plan(key, (stock, jnp.int32(0)), steps_left, None, memory)
 
     shapes = jax.eval_shape(one, jax.random.key(0), 2.0, 2, None, 1.0, 0.0, 0.0).memory
     return quick_jit(one), jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
@@ -86,7 +88,7 @@ def test_every_action_is_legal_and_of_the_space(agent):
 @pytest.mark.parametrize("change", [{}, {"scale": 1e-6}, {"scale": 1e6}, {"shift": 1e3}], ids=str)
 def test_the_choice_is_near_the_optimum(agent, change):
     decisions = [decide(agent, seed, **change) for seed in range(8)]
-    has_menu = decisions[0].sequence is None  # of 32 samples, which leave a gap. Chance has 1.8.
+    has_menu = decisions[0].sequence is None  # of 32 samples, which leave a gap
     assert np.mean([regret(each.action) for each in decisions]) < (0.25 if has_menu else 0.02)
 
 

@@ -13,13 +13,14 @@ from jaxupo.compiler.host.devices import compiler_options
 STEPS = 40
 
 
-def cart(unit, noise, effort, pull, prize, cliff):
+def cart(unit, bet, effort, pull, prize, cliff):
     """A push moves it. It pays for effort and for distance from 0, or earns for its place."""
 
     def step(key, state, push):
         (place, time), push = state, push[0] / unit
-        place += push + noise * jaxupo.Noise(key).normal(0)
+        place += push
         reward = -effort * push**2 - pull * place**2 + cliff * jnp.minimum(place, 1)
+        reward += bet * push * jaxupo.Noise(key).normal(0)
         at_the_end = prize * (place > 3) - 100 * cliff * (place > 0)
         return (place, time + 1), reward + (time == STEPS - 1) * at_the_end, False
 
@@ -45,8 +46,8 @@ def compiled():
     return jax.jit(episode, compiler_options=compiler_options(jax.devices()))
 
 
-def play(unit=1, noise=0, effort=1, pull=0, prize=0, cliff=0):
-    numbers = np.float32([unit, noise, effort, pull, prize, cliff])
+def play(unit=1, bet=0, effort=1, pull=0, prize=0, cliff=0):
+    numbers = np.float32([unit, bet, effort, pull, prize, cliff])
     places, decisions, rewards = jax.device_get(compiled()(jax.random.key(0), numbers))
     assert decisions.finite.all()
     np.testing.assert_array_equal(decisions.sequence[:, 0], decisions.action)
@@ -54,13 +55,13 @@ def play(unit=1, noise=0, effort=1, pull=0, prize=0, cliff=0):
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
-def test_a_noisy_regulator_is_near_the_riccati_solution_in_any_unit(unit):
-    places, pushes, rewards = play(unit, noise=0.3, pull=1)
-    later, excess = 0, 0
-    for place, push in zip(places[::-1], pushes[::-1], strict=True):
-        gain = (later + 1) / (later + 2)
-        excess, later = excess + (later + 2) * (push + gain * place) ** 2, gain
-    assert excess < 0.1 * -rewards.sum()  # a plan that fits one scenario has over 0.3
+def test_a_regulator_is_near_the_riccati_cost_in_any_unit(unit):
+    assert -play(unit, pull=1)[2].sum() == pytest.approx((5**0.5 - 1) / 2, rel=0.03)
+
+
+def test_a_bet_that_wins_in_some_scenarios_is_not_taken():
+    """A plan that is fitted to one scenario stakes 1 on its outcome in every step."""
+    assert np.mean(play(bet=2)[1] ** 2) < 0.1
 
 
 def test_a_prize_past_the_short_plan_is_won_with_the_least_effort():

@@ -33,7 +33,7 @@ _POLICY, _FAR, _POLISH, _NEAR, _RACE = range(FIRST_STREAM, FIRST_STREAM + 5)
 # The race's plans are the best and the averaged long one, and the same of the short one with the
 # long one after it. The first three arms play to the look-ahead, and the next two the short plan's
 # steps. The last two play one and two thirds of those, in the first round alone.
-_PLAN_OF_ARM = np.int32([0, 1, 3, 2, 3, 3, 3])
+_PLAN_OF_ARM = np.array([0, 1, 3, 2, 3, 3, 3], np.int32)
 _SPLICED, _WHOLE_SHORT, _THIRDS = 2, 4, np.array([5, 6, 4])
 _IS_LONG, _IS_SHORT = (np.isin(range(len(_PLAN_OF_ARM)), arms) for arms in ([0, 1, 2], [3, 4]))
 

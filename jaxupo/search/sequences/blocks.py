@@ -27,7 +27,7 @@ from jaxupo.search.task import Scenario
 
 # Each trial is the plan plus these multiples of `Blocks.directions`. If it wins, the last number
 # scales the step size.
-_TABLE = np.float32(
+_TABLE = np.array(
     [
         [0, 0, 0, 0, 0.7],
         [0, -1, 0, 0, 0.7],
@@ -37,7 +37,8 @@ _TABLE = np.float32(
         [1, 0, 0.6, 0, 1],
         [0, 0, 1, 0, 1],
         [0, 0, 0, 1, 1],
-    ]
+    ],
+    np.float32,
 )
 _TRIALS = len(_TABLE)
 _STAY, _UNDO, _CENTRE = range(3)  # the shifts are tried around the last, which most often wins

@@ -46,14 +46,12 @@ class Cem(NamedTuple):
         # The best plan and the mean come first, without noise.
         widths = plans.widths(plans.ranges_of(lane), self.best, streams) * (slots > 1)[None]
         noise = _coloured_noise(streams, *self.mean.shape)
-        centres, shares = (
-            jnp.stack([self.best, self.mean]),
-            np.float32([[1, 0], [0, 1]])[np.minimum(np.arange(len(slots)), 1)].T,
-        )
+        centres = jnp.stack([self.best, self.mean])
+        shares = jnp.stack([slots == 0, slots > 0]).astype(jnp.float32)
 
         def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
             spread, draws = (plans.at_depth(x, depth) for x in (self.spread[..., None], noise))
-            return plans.mixture(centres, jnp.asarray(shares), depth) + spread * draws * widths
+            return plans.mixture(centres, shares, depth) + spread * draws * widths
 
         scenario = Scenario.of(stream.fold(-1), jnp.zeros_like(slots))
         return Generation(Policy(act), scenario, (noise, widths))
