@@ -12,6 +12,7 @@ from jaxupo.search.batch import ANY
 from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph, Nodes, Rows
 from jaxupo.search.graph.shape import GraphLane
+from jaxupo.search.rollout import steps_worth
 
 # Of one node, the latest that count. A float32 sum of more would lose more than they add.
 _MOST_ROWS = 2**16
@@ -86,35 +87,40 @@ def _iterate_values(
     own, size, discount = graph.rows, len(owners), lane.query.discount
     mean, is_leaf = functools.partial(_mean_by_node, owners, counts), children == ABSENT
     rewards = jnp.where(own.kinds == rows.ILLEGAL, -jnp.inf, mean(own.rewards))
-    inside = mean((~is_leaf).astype(lane.dtype))
-
-    def estimates(where: Any) -> Rows:
-        """What lies beyond the graph is linear in the steps left, so it is averaged once."""
-        return own._replace(
-            intercepts=mean(own.intercepts * where), slopes=mean(own.slopes * where)
-        )
-
-    # With a leaf value, play counts on past the look-ahead. There every successor is a leaf.
-    leaves, further = estimates(is_leaf), lane.valued_steps() - lane.limit
-    last = 0 if lane.model.leaf_value is None else rows.beyond(estimates(1), further, discount)
     factor = 1 if discount is None else discount.astype(lane.dtype)
-    weights = ~is_leaf / jnp.maximum(pick(counts, owners), 1).astype(lane.dtype)[:, None]
+    # What lies beyond the graph is linear in the steps left, so it is averaged once.
+    fixed = rewards + factor * mean(own.intercepts * is_leaf)
+    slopes, inside = (
+        factor * mean(x) for x in (own.slopes * is_leaf, (~is_leaf).astype(lane.dtype))
+    )
+    weights = factor * ~is_leaf / jnp.maximum(pick(counts, owners), 1).astype(lane.dtype)[:, None]
+    further = lane.valued_steps() - lane.limit
+    if lane.model.leaf_value is not None:  # at the look-ahead every successor is a leaf
+        rewards += (factor * mean(rows.beyond(own, further, discount))).astype(lane.dtype)
+
+    def solved(steps: Any, q: jax.Array, guess: jax.Array, policy: jax.Array) -> Any:
+        # The argmax gives up low bits, which are worth nothing near the Q of a good guess.
+        best = rows.best_columns(rows.as_ranks(q - _of_actions(q, guess)[:, None]))
+        return _of_actions(q, best), best, q, set_row(policy, steps, best.astype(jnp.int16))
 
     def sweep(steps: jax.Array, now: Any) -> Any:
-        values, _, policy = now
+        values, best, _, policy = now
+        worth = steps_worth(steps + further, discount).astype(lane.dtype)
         # Around the node's own value, as in `_mean_by_node`.
         changes = weights * (pick(values, children) - pick(values, owners)[:, None])
-        later = inside * values[:, None] + _by_node(owners, changes)
-        later += jnp.where(steps > 0, rows.beyond(leaves, steps + further, discount), last)
-        q = rewards + (factor * later).astype(lane.dtype)
-        top = q.max(axis=1)
-        values = jnp.where(top > -jnp.inf, top, 0)
-        # Near 0 the low bits that the argmax gives up are worth nothing.
-        best = rows.best_columns(rows.as_ranks(q - values[:, None]))
-        return values, q, set_row(policy, steps, best.astype(jnp.int16))
+        q = fixed + slopes * worth + inside * values[:, None] + _by_node(owners, changes)
+        return solved(steps, q, best, policy)
 
-    start = jnp.zeros(size, lane.dtype), graph.nodes.q, Solution.empty(graph).policy
-    return loops.repeat(jnp.minimum(lane.limit, lane.shape.steps), sweep, start)[1:]
+    last = solved(
+        0, rewards, rewards.argmax(axis=1).astype(jnp.int32), Solution.empty(graph).policy
+    )
+    return loops.repeat(jnp.minimum(lane.limit, lane.shape.steps), sweep, last, first=1)[2:]
+
+
+def _of_actions(q: jax.Array, actions: jax.Array) -> jax.Array:
+    """float[R], each node's Q of one action, or 0 for a row that is not in use."""
+    own = pick(q.ravel(), jnp.arange(len(q)) * q.shape[1] + actions)
+    return jnp.where(own > -jnp.inf, own, 0)
 
 
 def _best_known(owners: jax.Array, children: jax.Array, counts: jax.Array) -> jax.Array:
