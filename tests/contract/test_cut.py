@@ -1,6 +1,10 @@
 """The contract where `lookahead` and `rollout_length` cut trajectories before a leaf value."""
 
+import pytest
+
 from tests.contract import problems, programs, properties
+
+pytestmark = pytest.mark.thorough
 
 
 class TestCut(properties.ShortProblems, properties.LongProblems, properties.LeafValues):

@@ -1,6 +1,10 @@
 """The contract where a memory meets several trees, a prior, a leaf value and transpositions."""
 
+import pytest
+
 from tests.contract import programs, properties
+
+pytestmark = pytest.mark.thorough
 
 
 class TestGuidedMemory(

@@ -1,8 +1,11 @@
 """What holds of a search against the clock, however few iterations a busy machine allows."""
 
 import numpy as np
+import pytest
 
 from tests.contract import problems, programs, properties
+
+pytestmark = pytest.mark.thorough
 
 
 class TestTimed:

@@ -1,6 +1,10 @@
 """The contract with default options and many actions, of which few are legal."""
 
+import pytest
+
 from tests.contract import programs, properties
+
+pytestmark = pytest.mark.thorough
 
 
 class TestWide(properties.ShortProblems):

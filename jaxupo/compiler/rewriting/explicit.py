@@ -1,17 +1,19 @@
 """Quotients and products, written as XLA computes them for a single state.
 
-XLA multiplies by the reciprocal of a divisor that is a constant, or a broadcast of a value with no
-other use. It turns a product with booleans into a select. Across lanes more operands are
-broadcasts, and in scalar code none is and more are constants. The results would then differ from
-those of `jit(step)`.
+XLA multiplies by the reciprocal of a divisor that is a constant and, in some versions, of a
+broadcast of a value with no other use. It turns a product with booleans into a select. Across
+lanes more operands are broadcasts, and in scalar code none is and more are constants. The results
+would then differ from those of `jit(step)`.
 """
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
@@ -65,7 +67,19 @@ def _takes_reciprocal(equation: core.JaxprEqn, operands: Sequence[Origin]) -> bo
         return dividend.source != Source.CONSTANT
     above, below = repeats_in(equation, operands)
     is_broadcast = bool(below) and above not in (below, long_axes(equation.outvars[0]))
-    return is_broadcast and not divisor.is_reused
+    return is_broadcast and not divisor.is_reused and _inverts_broadcasts()
+
+
+@functools.cache
+def _inverts_broadcasts() -> bool:
+    """Some versions of XLA do. 41 times its rounded reciprocal is not 1."""
+
+    def probe() -> bool:
+        quotients = jax.jit(lambda x: x / x[1])(np.array([7, 41, 47, 55], np.float32))
+        return bool(np.asarray(quotients)[1] != 1)
+
+    with ThreadPoolExecutor(1) as outside:  # of whatever this thread is tracing
+        return outside.submit(probe).result()
 
 
 def _flag_factor(equation: core.JaxprEqn, operands: Sequence[Origin]) -> int | None:
