@@ -16,7 +16,6 @@ from jaxupo.decision.statistics import (
     moments,
     samples_of,
     sum_by_action,
-    summarise,
 )
 from jaxupo.problem.hashing import Stream
 from jaxupo.settings import Settings
@@ -84,9 +83,13 @@ def on_common_scenarios(
     by_tree = (_by_tree(settings, each) for each in (actions, values[:, -1], rounds))
     less_effects = functools.partial(_less_effects, len(statistics.visits), bool(settings.memory))
     actions, returns, of_leaders = jax.vmap(less_effects)(*by_tree)
-    compared = summarise(
-        Samples(actions.T.ravel(), returns.T.reshape(-1, 1)), len(statistics.visits)
-    )
+
+    def in_lanes(by_tree: tuple[jax.Array, jax.Array], _: None) -> RootStatistics:
+        # Here, since outside the lanes an explicit sharding may not follow the reshape.
+        actions, returns = (each.swapaxes(0, 1).reshape(-1, each.shape[-1]) for each in by_tree)
+        return moments(Samples(actions, returns[:, None]), len(statistics.visits))
+
+    compared = over_lanes(in_lanes, (actions, returns))
     return compared._replace(mean=compared.mean + of_leaders.mean())
 
 

@@ -84,7 +84,7 @@ def _iterate_values(
     lane: GraphLane, graph: Graph, owners: jax.Array, children: jax.Array, counts: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Q with the root's steps left, float[R, A], and the policy."""
-    own, size, discount = graph.rows, len(owners), lane.query.discount
+    own, discount = graph.rows, lane.query.discount
     mean, is_leaf = functools.partial(_mean_by_node, owners, counts), children == ABSENT
     rewards = jnp.where(own.kinds == rows.ILLEGAL, -jnp.inf, mean(own.rewards))
     factor = 1 if discount is None else discount.astype(lane.dtype)
