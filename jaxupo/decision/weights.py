@@ -63,7 +63,8 @@ def relative_logits(logits: jax.Array, legal: jax.Array | None) -> jax.Array:
     """float[A, ...], finite and with 0 for the best `legal` action. A NaN is the lowest."""
     logits = jnp.clip(jnp.nan_to_num(logits, nan=-_LARGEST_LOGIT), -_LARGEST_LOGIT, _LARGEST_LOGIT)
     logits = logits if legal is None else jnp.where(legal, logits, -_LARGEST_LOGIT)
-    return logits - highest(logits)
+    # `highest` is for lanes. Of one state's constant logits, XLA would take seconds to fold it.
+    return logits - (highest(logits) if logits.ndim > 1 else logits.max())
 
 
 def _softmax(logits: jax.Array, members: jax.Array) -> jax.Array:
