@@ -12,7 +12,7 @@ from jaxupo.search.budget import Share
 from jaxupo.search.model import Model
 from jaxupo.search.mpc import spaces
 from jaxupo.search.mpc.shape import MpcLane, MpcShape, mpc_shape
-from jaxupo.search.mpc.warm_start import MpcMemory, last_sequences, policy_sequence, remembered
+from jaxupo.search.mpc.warm_start import MpcMemory, policy_sequence, recalled, remembered
 from jaxupo.search.pooling import pooled
 from jaxupo.search.sequences import edits
 from jaxupo.search.sequences.optimising import optimise
@@ -24,13 +24,7 @@ _POLICY, _EDITS, _RACE = range(FIRST_STREAM, FIRST_STREAM + 3)
 
 
 def _run(shape: MpcShape, settings: Settings, model: Model, query: Query) -> Found:
-    memory = query.memory
-    wanted: list[Any] = [(steps, shape.entries) for steps in (shape.lookahead, shape.short)]
-    wanted = [*(wanted if shape.entries else [(shape.lookahead,)]), (shape.num_actions,)]
-    if memory is not None and not (
-        isinstance(memory, MpcMemory)
-        and [each.shape for each in (*memory.sequences, memory.pool.visits)] == wanted
-    ):
+    if not isinstance(query.memory, MpcMemory | None):
         raise JaxupoError(OTHER_MEMORY)
     search = spaces.search if shape.entries else _of_listed
     return batch.in_lanes(search, shape, settings, model, query)
@@ -56,7 +50,7 @@ def _of_listed(task: Task[MpcShape]) -> Found:
         earlier = lane.query.memory and lane.query.memory.pool
         pool, candidates = pooled(lane, earlier, statistics, counts[1])
         fields = {"iterations": sum(counts), "sequence": sequence}
-        fields["memory"] = remembered(lane, (sequence,), None, pool, finite)
+        fields["memory"] = remembered(lane, (sequence,), (), pool, finite)
         return Found(pool.statistics(), (candidates,), fields, finite)
 
     return batch.in_each(task, conclude, sequence, raced, finite, iterations, more)
@@ -65,7 +59,8 @@ def _of_listed(task: Task[MpcShape]) -> Found:
 def _first_edits(lane: MpcLane) -> edits.Edits:
     unknown = jnp.full(lane.shape.lookahead, ANY, jnp.int32)
     proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), unknown)
-    return edits.Edits.init(last_sequences(lane, (unknown,))[0], proposed, lane.shape.batch)
+    (kept,), _ = recalled(lane, (unknown,))
+    return edits.Edits.init(kept, proposed, lane.shape.batch)
 
 
 def _after_each_action(

@@ -14,7 +14,7 @@ _LISTED_BATCH = 512  # as for `graph`
 _BATCHES = 48
 _SMALLEST, _LARGEST = 32, 512
 # Of the look-ahead, and in steps. Shorter plans are fitted better, and see less.
-_SHORT, _SHORTEST = 1 / 5, 6
+_SHORT, _SHORTEST = 1 / 5, 20
 _PLAN_COPIES = 2  # of a batch of plans, in the optimisers' work
 
 

@@ -1,5 +1,6 @@
 """The sequences that a decision starts from: the last decision's, and a rollout policy's."""
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,10 +8,12 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import select
+from jaxupo.errors import JaxupoError
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.mpc.shape import MpcLane
 from jaxupo.search.pooling import Pool
+from jaxupo.search.task import OTHER_MEMORY
 
 
 @exportable("MpcMemory")
@@ -18,23 +21,27 @@ class MpcMemory(NamedTuple):
     """What `mpc` leaves. Its fields are internal, and all zeros make an empty one.
 
     Attributes:
-        sequences: One int32[H], or in a space the long and the short plan.
-        doublings: In a space, float32[2]: those of each plan's `Blocks`.
+        sequences: Arrays with a row for each step to come.
+        learned: What the optimisers found out that holds in all steps.
     """
 
     sequences: tuple[jax.Array, ...]
-    doublings: Any
+    learned: tuple[jax.Array, ...]
     pool: Pool
 
 
-def last_sequences(lane: MpcLane, otherwise: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    """The remembered ones, moved on by a step unless the decision is the same."""
+def recalled(lane: MpcLane, sequences: Any, learned: Any = ()) -> tuple[Any, Any]:
+    """The remembered ones in place of these, moved on by a step unless the decision is the same."""
     if (memory := lane.query.memory) is None:
-        return otherwise
+        return sequences, learned
+    shapes = (jax.tree.map(jnp.shape, each) for each in (memory[:2], (sequences, learned)))
+    if operator.ne(*shapes) or memory.pool.visits.shape != (lane.shape.num_actions,):
+        raise JaxupoError(OTHER_MEMORY)
     pool, kept = memory.pool, memory.sequences
     moved_on = tuple(jnp.concatenate([each[1:], each[-1:]]) for each in kept)
     is_this_episode = (pool.iterations > 0) & (lane.query.steps_left <= pool.steps_left)
-    return select(is_this_episode, select(pool.is_for(lane), kept, moved_on), otherwise)
+    found = select(pool.is_for(lane), kept, moved_on), memory.learned
+    return select(is_this_episode, found, (sequences, learned))
 
 
 def policy_sequence(lane: MpcLane, stream: Stream, otherwise: jax.Array) -> jax.Array:
@@ -57,9 +64,9 @@ def policy_sequence(lane: MpcLane, stream: Stream, otherwise: jax.Array) -> jax.
 
 
 def remembered(
-    lane: MpcLane, sequences: tuple[jax.Array, ...], doublings: Any, pool: Pool, finite: jax.Array
+    lane: MpcLane, sequences: tuple[jax.Array, ...], learned: Any, pool: Pool, finite: jax.Array
 ) -> MpcMemory | None:
     """What rests on a NaN must not reach the next decision."""
-    memory = MpcMemory(sequences, doublings, pool)
+    memory = MpcMemory(sequences, learned, pool)
     kept = select(finite, memory, jax.tree.map(jnp.zeros_like, memory))
     return kept if lane.settings.memory else None

@@ -46,13 +46,18 @@ def mixture(plans: jax.Array, weights: jax.Array, depth: jax.Array) -> jax.Array
     return functools.reduce(jnp.add, terms)
 
 
+def reach(ranges: Ranges, plan: jax.Array) -> jax.Array:
+    """float32[D]: how far the plan goes from the default action."""
+    return jnp.abs(plan - ranges.default[None]).max(axis=0)
+
+
 def widths(ranges: Ranges, plan: jax.Array, streams: Stream) -> jax.Array:
     """float32[D, T]: the width within which each of T candidates varies each entry.
 
     It is that of the bounds, or else follows the plan's own size, so that units do not matter.
     """
     bounded = (ranges.high - ranges.low)[:, None]
-    own = _HEADROOM * jnp.abs(plan - ranges.default[None]).max(axis=0)[:, None]
+    own = _HEADROOM * reach(ranges, plan)[:, None]
     kind, size = (unit_interval(streams.bits(at))[None] for at in (-1, -2))
     guess = _OPEN_SPAN ** (2 * size - 1)
     is_open = ~(bounded < np.inf)
