@@ -58,9 +58,7 @@ def spend(
             start,
             deadline=task.query.deadline[0],
             portion=fraction / (1 - spent),
-            least_seconds=_LEAST_TIME
-            * (fraction if isinstance(fraction, (int, float)) else 0.05)
-            * settings.seconds,
+            least_seconds=_LEAST_TIME * fraction * settings.seconds,
             most=room if share is None else _MOST_ITERATIONS // cost,
         )
         return carry, zeros + done * cost

@@ -120,3 +120,16 @@ def test_a_wrappers_state_is_told_apart():
     _, state = pytest.importorskip("gymnax.wrappers").LogWrapper(env).reset(key, params)
     with pytest.raises(jaxupo.JaxupoError, match=r"pass state\.env_state"):
         jax.eval_shape(jaxupo.planner(jaxupo.from_gymnax(env, params)), key, state)
+
+
+def test_the_pendulum_swings_up_with_no_option_but_the_budget():
+    """To hang costs about 10 in each of the 200 steps, and to stand nothing."""
+    result = jaxupo.evaluate(jaxupo.make("gymnax:Pendulum-v1"), episodes=4, iterations=500)
+    assert result.returns.min() > -420
+
+
+def test_the_mountain_car_reaches_its_goal_with_no_option_but_the_budget():
+    """Only the goal pays, 100."""
+    domain = jaxupo.make("gymnax:MountainCarContinuous-v0")
+    returns = jaxupo.evaluate(domain, episodes=4, iterations=500).returns
+    assert returns.min() > 85

@@ -33,6 +33,8 @@ _RATES = np.array([[0.05, 0.2], [1.5, 2.5]], np.float32)  # least and most, of t
 # What does nothing would wander, as into a range that the model clips and where no slope leads back.
 # So the plan is pulled to the default, by this share of its slope's standard error.
 _PULL = 0.1
+# The plan may pass a bound by this many spreads. At the bound, half of the noise would leave it.
+_BEYOND = 1.5
 _TRUST = 6  # far rewards count in full once their slopes agree with a cosine of 1 over this
 _RECENT = 0.05  # the weight of one generation in that agreement
 _SHRINKING = 0.99  # of a deviation in a generation, at most. A state may be pinned for a while.
@@ -125,6 +127,8 @@ class Feedback(NamedTuple):
 
     def tell(self, lane: Lane, noise: jax.Array, played: Trajectories) -> "Feedback":
         old, ranges, pairs = self.controller, plans.ranges_of(lane), noise.shape[-1]
+        margin = _BEYOND * old.spread
+        ranges = ranges._replace(least=ranges.least - margin, most=ranges.most + margin)
         sample, states = Sample.of(noise, played, lane.limit), played.states.mean(axis=-1)
         plan = old.plan + (states - old.states) @ old.gains.T  # the same policy about new states
         slope = _unblocked(ranges, plan, sample.slope(jnp.clip(_TRUST * old.agreement, 0, 1)))
