@@ -1,56 +1,45 @@
 """Monte Carlo tree search for stochastic problems in pure JAX, with the AUPO decision rule."""
 
-from jaxupo.adapters.gymnax import from_gymnax
-from jaxupo.adapters.jumanji import from_jumanji
-from jaxupo.adapters.mctx import from_mctx
-from jaxupo.adapters.pgx import from_pgx
-from jaxupo.decision.rules import Decision, aupo, greedy, random_abs
-from jaxupo.decision.statistics import RootStatistics, root_statistics
-from jaxupo.errors import JaxupoError
-from jaxupo.evaluation.episodes import evaluate
-from jaxupo.evaluation.outcome import Evaluation
-from jaxupo.evaluation.rddl_agent import rddl_agent
-from jaxupo.experiments.report.writing import report
-from jaxupo.experiments.sweep.running import sweep
-from jaxupo.explanation.explaining import Explanation, explain
-from jaxupo.planning import Plan, planner
-from jaxupo.problem.bitset import BitSet
-from jaxupo.problem.domain import Domain
-from jaxupo.problem.noise import Noise
-from jaxupo.problem.registry import domain_names, make
-from jaxupo.problem.spaces import Box, Discrete
-from jaxupo.search.tree.inspection import Tree
+import importlib as _importlib
+import sys as _sys
+import typing as _typing
+
 from jaxupo.version import VERSION
 
 __version__ = VERSION
 
-__all__ = [
-    "BitSet",
-    "Box",
-    "Decision",
-    "Discrete",
-    "Domain",
-    "Evaluation",
-    "Explanation",
-    "JaxupoError",
-    "Noise",
-    "Plan",
-    "RootStatistics",
-    "Tree",
-    "aupo",
-    "domain_names",
-    "evaluate",
-    "explain",
-    "from_gymnax",
-    "from_jumanji",
-    "from_mctx",
-    "from_pgx",
-    "greedy",
-    "make",
-    "planner",
-    "random_abs",
-    "rddl_agent",
-    "report",
-    "root_statistics",
-    "sweep",
-]
+
+def _is_the_command() -> bool:
+    """Whether this process is `jaxupo ...` or `python -m jaxupo ...`."""
+    program, *arguments = getattr(_sys, "argv", None) or [""]
+    if program == "-m":  # as it is while Python looks for the module
+        return _sys.orig_argv[-1 - len(arguments) :][:1] in (["jaxupo"], ["-mjaxupo"])
+    return program.replace("\\", "/").rpartition("/")[2] in ("jaxupo", "jaxupo.exe")
+
+
+# The command imports JAX only once it has work for it. Other programs get everything now, since
+# `jax.export` can load a saved planner only after our types are registered.
+if _typing.TYPE_CHECKING or not _is_the_command():
+    from jaxupo._exports import *  # noqa: F403
+    from jaxupo._exports import __all__ as __all__
+else:
+    _FOR_MODELS = {  # which a domain's module can import without all the rest
+        "BitSet": "problem.bitset",
+        "Domain": "problem.domain",
+        "JaxupoError": "errors",
+        "Noise": "problem.noise",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name in _FOR_MODELS:
+            return getattr(_importlib.import_module(f"jaxupo.{_FOR_MODELS[name]}"), name)
+        if name == "__all__" or not name.startswith("_"):
+            exports = vars(_importlib.import_module("jaxupo._exports"))
+            globals().update({each: exports[each] for each in ("__all__", *exports["__all__"])})
+        if name not in globals():
+            raise AttributeError(f"module 'jaxupo' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        __getattr__("__all__")
+        return list(globals())

@@ -12,6 +12,7 @@ from jaxupo.decision.paired import decide_finalist, decide_paired, on_common_sce
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.decision.weights import RootPrior, improved_policy
+from jaxupo.options import OPTIONS, RULE_OPTIONS
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.hashing import Stream
@@ -21,7 +22,7 @@ from jaxupo.search.task import Found, Search
 from jaxupo.search.tree.halving import HalvingRoot
 from jaxupo.search.tree.root import UcbRoot
 from jaxupo.search.tree.search import tree_search
-from jaxupo.settings import OPTIONS, RULE_OPTIONS, Settings, checked_settings
+from jaxupo.settings import Settings, checked_settings
 
 
 @dataclasses.dataclass(frozen=True)

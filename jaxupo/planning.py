@@ -11,13 +11,14 @@ from jax import lax
 
 from jaxupo.actions import among_listed, in_space, random_listed
 from jaxupo.agents import AGENTS, default_agent, make_settings
-from jaxupo.compiler.host.timer import Timer, after
+from jaxupo.compiler.host.timer import Timer, after, start, stop
 from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics, with_depth
 from jaxupo.decision.weights import RootPrior
 from jaxupo.errors import JaxupoError
+from jaxupo.options import Flag, Number, PlannerOptions, Whole
 from jaxupo.problem import checks, vectors
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.hashing import Stream
@@ -34,7 +35,7 @@ from jaxupo.search.menu import MENU_SIZE, through_a_menu
 from jaxupo.search.model import Model, Tracer, step_cost, trace_model
 from jaxupo.search.size import check_fits
 from jaxupo.search.task import FIRST_STREAM, Found, Query, Request, Shape
-from jaxupo.settings import Flag, Number, PlannerOptions, Settings, Whole
+from jaxupo.settings import Settings
 
 _NOISE, _DECISION, _FALLBACK = range(FIRST_STREAM - 3, FIRST_STREAM)
 _MOST_NOISE = 1e6
@@ -55,12 +56,15 @@ class Plan:
     root_noise: Any = None
     checkable: bool = False  # whether `checkify` can see `step`
     tracer: Tracer | None = None  # spares tracing the model again
+    timer: Any = None  # the traced `handle` of a `Timer`, in place of its own
 
     def __post_init__(self) -> None:
         check_fits(self._shape(), self.settings.trees)
 
     @functools.cached_property
-    def _timer(self) -> Timer | None:
+    def _timer(self) -> Any:
+        if self.timer is not None:
+            return self.timer
         return self.settings.seconds and Timer(self.settings.seconds)
 
     def __repr__(self) -> str:
@@ -104,10 +108,10 @@ class Plan:
         if self._timer is None:
             return self._decide(query, params)
         # The clock is read once the state is known, and again once the action is.
-        began, deadline = self._timer.start(fingerprint(query.steps_left, (stream, state)).low)
+        began, deadline = start(self._timer, fingerprint(query.steps_left, (stream, state)).low)
         query = query._replace(steps_left=after(began, query.steps_left), deadline=deadline)
         decision = self._decide(query, params)
-        zero = self._timer.stop(began, fingerprint(began, decision.action).low, decision)
+        zero = stop(self._timer, began, fingerprint(began, decision.action).low, decision)
         return decision._replace(action=after(zero, decision.action))
 
     def _decide(self, query: Query, params: Any) -> Decision:
@@ -205,8 +209,9 @@ def search_shape(
     guides: Guides = Guides(),
     return_tree: bool = False,
     model: Model | None = None,
+    cost: tuple[float, bool] | None = None,
 ) -> Shape:
-    """Without the `model`, a timed search gets the largest sizes that it can have."""
+    """Without the `model` or its `step_cost`, a timed search gets its largest sizes."""
     agent = AGENTS[settings.agent]
     lookahead = settings.lookahead or domain.lookahead or domain.horizon
     if agent.search is None:
@@ -223,8 +228,9 @@ def search_shape(
         entries,
     )
     if model is not None and settings.seconds is not None:
-        seconds, can_end = step_cost(model)
-        request = request._replace(step_seconds=seconds, can_end=can_end)
+        cost = step_cost(model)
+    if cost is not None:
+        request = request._replace(step_seconds=cost[0], can_end=cost[1])
     return agent.search.shape(request)
 
 

@@ -1,3 +1,6 @@
 """The release, for the package's metadata and for stored results."""
 
+import time
+
 VERSION = "0.2.0"
+IMPORTED_AT = time.time()  # a file that changes after this may differ from the code that runs

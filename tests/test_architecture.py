@@ -13,6 +13,7 @@ PACKAGE = Path(jaxupo.__file__).parent
 LAYERS = [
     {"errors", "version"},
     {"problem"},
+    {"options"},
     {"compiler", "settings"},
     {"adapters", "decision"},
     {"search"},
@@ -20,7 +21,7 @@ LAYERS = [
     {"planning"},
     {"evaluation"},
     {"experiments", "explanation"},
-    {"cli"},
+    {"cli", "_exports"},
     {"__init__", "__main__"},
 ]
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}

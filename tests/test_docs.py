@@ -9,7 +9,8 @@ import pytest
 
 import jaxupo
 from jaxupo.agents import AGENTS
-from jaxupo.settings import OPTIONS, Settings
+from jaxupo.options import OPTIONS
+from jaxupo.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import jaxupo
 from jaxupo.agents import AGENTS
 from jaxupo.cli import cli
-from jaxupo.settings import OPTIONS, RULE_OPTIONS
+from jaxupo.options import OPTIONS, RULE_OPTIONS
 
 DOMAIN = jaxupo.make("bandit")
 

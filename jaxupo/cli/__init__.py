@@ -11,7 +11,7 @@ import click
 from jaxupo.cli.check import check
 from jaxupo.cli.domains import domains
 from jaxupo.cli.explain import explain
-from jaxupo.cli.process import prepare_process
+from jaxupo.cli.process import OWN_PROCESS, prepare_process
 from jaxupo.cli.report import report
 from jaxupo.cli.run import run
 from jaxupo.cli.sweep import sweep
@@ -57,4 +57,4 @@ def cli() -> None:
 
 def main() -> None:
     prepare_process()
-    cli()
+    cli(obj=OWN_PROCESS)

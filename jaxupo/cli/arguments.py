@@ -8,8 +8,9 @@ from typing import Any
 
 import click
 
-from jaxupo.agents import AGENTS
-from jaxupo.settings import OPTIONS, Option, Settings
+from jaxupo.options import AGENT_NAMES, DEFAULT_AGENT, OPTIONS, Option, checked_options
+from jaxupo.problem import checks
+from jaxupo.problem.registry import check_name
 
 Command = Callable[..., Any]
 
@@ -60,13 +61,16 @@ def planner_options(command: Command) -> Command:
     @functools.wraps(command)
     def with_given(**arguments: Any) -> Any:
         others = {name: value for name, value in arguments.items() if name not in _PLANNERS}
-        return command(**others, **given_options(click.get_current_context()))
+        given = given_options(click.get_current_context())
+        checks.choice("agent", given.get("agent", DEFAULT_AGENT), AGENT_NAMES)
+        checked_options({name: value for name, value in given.items() if name != "agent"})
+        return command(**others, **given)
 
     flagged: Command = with_given
     for name, option in reversed(OPTIONS.items()):
         flagged = _flag_for(name, option)(flagged)
-    usual = f"By default {Settings.agent} for listed actions, and mpc for an action space."
-    agent = Option(None, "choice", f"The planner. {usual}", choices=tuple(AGENTS))
+    usual = f"By default {DEFAULT_AGENT} for listed actions, and mpc for an action space."
+    agent = Option(None, "choice", f"The planner. {usual}", choices=AGENT_NAMES)
     return _flag_for("agent", agent)(flagged)
 
 
@@ -97,6 +101,7 @@ def domain_options(command: Command) -> Command:
     @click.option("--discount", type=float, help="The discount, if not the domain's own.")
     @functools.wraps(command)
     def with_parameters(assignments: tuple[tuple[str, Any], ...], **others: Any) -> Any:
+        check_name(others["name"])
         flags = {name: others.pop(name) for name in ("instance", "horizon", "discount")}
         given = {name: value for name, value in flags.items() if value is not None}
         return command(parameters=dict(assignments) | given, **others)

@@ -1,17 +1,18 @@
 """`jaxupo check`"""
 
 import json
+from typing import TYPE_CHECKING
 
 import click
 
-from jaxupo.cli.process import device_in_use
-from jaxupo.compiler.host.devices import ONE_GRAPH_VARIABLE
-from jaxupo.experiments import checkup
-from jaxupo.experiments.checkup import Comparison, Timing
+from jaxupo.cli.process import device_in_use, importing
+
+if TYPE_CHECKING:
+    from jaxupo.experiments.checkup import Comparison, Timing
 
 _ONE_GRAPH = (
     "The one-graph option is for NVIDIA GPUs, and is off unless asked for. If it agrees and is "
-    f"faster on yours, ask for it by setting {ONE_GRAPH_VARIABLE}=1."
+    "faster on yours, ask for it by setting {}=1."
 )
 
 
@@ -23,7 +24,12 @@ def check(as_json: bool) -> None:
     It takes about a minute, and fails if results disagree. Without an accelerator, the CPU runs the
     accelerator's form of the search in its place.
     """
-    device = device_in_use()
+    with importing():
+        from jaxupo.compiler.host.devices import ONE_GRAPH_VARIABLE
+        from jaxupo.experiments import checkup
+        from jaxupo.experiments.checkup import Comparison, Timing
+
+    device, one_graph = device_in_use(), _ONE_GRAPH.format(ONE_GRAPH_VARIABLE)
     say = (lambda _: None) if as_json else click.echo
     say(f"Devices: {device}")
     say(f"SysAdmin, {checkup.HORIZON} steps, AUPO at {checkup.ITERATIONS} iterations, one device\n")
@@ -31,7 +37,7 @@ def check(as_json: bool) -> None:
     for finding in checkup.findings():
         found.append(finding)
         say(_line(finding))
-    say(f"\n{_ONE_GRAPH}")
+    say(f"\n{one_graph}")
     comparisons = [each._asdict() for each in found if isinstance(each, Comparison)]
     timings = [each._asdict() for each in found if isinstance(each, Timing)]
     agrees = all(each["agrees"] for each in comparisons)
@@ -42,14 +48,16 @@ def check(as_json: bool) -> None:
             "comparisons": comparisons,
             "timings": timings,
         }
-        click.echo(json.dumps(report | {"one_graph": _ONE_GRAPH}))
+        click.echo(json.dumps(report | {"one_graph": one_graph}))
     if not agrees:
         raise click.ClickException(
             "Results disagree. Do not trust this device, and please report it."
         )
 
 
-def _line(finding: Comparison | Timing) -> str:
+def _line(finding: "Comparison | Timing") -> str:
+    from jaxupo.experiments.checkup import Comparison
+
     if isinstance(finding, Comparison):
         verdict = "ok" if finding.agrees else "DISAGREES"
         return f"{finding.name:62} {finding.found:9.3f} {finding.expected:9.3f}  {verdict}"

@@ -1,15 +1,13 @@
 """`jaxupo domains`"""
 
-import inspect
-
 import click
 
 from jaxupo.problem.registry import (
     ADAPTERS,
     adapter_module,
     canonical_name,
+    description,
     domain_names,
-    find_factory,
 )
 
 
@@ -24,7 +22,7 @@ def domains(name: str | None) -> None:
         click.echo("\n".join(f"{library}:{each}" for each in adapter_module(library).names()))
         return
     if name is not None:
-        click.echo(inspect.getdoc(find_factory(name)) or f"{name} has no description.")
+        click.echo(description(name) or f"{name} has no description.")
         return
     names = domain_names()
     width = max(map(len, names), default=0)
@@ -34,6 +32,6 @@ def domains(name: str | None) -> None:
 
 def _headline(name: str) -> str:
     try:
-        return (inspect.getdoc(find_factory(name)) or "").partition("\n")[0]
+        return description(name).partition("\n")[0]
     except Exception as error:  # another package's broken entry must not hide the rest
         return f"(cannot be loaded: {error})"

@@ -2,17 +2,18 @@
 
 import inspect
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from jaxupo.cli.arguments import Assignment, domain_options, planner_options
+from jaxupo.cli.process import announce_compiling, importing, uses_cache
 from jaxupo.errors import JaxupoError
-from jaxupo.explanation import explaining
-from jaxupo.explanation.figure import picture_format
-from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN
-from jaxupo.problem.domain import Domain, State
+from jaxupo.options import MAX_ACTIONS_SHOWN
 from jaxupo.problem.registry import check_arguments, make
+
+if TYPE_CHECKING:
+    from jaxupo.problem.domain import Domain
 
 _FILE = click.Path(dir_okay=False, writable=True, readable=False, path_type=Path)
 
@@ -61,9 +62,14 @@ def explain(
 
     DOMAIN is as for `jaxupo run`. `jaxupo domains DOMAIN` tells what --state takes.
     """
+    with importing():
+        from jaxupo.explanation import explaining
+
+    announce_compiling()
     _check_files(plot, graphviz)
     domain = make(name, **parameters)
-    explanation = explaining.explain(domain, _state(domain, dict(values)), **options)
+    state = _state(domain, dict(values))
+    explanation = explaining.explain(domain, state, cache=uses_cache(), **options)
     click.echo(explanation.text(max_actions))
     if plot is not None:
         explanation.plot(plot, max_actions)
@@ -73,6 +79,8 @@ def explain(
 
 def _check_files(plot: Path | None, graphviz: Path | None) -> None:
     """Refuse now what could not be written after the search."""
+    from jaxupo.explanation.figure import picture_format
+
     if plot is not None:
         picture_format(plot)
     for file in (plot, graphviz):
@@ -80,7 +88,7 @@ def _check_files(plot: Path | None, graphviz: Path | None) -> None:
             raise JaxupoError(f"Cannot write {file}. Create the folder {file.parent} first.")
 
 
-def _state(domain: Domain, values: dict[str, Any]) -> State:
+def _state(domain: "Domain", values: dict[str, Any]) -> Any:
     if not values:
         return None
     if domain.make_state is None:

@@ -1,32 +1,74 @@
-"""Process-wide set-up. The command may do this; the library never does."""
+"""Process-wide set-up. The command may do this; the library never does.
 
+JAX takes seconds to import. So the commands check their arguments first, and import it and the rest
+of jaxupo in their bodies, inside `importing`.
+"""
+
+import contextlib
 import gc
+import importlib.util
+import logging
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
-import jax
+import click
 
-from jaxupo.compiler.host import devices
+OWN_PROCESS = object()  # as click's `obj`. Without it, a command leaves the process as it is.
 
 
 def prepare_process() -> None:
-    """Use every core, keep compiled programs, and find modules in the current folder."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "host_platform_device_count" not in flags:
-        jax.config.update("jax_num_cpu_devices", usable_cores())
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        _use_cache(Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jaxupo")
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    """Find modules in the current folder, and keep warnings short."""
     sys.path.append(str(Path.cwd()))  # last, so that a stray file cannot hide a library
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
-    gc.freeze()  # or tracing would have the collector go through all of JAX several times
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """For a command's heavy imports. It has JAX use every core."""
+    if not _is_own_process():
+        yield
+        return
+    gc.disable()  # imports leave little garbage
+    try:
+        _configure_jax()
+        _defer_package("pyRDDLGym")  # it imports pygame and pyplot, which its parser does without
+        yield
+    finally:
+        gc.freeze()  # or tracing would have the collector go through all of JAX several times
+        gc.enable()
+
+
+def uses_cache() -> bool:
+    import jax
+
+    return _is_own_process() and jax.config.values["jax_enable_compilation_cache"]
+
+
+def announce_compiling() -> None:
+    """From now on, say on standard error when a program is being compiled."""
+    if _is_own_process():
+        logger = logging.getLogger("jaxupo")
+        logger.addHandler(_AboveProgressBar())
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+
+
+class _AboveProgressBar(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(record.getMessage(), sys.stderr)
 
 
 def device_in_use() -> str:
     """The devices, for people. It warns of a GPU that lies idle."""
+    import jax
+
+    from jaxupo.compiler.host import devices
+
     if advice := devices.unseen_gpu_advice():
         warnings.warn(advice, stacklevel=1)
     return devices.describe(jax.local_devices())
@@ -38,11 +80,32 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _use_cache(folder: Path) -> None:
-    try:
-        folder = folder.expanduser()
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # no home, or a read-only one: compile each time
+def _is_own_process() -> bool:
+    return click.get_current_context().obj is OWN_PROCESS
+
+
+def _defer_package(name: str) -> None:
+    """Let a package's modules be imported without its `__init__`, which runs once it is needed."""
+    spec = None if name in sys.modules else importlib.util.find_spec(name)
+    if spec is None or (loader := spec.loader) is None:
         return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    package = sys.modules[name] = importlib.util.module_from_spec(spec)
+
+    def run_and_get(attribute: str) -> object:
+        if attribute.startswith("__") and attribute not in ("__all__", "__version__"):
+            raise AttributeError(attribute)  # `inspect` asks every module for such names
+        del vars(package)["__getattr__"]
+        loader.exec_module(package)
+        return getattr(package, attribute)
+
+    vars(package)["__getattr__"] = run_and_get
+
+
+def _configure_jax() -> None:
+    import jax
+
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "host_platform_device_count" not in flags:
+        jax.config.update("jax_num_cpu_devices", usable_cores())
+    # JAX_COMPILATION_CACHE_DIR moves jaxupo's cache. JAX need not keep a second copy there.
+    jax.config.update("jax_compilation_cache_dir", None)

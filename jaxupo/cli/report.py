@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from jaxupo.experiments.report import writing
+from jaxupo.cli.process import importing
 
 
 @click.command()
@@ -16,6 +16,9 @@ from jaxupo.experiments.report import writing
 )
 def report(folder: Path, all_results: bool) -> None:
     """Write a sweep's tables, figures and one self-contained page into its folder."""
+    with importing():
+        from jaxupo.experiments.report import writing
+
     written = writing.report(folder, all_results=all_results)
     for note in written.notes:
         click.echo(note, err=True)

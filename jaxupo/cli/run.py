@@ -4,16 +4,17 @@ import contextlib
 import json
 import math
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxupo.agents import default_agent, make_settings, options_read
 from jaxupo.cli.arguments import domain_options, planner_options
-from jaxupo.cli.process import device_in_use
-from jaxupo.evaluation.episodes import DEFAULT_EPISODES, evaluate
-from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.cli.process import announce_compiling, device_in_use, importing, uses_cache
+from jaxupo.options import DEFAULT_EPISODES
 from jaxupo.problem.registry import canonical_name, make
+
+if TYPE_CHECKING:
+    from jaxupo.evaluation.outcome import Evaluation
 
 _FIGURES = (
     "episodes",
@@ -47,11 +48,24 @@ def run(
     DOMAIN is a name from `jaxupo domains`, module:factory for your own, rddl:NAME, a .rddl file,
     gymnax:NAME, pgx:NAME or jumanji:NAME.
     """
+    with importing():
+        from jaxupo.agents import default_agent, make_settings, options_read
+        from jaxupo.evaluation.episodes import evaluate
+
+    if not as_json or sys.stderr.isatty():
+        announce_compiling()
     make_settings(**options)  # refuses a bad option before a domain takes its time to load
     device = device_in_use()
     with contextlib.redirect_stdout(sys.stderr):  # a domain's own prints must not spoil the JSON
         domain = make(name, **parameters)
-        result = evaluate(domain, episodes=episodes, seed=seed, chunk_size=chunk_size, **options)
+        result = evaluate(
+            domain,
+            episodes=episodes,
+            seed=seed,
+            chunk_size=chunk_size,
+            cache=uses_cache(),
+            **options,
+        )
     settings = options_read(make_settings(**{"agent": default_agent(domain), **options}))
     if not as_json:
         click.echo(_summary(canonical_name(name), settings, result, device))
@@ -72,7 +86,7 @@ def run(
     click.echo(json.dumps(report, default=str))
 
 
-def _summary(name: str, settings: dict[str, Any], result: Evaluation, device: str) -> str:
+def _summary(name: str, settings: dict[str, Any], result: "Evaluation", device: str) -> str:
     budget = f", {settings['iterations']:,} iterations" if "iterations" in settings else ""
     if seconds := settings.get("seconds"):
         budget = f", {seconds:g} s a decision, which reached {result.iterations:,.0f} iterations"

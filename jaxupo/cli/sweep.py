@@ -1,13 +1,14 @@
 """`jaxupo sweep`"""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
-import jax
 
-from jaxupo.cli.process import device_in_use
-from jaxupo.experiments.sweep import running
-from jaxupo.experiments.sweep.costs import Estimate, duration_text
+from jaxupo.cli.process import device_in_use, importing, uses_cache
+
+if TYPE_CHECKING:
+    from jaxupo.experiments.sweep.costs import Estimate
 
 
 @click.command()
@@ -22,8 +23,11 @@ def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) ->
     [[agents]] tables, and each list is an axis of the grid. Run the command again to resume, or
     after adding settings or episodes: it plays only what DIR lacks.
     """
+    with importing():
+        from jaxupo.experiments.sweep import running
+
     device = "the cluster" if scheduler else device_in_use()
-    done = running.sweep(file, out, scheduler=scheduler, dry_run=dry_run)
+    done = running.sweep(file, out, scheduler=scheduler, dry_run=dry_run, cache=uses_cache())
     click.echo(f"{_counted(done.cells, 'cell')}, {_counted(done.episodes, 'episode')}")
     new = f"{_counted(done.new_episodes, 'episode')} in {_counted(done.new_cells, 'cell')}"
     if not done.new_cells:
@@ -41,7 +45,11 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _costs(estimate: Estimate, scheduler: str | None) -> str:
+def _costs(estimate: "Estimate", scheduler: str | None) -> str:
+    import jax
+
+    from jaxupo.experiments.sweep.costs import duration_text
+
     devices = jax.local_device_count()
     total = (
         "On a cluster the workers share the playing, and each compiles for itself."

@@ -18,9 +18,10 @@ from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.errors import JaxupoError, unknown_name
+from jaxupo.options import RULE_OPTIONS, RuleOptions
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
-from jaxupo.settings import RULE_OPTIONS, RuleOptions, Settings, checked_settings
+from jaxupo.settings import Settings, checked_settings
 
 _Choice = tuple[jax.Array, jax.Array]  # the action int32[L], and the groups bool[A, A, L]
 

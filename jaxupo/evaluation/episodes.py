@@ -5,13 +5,11 @@ from typing import Any, Unpack
 from jaxupo.agents import AGENTS, default_agent, make_settings
 from jaxupo.evaluation.evaluator import MAX_EPISODES, Evaluator
 from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.options import DEFAULT_EPISODES, Options
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy
 from jaxupo.problem.unread import warn_of_unread
 from jaxupo.search.guides import Guides
-from jaxupo.settings import Options
-
-DEFAULT_EPISODES = 256
 
 
 def evaluate(
@@ -21,6 +19,7 @@ def evaluate(
     seed: int = 0,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    cache: bool = False,
     rollout_policy: RolloutPolicy | None = None,
     leaf_value: LeafValue | None = None,
     params: Any = None,
@@ -38,6 +37,7 @@ def evaluate(
     Args:
         chunk_size: Episodes searched at once on each device. By default it suits the hardware.
         progress: Whether to show a progress bar. By default, if standard error is a terminal.
+        cache: Whether to keep the compiled program on disk, and use one that is there.
         rollout_policy, leaf_value, prior, params, **options: As for `jaxupo.planner`.
     """
     from tqdm import tqdm
@@ -47,7 +47,9 @@ def evaluate(
     own_guides = Guides(rollout_policy, leaf_value, prior)
     guides, params = own_guides.on(domain).taking_arrays(params)
     warn_of_unread(AGENTS, settings.agent, {**options, **own_guides._asdict()})
-    evaluator = Evaluator(domain, episodes, chunk_size=chunk_size, guides=guides)
+    evaluator = Evaluator(
+        domain, episodes, chunk_size=chunk_size, guides=guides, cache=cache, any_size=True
+    )
     with tqdm(
         total=episodes,
         desc=domain.name,

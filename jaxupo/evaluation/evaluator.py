@@ -11,17 +11,20 @@ import numpy as np
 
 from jaxupo.agents import AGENTS
 from jaxupo.compiler.host.devices import compiler_options, is_accelerator
+from jaxupo.compiler.host.executables import uniquely_named
+from jaxupo.compiler.host.timer import Timer
 from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
-from jaxupo.evaluation import chunks, rounds
+from jaxupo.evaluation import chunks, reuse, rounds
+from jaxupo.evaluation.caching import ModelCache, open_cache, say_compiling
 from jaxupo.evaluation.legality import no_legal_action
 from jaxupo.evaluation.outcome import Evaluation
-from jaxupo.evaluation.program import Program, as_in_a_program, compile_program
+from jaxupo.evaluation.program import Program, as_in_a_program, compile_program, on_every_device
 from jaxupo.planning import Plan, search_shape
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
 from jaxupo.search.guides import Guides
-from jaxupo.search.model import Model, fit_one_kernel, traced_once
+from jaxupo.search.model import Model, fit_one_kernel, step_cost, traced_once
 from jaxupo.search.size import check_fits
 from jaxupo.search.task import Shape
 from jaxupo.settings import Settings
@@ -49,6 +52,8 @@ class Evaluator:
         guides: As `Guides.on` gives them. By default the domain's own.
         mixed: Whether each episode has its own traced options, so that jobs can play together.
         one_graph: Whether a GPU runs a search as one CUDA graph. By default the environment says.
+        cache: Whether programs are looked for on disk, and kept there.
+        any_size: Whether a cached program may be sized for other `episodes` or nearby `seconds`.
     """
 
     def __init__(
@@ -61,7 +66,10 @@ class Evaluator:
         guides: Guides | None = None,
         mixed: bool = False,
         one_graph: bool | None = None,
+        cache: bool = False,
+        any_size: bool = False,
     ) -> None:
+        self._uses_cache, self._any_size = checks.flag("cache", cache), any_size
         self._guides = guides or Guides().on(domain)
         if chunk_size is not None:
             chunk_size = checks.whole_number("chunk_size", chunk_size, 1, MAX_EPISODES)
@@ -79,7 +87,7 @@ class Evaluator:
         if key not in self._programs:
             began = time.perf_counter()
             with jax.default_device(self._devices[0]):
-                self._programs[key] = with_fallback(lambda: self._build(settings, params))
+                self._programs[key] = self._find_or_build(settings, params)
             self._compile_seconds += time.perf_counter() - began
         return self._programs[key]
 
@@ -101,7 +109,10 @@ class Evaluator:
         for job in jobs:
             checks.whole_number("seed", job.seed, 0, MAX_SEED)
         program, began = self.compile(jobs[0].settings, params), time.perf_counter()
-        shared = jobs[0].settings.as_arrays(), jax.device_put(params, program.on_every_device)
+        shared = (
+            jobs[0].settings.as_arrays(),
+            jax.device_put(params, on_every_device(self._devices)),
+        )
         ends = np.cumsum([len(job.episodes) for job in jobs])
         blocks = [
             self._play_block(
@@ -134,11 +145,48 @@ class Evaluator:
         options = [job.settings.as_arrays() if self._mixed else None for job in jobs]
         return (seeds, numbers, jax.tree.map(lambda *each: np.stack(each)[owners], *options)), seats
 
-    def _chunk_for(self, settings: Settings, shape: Shape, model: Model | None) -> int:
+    def _find_or_build(self, settings: Settings, params: Any) -> Program:
+        domain, guides, devices = self._domain, self._guides, self._devices
+        cache = open_cache(domain, guides, params, devices) if self._uses_cache else None
+        if cache is None:
+            return with_fallback(lambda: self._build(settings, params, self._share))[0]
+        share = self._cached_share(settings, cache)
+        timer = settings.seconds and Timer(settings.seconds)
+
+        def build() -> tuple[Program, Any]:
+            program, cost = with_fallback(lambda: self._build(settings, params, share, timer, True))
+            return program.to_save(devices), cost
+
+        def shape_for(seconds: float, cost: Any) -> Shape:
+            return search_shape(domain, settings.replace(seconds=seconds), guides, cost=cost)
+
+        options = jax.tree.map(np.shape, settings.as_arrays().replace(seconds=None))
+        description = "episodes", options, share, self._chunk_size, self._mixed, self._options
+        if timer and self._any_size:
+            program = reuse.timed_program(cache, settings.seconds, description, shape_for, build)
+        else:
+            program = cache.get_or_build(build, description, settings.seconds)[0]
+        return program.timed_by(timer) if timer else program
+
+    def _cached_share(self, settings: Settings, cache: ModelCache) -> int:
+        """The episodes of each device that a cached program is sized for."""
+        if settings.seconds is not None:
+            return 1  # it plays one at a time
+        device, share, chosen = self._devices[0], self._share, self._chunk_size
+        if not self._any_size or is_accelerator(device):
+            return share
+        if chosen is not None:
+            return max(reuse.common_share(share), chosen) if chosen <= share else share
+        shape, horizon = search_shape(self._domain, settings, self._guides), self._domain.horizon
+        chunk = chunks.largest_chunk(device, shape, settings.trees, 0, is_one_kernel=False)
+        padding = reuse.affordable_padding(shape, settings, horizon, cache.step_seconds)
+        return reuse.padded_share(share, chunk, padding)
+
+    def _chunk_for(self, settings: Settings, shape: Shape, model: Model | None, share: int) -> int:
         if settings.seconds is not None:
             return 1  # the time is that of a decision made alone
         if self._chunk_size is not None:
-            return min(self._chunk_size, self._share)
+            return min(self._chunk_size, share)
         largest = chunks.largest_chunk(
             self._devices[0],
             shape,
@@ -146,23 +194,38 @@ class Evaluator:
             chunks.state_bytes(self._domain),
             fit_one_kernel(model or (), chunks.ONE_KERNEL_LANES),
         )
-        return chunks.even_chunk(self._share, largest)
+        return chunks.even_chunk(share, largest)
 
-    def _build(self, settings: Settings, params: Any) -> Program:
+    def _build(
+        self,
+        settings: Settings,
+        params: Any,
+        share: int,
+        timer: Timer | None = None,
+        to_save: bool = False,
+    ) -> tuple[Program, Any]:
+        """A program for `share` episodes on each device, and a timed one's `step_cost`."""
         domain, model, tracer = self._domain, None, None
         shape = search_shape(domain, settings, self._guides)
+        say_compiling(domain, settings)
         if AGENTS[settings.agent].search is not None:
             with as_in_a_program(self._devices):
                 model, tracer = traced_once(domain, self._guides, params)
-        chunk_size = self._chunk_for(settings, shape, model)
+        chunk_size = self._chunk_for(settings, shape, model, share)
         check_fits(shape, chunk_size * settings.trees)
 
-        def plan_for(own: Settings) -> Plan:
-            return Plan(domain, own, self._guides, tracer=tracer)
+        def plan_for(own: Settings, handle: Any = None) -> Plan:
+            return Plan(domain, own, self._guides, tracer=tracer, timer=handle)
 
         def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> Any:
+            common, params, *handle = shared
             return rounds.play_rounds(
-                domain, lambda own: plan_for(own or shared[0]), chunk_size, block, times, shared[1]
+                domain,
+                lambda own: plan_for(own or common, *handle),
+                chunk_size,
+                block,
+                times,
+                params,
             )
 
         def empty_memory(state: Any) -> Any:
@@ -172,13 +235,16 @@ class Evaluator:
         # Memories are as large as trees, and a timed call should be short.
         is_large = is_accelerator(self._devices[0]) or settings.memory or settings.seconds
         most = 1 if is_large else rounds.CHUNKS_PER_CALL
-        size = chunk_size * min(math.ceil(self._share / chunk_size), most) * len(self._devices)
+        size = chunk_size * min(math.ceil(share / chunk_size), most) * len(self._devices)
         entries, _ = self.entries([Job(settings, range(1), 0)], range(1), size)
         start, shared = (
             jax.vmap(functools.partial(rounds.start, domain, empty_memory)),
-            (settings.as_arrays(), params),
+            (settings.as_arrays(), params, *([timer.handle()] if timer else [])),
         )
-        return compile_program(self._devices, start, play_rounds, entries, shared, self._options)
+        starting = uniquely_named(start) if to_save else start
+        playing = uniquely_named(play_rounds) if to_save else play_rounds
+        program = compile_program(self._devices, starting, playing, entries, shared, self._options)
+        return program, step_cost(model) if model and timer else None
 
     def _play_block(
         self,

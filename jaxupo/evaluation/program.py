@@ -9,6 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxupo.compiler.host.callbacks import finished
+from jaxupo.compiler.host.executables import Executable
+from jaxupo.compiler.host.timer import Timer
 from jaxupo.evaluation.rounds import Block, Record
 
 _SPLIT, _SHARED = PartitionSpec("episodes"), PartitionSpec()
@@ -22,7 +25,24 @@ class Program:
     play_rounds: Callable[..., tuple[Block, Record]]
     size: int
     span: int
-    on_every_device: NamedSharding
+
+    def to_save(self, devices: Sequence[Any]) -> "Program":
+        """The same, but it pickles. A block, which holds the user's types, is then a list."""
+        block, record = self.play_rounds.out_info  # type: ignore[attr-defined]
+        leaves = jax.tree.leaves(block)
+        return dataclasses.replace(
+            self,
+            start=Executable(self.start, devices, jax.tree.structure(leaves)),
+            play_rounds=Executable(self.play_rounds, devices, jax.tree.structure((leaves, record))),
+        )
+
+    def timed_by(self, timer: Timer) -> "Program":
+        """For a program whose shared arguments end with a timer's handle."""
+
+        def play_rounds(block: Block, times: np.ndarray, shared: Any) -> tuple[Block, Record]:
+            return finished(self.play_rounds, block, times, (*shared, timer.handle()))
+
+        return dataclasses.replace(self, play_rounds=play_rounds)
 
     def play(self, entries: Any, horizon: int, shared: Any) -> Iterator[tuple[range, Record]]:
         """Each call's steps and record. The next call is queued first, so that no device waits."""
@@ -35,6 +55,10 @@ class Program:
             if len(waiting) > 1:
                 yield waiting.pop(0)
         yield from waiting
+
+
+def on_every_device(devices: Sequence[Any]) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("episodes",)), _SHARED)
 
 
 def as_in_a_program(devices: Sequence[Any]) -> Any:
@@ -59,7 +83,7 @@ def compile_program(
         rest = np.zeros(2, np.int32), shared
         playing = _lower(mesh, play_rounds, (_SPLIT, _SHARED, _SHARED), starting.out_info, *rest)
         played, span = playing.compile(options), playing.out_info[1].rewards.shape[1]
-    return Program(started.result(), played, size, span, NamedSharding(mesh, _SHARED))
+    return Program(started.result(), played, size, span)
 
 
 def _lower(mesh: Mesh, function: Callable[..., Any], specs: tuple[Any, ...], *inputs: Any) -> Any:

@@ -1,6 +1,8 @@
 """A planner as an agent of pyRDDLGym."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
@@ -9,16 +11,24 @@ import numpy as np
 from jaxupo.adapters.rddl import environment, fluents
 from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
+from jaxupo.evaluation.caching import ModelCache, compiled_plan, devices_of, open_cache
 from jaxupo.evaluation.legality import has_room, no_legal_action
-from jaxupo.planning import planner
+from jaxupo.planning import Plan, planner
+from jaxupo.problem import checks
 from jaxupo.problem.spaces import Action
+from jaxupo.search.guides import Guides
 from jaxupo.settings import AgentArguments
 
 _MOST_STEPS = 2**30  # an int32, for an environment whose horizon is set to infinity
 
 
 def rddl_agent(
-    env: Any, *, seed: int = 0, params: Any = None, **options: Unpack[AgentArguments]
+    env: Any,
+    *,
+    seed: int = 0,
+    params: Any = None,
+    cache: bool = False,
+    **options: Unpack[AgentArguments],
 ) -> Any:
     """A pyRDDLGym agent that plans in `env`'s problem: `rddl_agent(env).evaluate(env)`.
 
@@ -29,12 +39,15 @@ def rddl_agent(
 
     Args:
         env: An `RDDLEnv`, vectorized or not.
+        cache: Whether to keep the compiled program on disk, and use one that is there.
         params, **options: As for `jaxupo.planner`.
     """
     base = import_extra("pyRDDLGym.core.policy", "rddl").BaseAgent
     if not isinstance(getattr(env, "unwrapped", None), import_extra("pyRDDLGym", "rddl").RDDLEnv):
         raise JaxupoError(f"rddl_agent needs an environment from pyRDDLGym.make, not {env!r}.")
-    return type("JaxupoAgent", (_Agent, base), {})(env.unwrapped, seed, params, options)
+    return type("JaxupoAgent", (_Agent, base), {})(
+        env.unwrapped, seed, params, checks.flag("cache", cache), options
+    )
 
 
 class _Timestep:
@@ -65,7 +78,10 @@ class _Timestep:
 
 
 class _Agent:
-    def __init__(self, env: Any, seed: int, params: Any, options: AgentArguments) -> None:
+    def __init__(
+        self, env: Any, seed: int, params: Any, cache: bool, options: AgentArguments
+    ) -> None:
+        self._uses_cache = cache
         self.use_tensor_obs = env.vectorized
         self._env, self._params, self._options = env, params, options
         self._key, self._calls = jax.random.key(seed), itertools.count()
@@ -76,13 +92,29 @@ class _Agent:
         self._domain, self._actions = environment.current_domain(self._env)
         plan, params = planner(self._domain, **self._options), self._params
 
-        def decide(key: Any, call: Any, state: Any, steps_left: Any, memory: Any) -> Any:
+        def decide(
+            plan: Plan, key: Any, call: Any, state: Any, steps_left: Any, memory: Any
+        ) -> Any:
             return plan(jax.random.fold_in(key, call), state, steps_left, params, memory)
 
-        self._model, self._plan = self._actions.model, jax.jit(decide)
-        self._start = self._domain.reset(self._key)
-        self._memory = self._empty = plan.empty_memory(self._start, params)
-        self._settings = environment.settings(self._env)
+        self._model, self._start = self._actions.model, self._domain.reset(self._key)
+        self._plan: Callable[..., Any] = jax.jit(functools.partial(decide, plan))
+        if cache := self._uses_cache and self._open_cache(plan):
+            self._empty = _empty_memory(cache, plan, self._start, params)
+            inputs = self._key, np.uint32(0), self._start, np.int32(0), self._empty
+            self._plan = compiled_plan(cache, plan, "rddl_agent", decide, *inputs)
+        else:
+            self._empty = plan.empty_memory(self._start, params)
+        self._memory, self._settings = self._empty, environment.settings(self._env)
+
+    def _open_cache(self, plan: Plan) -> ModelCache | None:
+        """The program holds `params` as constants, so the key must hold their values."""
+
+        def closed(guide: Any) -> Any:
+            return guide and (lambda *arguments: guide(*arguments[:-1], self._params))
+
+        guides = Guides(*map(closed, plan.guides))
+        return open_cache(self._domain, guides, None, devices_of(self._key), self._start)
 
     def reset(self) -> None:
         # A new episode opens in the initial state, so no copy can be mistaken for `env` elsewhere.
@@ -152,6 +184,18 @@ class _Agent:
             ground = self._model.variable_groundings[name][columns.indices[at]]
             chosen[ground] = (bool if fluents.kind(self._model, name) == "bool" else int)(row[at])
         return chosen
+
+
+def _empty_memory(cache: ModelCache, plan: Plan, state: Any, params: Any) -> Any:
+    """Finding its shapes takes a trace of the whole search, so they are cached too."""
+
+    def shapes() -> tuple[Any, Any]:
+        memory = jax.eval_shape(lambda: plan.empty_memory(state, params))
+        leaves, structure = jax.tree.flatten(memory)
+        return [(leaf.shape, leaf.dtype) for leaf in leaves], structure
+
+    leaves, structure = cache.get_or_build(shapes, "memory", plan.settings, plan.return_tree)
+    return jax.device_put(jax.tree.unflatten(structure, [np.zeros(*leaf) for leaf in leaves]))
 
 
 def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.agents import AGENTS
-from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
 from jaxupo.errors import JaxupoError, non_finite_reward
+from jaxupo.evaluation.caching import compiled_plan, devices_of, open_cache
 from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.explanation.replay import replay
 from jaxupo.planning import Plan
@@ -136,29 +136,14 @@ def shortened(name: str, longest: int) -> str:
 
 
 def gather(
-    domain: Domain,
-    settings: Settings,
-    plan: Plan,
-    key: chex.PRNGKey,
-    state: State,
-    steps_left: int,
-    params: Any,
+    plan: Plan, key: chex.PRNGKey, state: State, steps_left: int, params: Any, uses_cache: bool
 ) -> dict[str, Any]:
     """Plan once, and give the fields of `Evidence` that come from the search."""
-    unfiltered = dataclasses.replace(settings, std_filter=True, return_filter=True)
-
-    def run(*arguments: Any) -> tuple[Decision, jax.Array, Any, Any]:
-        decision = plan(*arguments)
-        tests = AGENTS[settings.agent].partings(decision.statistics, settings)
-        if domain.action_space is None:
-            legal = checked_legal_actions(domain, arguments[1])
-        else:
-            legal = jnp.ones(len(decision.visits), bool)
-        return decision, legal, compared_intervals(decision.statistics, unfiltered), tests
-
-    inputs = key, state, steps_left, params
-    # A new function each time, or JAX would reuse the trace that was refused.
-    compiled = with_fallback(lambda: jax.jit(functools.partial(run)).lower(*inputs).compile())
+    domain, settings, inputs = plan.domain, plan.settings, (key, state, steps_left, params)
+    cache = (
+        open_cache(domain, plan.guides, params, devices_of(inputs), state) if uses_cache else None
+    )
+    compiled = compiled_plan(cache, plan, "explain", _decide_and_test, *inputs)
     decision, legal, intervals, tests = jax.device_get(compiled(*inputs))
     if domain.action_space is not None and not decision.legal:
         raise no_legal_action("here", bool(has_room(domain, state)))
@@ -166,6 +151,17 @@ def gather(
         raise non_finite_reward("the search", domain.nan_advice)
     applied = _applied(tests, settings)
     return {"decision": decision, "legal": legal, "intervals": intervals, "tests": applied}
+
+
+def _decide_and_test(plan: Plan, *arguments: Any) -> tuple[Decision, jax.Array, Any, Any]:
+    domain, settings, decision = plan.domain, plan.settings, plan(*arguments)
+    tests = AGENTS[settings.agent].partings(decision.statistics, settings)
+    if domain.action_space is None:
+        legal = checked_legal_actions(domain, arguments[1])
+    else:
+        legal = jnp.ones(len(decision.visits), bool)
+    unfiltered = settings.replace(std_filter=True, return_filter=True)
+    return decision, legal, compared_intervals(decision.statistics, unfiltered), tests
 
 
 def _applied(tests: dict[str, np.ndarray], settings: Settings) -> dict[Reason, np.ndarray]:

@@ -12,15 +12,15 @@ from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.evaluator import MAX_SEED
 from jaxupo.explanation import figure, plan_figure
 from jaxupo.explanation.evidence import Evidence, gather
-from jaxupo.explanation.letters import MAX_ACTIONS_SHOWN, letters
+from jaxupo.explanation.letters import letters
 from jaxupo.explanation.text import as_text
+from jaxupo.options import MAX_ACTIONS_SHOWN, Options
 from jaxupo.planning import Plan
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON, Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.unread import warn_of_unread
 from jaxupo.problem.validation import as_state
 from jaxupo.search.guides import Guides
-from jaxupo.settings import Options
 
 
 class Explanation(Evidence):
@@ -92,6 +92,7 @@ def explain(
     *,
     steps_left: int | None = None,
     seed: int = 0,
+    cache: bool = False,
     rollout_policy: RolloutPolicy | None = None,
     leaf_value: LeafValue | None = None,
     params: Any = None,
@@ -104,6 +105,7 @@ def explain(
         state: By default a first state from `domain.reset`. `domain.make_state` builds others.
         steps_left: Steps to the episode's end, by default the domain's horizon.
         seed: The same seed gives the same explanation.
+        cache: Whether to keep the compiled program on disk, and use one that is there.
         rollout_policy, leaf_value, prior, params, **options: As for `jaxupo.planner`.
     """
     settings = make_settings(**{"agent": default_agent(domain), **options})
@@ -117,6 +119,6 @@ def explain(
     key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     reset_key, plan_key = jax.random.split(key)
     state = as_state(domain.reset(reset_key) if state is None else state)
-    found = gather(domain, settings, plan, plan_key, state, steps_left, params)
+    found = gather(plan, plan_key, state, steps_left, params, checks.flag("cache", cache))
     found |= {"has_prior": guides.prior is not None, "replay_key": jax.random.fold_in(key, 2)}
     return Explanation(domain, settings, state, steps_left, **found)

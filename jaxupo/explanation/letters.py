@@ -8,8 +8,6 @@ import numpy as np
 from jaxupo.explanation.evidence import Evidence
 from jaxupo.problem import checks
 
-MAX_ACTIONS_SHOWN = 24
-
 
 class Letter(NamedTuple):
     """Actions with the same row of the matrix. They are all grouped with one another.

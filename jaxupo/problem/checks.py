@@ -1,17 +1,25 @@
 """Checks on users' arguments. Traced values have no number yet, so only their shape is checked."""
 
 import math
+import sys
 from collections.abc import Collection
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxupo.errors import JaxupoError, unknown_name
 
+MAX_HORIZON = 1_000_000
+
 
 def is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
+    jax = sys.modules.get("jax")  # the command checks its arguments before it imports JAX
+    return jax is not None and isinstance(value, jax.core.Tracer)
+
+
+def is_jax_array(value: object) -> bool:
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.Array)
 
 
 def _range_text(low: float, high: float) -> str:
@@ -20,11 +28,12 @@ def _range_text(low: float, high: float) -> str:
     return f" of at least {low:,}" if low > -math.inf else ""
 
 
-def _is_scalar(value: object, kinds: str) -> bool:
-    if not isinstance(value, int | float | np.generic | np.ndarray | jax.Array):
+def _is_scalar(value: Any, kinds: str) -> bool:
+    if isinstance(value, int | float | np.generic | np.ndarray):
+        value = np.asarray(value)
+    elif not is_jax_array(value):
         return False
-    array = value if isinstance(value, jax.Array) else np.asarray(value)
-    return array.ndim == 0 and getattr(array.dtype, "kind", "?") in kinds
+    return value.ndim == 0 and getattr(value.dtype, "kind", "?") in kinds
 
 
 def whole_number(name: str, value: Any, low: float = 0, high: float = math.inf) -> int:

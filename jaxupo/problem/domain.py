@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
+from jaxupo.problem.checks import MAX_HORIZON
 from jaxupo.problem.spaces import Action, Discrete, Space, action_text, check_space
 
 State = Any  # any pytree of arrays
@@ -18,7 +19,6 @@ LeafValue = Callable[[State, jax.Array, Any], jax.Array]  # (state, steps_left, 
 Prior = Callable[[State, Any], jax.Array]  # (state, params) -> logits[A]
 
 MAX_ACTIONS = 4096  # the grouping matrix is [A, A]
-MAX_HORIZON = 1_000_000
 _ONLY_FOR_LISTS = {
     "legal_actions": "Give is_legal(state, action), or bounds that are functions of the state.",
     "action_names": "Give show_action(action).",

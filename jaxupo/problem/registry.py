@@ -1,24 +1,28 @@
 """Finding a domain by name."""
 
+import ast
 import dataclasses
 import functools
 import importlib
+import importlib.util
 import inspect
 from collections.abc import Callable
 from importlib import metadata
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxupo.errors import JaxupoError, unknown_name
-from jaxupo.problem.domain import Domain
+
+if TYPE_CHECKING:  # the command lists and checks names without importing JAX
+    from jaxupo.problem.domain import Domain
 
 ENTRY_POINT_GROUP = "jaxupo.domains"
 ADAPTERS = ("rddl", "gymnax", "pgx", "jumanji")  # in jaxupo.adapters, with `load` and `names`
 
-Factory = Callable[..., Domain]
+Factory = Callable[..., "Domain"]
 
 
-def make(name: str, /, **parameters: Any) -> Domain:
+def make(name: str, /, **parameters: Any) -> "Domain":
     """Build a domain by name.
 
     Args:
@@ -28,6 +32,8 @@ def make(name: str, /, **parameters: Any) -> Domain:
         **parameters: The instance, passed to the domain's constructor. Every domain also takes
             `horizon` and `discount`.
     """
+    from jaxupo.problem.domain import Domain
+
     factory = find_factory(name)
     signature = inspect.signature(factory)
     overrides = {
@@ -69,9 +75,38 @@ def find_factory(name: str) -> Factory:
         return _adapter("rddl", name)
     if colon:
         return _import_factory(prefix, rest)
+    return _entry_point(name).load()
+
+
+def check_name(name: str) -> None:
+    """Refuse what cannot be a domain's name. Nothing is imported."""
+    if _is_plain(name):
+        _entry_point(canonical_name(name))
+
+
+def description(name: str) -> str:
+    """The factory's docstring. An installed domain's is read from its source, if it is there."""
+    written = _is_plain(name) and _written_docstring(_entry_point(canonical_name(name)))
+    return written or inspect.getdoc(find_factory(name)) or ""
+
+
+def _is_plain(name: str) -> bool:
+    return ":" not in name and not name.strip().lower().endswith(".rddl")
+
+
+def _written_docstring(entry: metadata.EntryPoint) -> str | None:
+    loader = getattr(importlib.util.find_spec(entry.module), "loader", None)
+    source = loader.get_source(entry.module) if hasattr(loader, "get_source") else None  # type: ignore[union-attr]
+    for node in reversed(ast.parse(source or "").body):
+        if isinstance(node, ast.FunctionDef) and node.name == entry.attr:
+            return None if node.decorator_list else ast.get_docstring(node)
+    return None
+
+
+def _entry_point(name: str) -> metadata.EntryPoint:
     for entry in metadata.entry_points(group=ENTRY_POINT_GROUP):
         if canonical_name(entry.name) == name:
-            return entry.load()
+            return entry
     if name in ADAPTERS:
         raise JaxupoError(f"Write {name}:NAME. `jaxupo domains {name}` lists the names.")
     raise unknown_name("domain", name, domain_names())

@@ -53,12 +53,13 @@ def spend(
     settings, room, zeros = task.settings, task.shape.iterations, jnp.zeros_like(task.limit)
     cost, fraction, spent = share or Share(1, 1, 0)
     if settings.seconds is not None:
+        reading, microseconds = task.query.deadline
         carry, done = timed_loop(
             lambda at, total, carry: iterate(Turn(at, total), carry),
             start,
-            deadline=task.query.deadline[0],
+            deadline=reading[0],
             portion=fraction / (1 - spent),
-            least_seconds=_LEAST_TIME * fraction * settings.seconds,
+            least_microseconds=_LEAST_TIME * fraction * microseconds[0].astype(np.float32),
             most=room if share is None else _MOST_ITERATIONS // cost,
         )
         return carry, zeros + done * cost
@@ -78,4 +79,4 @@ def spend(
 def on_the_clock(task: Task, arrays: Carry) -> Carry:
     """New arrays, the clearing of which counts toward any `seconds`."""
     deadline = task.query.deadline
-    return arrays if deadline is None else timer.after(deadline.ravel()[0], arrays)
+    return arrays if deadline is None else timer.after(deadline.reading.ravel()[0], arrays)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,10 @@ class Shape:
     Attributes:
         iterations: N, the most in one search.
         batch: The trajectories that one search simulates at once.
+        is_room_cheap: Whether a timed search loses little if it is sized for a longer time.
     """
+
+    is_room_cheap: ClassVar[bool] = False
 
     num_actions: int
     iterations: int
@@ -82,7 +85,7 @@ class Query(NamedTuple):
         discount: float, or None for 1, which spares the rollouts a multiplication.
         memory: What earlier searches left, or None.
         logits: float32[A], the prior at the root with any noise, or None.
-        deadline: int32, the clock's reading at which a timed search's loops end, or None.
+        deadline: A timed search's `Deadline`, or None.
     """
 
     stream: Stream

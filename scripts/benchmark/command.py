@@ -8,7 +8,7 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-from jaxupo.evaluation.episodes import DEFAULT_EPISODES
+from jaxupo.options import DEFAULT_EPISODES
 from scripts.benchmark.authors import Authors
 from scripts.benchmark.timing import Row, timed
 

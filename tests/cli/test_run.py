@@ -3,13 +3,12 @@
 import json
 import re
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
 
 import jaxupo
-from jaxupo.settings import OPTIONS
+from jaxupo.options import OPTIONS
 
 OWN = "tests.cli.own_domains"
 FIGURES = ("mean_return", "std_return", "ci99", "episodes", "decisions")
@@ -110,11 +109,10 @@ def test_a_users_own_domain_is_planned_with_the_flags_given(first_run):
 
 def test_a_second_run_finds_its_program_in_the_cache(run_own, first_run):
     report, log, cache = first_run
-    planner = max(cache.iterdir(), key=lambda file: file.stat().st_size).name.removesuffix("-cache")
-    hit = f"cache hit .*{re.escape(planner)}"
-    assert not re.search(hit, log)
+    compiled = r"Compiling jit\(play_rounds"
+    assert re.search(compiled, log) and len(list(cache.iterdir())) == 1
     again, log, _ = run_own(devices=3, chunk_size=3)
-    assert re.search(hit, log)
+    assert not re.search(compiled, log)
     assert [again[name] for name in FIGURES] == [report[name] for name in FIGURES]
 
 
@@ -129,7 +127,7 @@ def test_the_default_agent_follows_the_domain(command, monkeypatch):
     def at_random(domain, **options):
         return jaxupo.evaluate(domain, agent="random", **options)
 
-    monkeypatch.setattr(sys.modules["jaxupo.cli.run"], "evaluate", at_random)
+    monkeypatch.setattr("jaxupo.evaluation.episodes.evaluate", at_random)
     report = json.loads(command("run", f"{OWN}:dial", "--episodes", 2, "--json").stdout)
     assert report["agent"] == "mpc" and "exploration" not in report
     words = " ".join(command("run", "--help").stdout.split())

@@ -14,8 +14,8 @@ import numpy as np
 import jaxupo
 from jaxupo.agents import AGENTS, make_settings
 from jaxupo.compiler.host.devices import compiler_options
+from jaxupo.options import OPTIONS
 from jaxupo.planning import search_shape
-from jaxupo.settings import OPTIONS
 from tests.compiling import quick_jit
 from tests.contract.problems import ACTIONS, END, LONGEST, STATES
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxupo.agents import AGENTS
-from jaxupo.settings import OPTIONS
+from jaxupo.options import OPTIONS
 from tests.contract import problems
 from tests.contract.programs import GUIDES, MEMORY, PROGRAMS, SEARCHING, VALUES, planner_for
 

@@ -1,1 +1,1 @@
-"""What the host provides: its clock, its devices and JAX's configuration."""
+"""What the host provides: its clock, its devices, JAX's configuration and the cache."""

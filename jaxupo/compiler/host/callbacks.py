@@ -1,7 +1,11 @@
 """Calling the host from compiled code."""
 
+import contextlib
+import contextvars
+import functools
+import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +14,71 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend import core
 from jax.interpreters import mlir
 
+from jaxupo.compiler.host import ffi
 from jaxupo.compiler.lanes.forms import is_accelerated
-from jaxupo.compiler.lanes.kernels import stays_on_one_cpu
+from jaxupo.compiler.lanes.kernels import setting, stays_on_one_cpu
 from jaxupo.errors import JaxupoError
+
+Function = TypeVar("Function", bound=Callable[..., tuple[int, int]])
+
+_TARGET = "jaxupo_on_host"
+_NAMED: dict[int, Callable[..., tuple[int, int]]] = {}  # by a hash of the name
+_by_name = contextvars.ContextVar("by_name", default=False)
+_failures: list[BaseException] = []  # of named functions, until `finished` raises them
+
+
+def named(function: Function) -> Function:
+    """A decorator for a function that a saved program may call."""
+    _NAMED[_code(function)] = function
+    return function
+
+
+def calling_by_name() -> contextlib.AbstractContextManager[None]:
+    """What is traced meanwhile can be saved, where it runs on a CPU. Call it with `finished`."""
+    return setting(_by_name, can_call_by_name())
+
+
+@functools.cache
+def can_call_by_name() -> bool:
+    jax.local_devices()  # once the backend runs, XLA gives its verdict at once
+    try:
+        ffi.register(_TARGET, _call_named)
+    except jax.errors.JaxRuntimeError:  # an XLA that has dropped our version of the interface
+        return False
+    return True
+
+
+def finished(program: Callable[..., Any], *arguments: Any) -> Any:
+    """The results of a program that calls the host by name. It must not outlive Python."""
+    results = program(*arguments)
+    try:
+        jax.block_until_ready(results)
+    except KeyboardInterrupt:
+        jax.block_until_ready(results)
+        raise
+    if _failures:
+        failure, _failures[:] = _failures[0], []
+        raise failure
+    return results
+
+
+def _code(function: Callable[..., Any]) -> int:
+    return zlib.crc32(f"{function.__module__}.{function.__qualname__}".encode()) >> 1
+
+
+def _call_named(code: int, *numbers: int) -> tuple[int, int]:
+    try:
+        return _NAMED[code](*numbers)
+    except BaseException as error:  # it cannot pass through XLA
+        _failures.append(error)
+        return 0, 0  # which ends a timed loop
 
 
 def on_host(function: Callable[..., tuple[int, int]], *numbers: Any, after: Any = ()) -> jax.Array:
     """`function` of int32 scalars as int32[2]. A CPU first finishes the arrays in `after`."""
+    is_on_cpu = not is_accelerated() and stays_on_one_cpu()
+    if is_named := is_on_cpu and _by_name.get() and _NAMED.get(_code(function)) is function:
+        numbers = _code(function), *numbers
     # One array each way, as every further one costs the call tens of microseconds.
     given = _unexportable.bind(jnp.stack([jnp.asarray(x).astype(jnp.int32) for x in numbers]))
     answer = jax.ShapeDtypeStruct((2,), np.int32)
@@ -24,7 +86,9 @@ def on_host(function: Callable[..., tuple[int, int]], *numbers: Any, after: Any 
     def call(given: Any) -> np.ndarray:
         return np.array(function(*np.asarray(given).tolist()), np.int32)
 
-    if is_accelerated() or not stays_on_one_cpu():
+    if is_named:
+        return jax.ffi.ffi_call(_TARGET, answer)(given, *after)
+    if not is_on_cpu:
         return jax.pure_callback(call, answer, given)
 
     def in_place(context: Any, out: Any, given: Any, *_: Any) -> None:

@@ -1,6 +1,5 @@
 """A loop that runs for a given time. It asks the host's clock between slices of its work."""
 
-import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.host.callbacks import on_host
+from jaxupo.compiler.host.callbacks import named, on_host
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.loops import Carry
@@ -40,7 +39,7 @@ def timed_loop(
     start: Carry,
     deadline: jax.Array,
     portion: Any,
-    least_seconds: float,
+    least_microseconds: jax.Array,
     most: int,
 ) -> tuple[Carry, jax.Array]:
     """The carry after 1 to `most` passes of `body(number, expected total, carry)`, and their count.
@@ -48,11 +47,11 @@ def timed_loop(
     Args:
         deadline: A reading of the clock.
         portion: Of the time to the deadline, how much this loop takes.
-        least_seconds: What it takes however late it starts.
+        least_microseconds: What it takes however late it starts.
     """
 
     def begin() -> tuple[jax.Array, jax.Array]:
-        span = on_host(functools.partial(_span, least_seconds), deadline, 1e6 * portion)
+        span = on_host(_span, least_microseconds, deadline, 1e6 * portion)
         return span, jnp.array([1, most], jnp.int32)
 
     def work(done: jax.Array, plan: jax.Array, carry: Carry) -> tuple[jax.Array, Carry]:
@@ -68,7 +67,7 @@ def timed_loop(
         done, carry = in_one_kernel(work, done, plan, carry)
 
         def ask() -> tuple[jax.Array, jax.Array]:
-            return span, on_host(functools.partial(_next_slice, most), span[0], span[1], done)
+            return span, on_host(_next_slice, most, span[0], span[1], done)
 
         def go_on() -> tuple[jax.Array, jax.Array]:
             return loops.cond(done < plan[1], ask, lambda: (span, plan))
@@ -81,12 +80,14 @@ def timed_loop(
     return carry, done
 
 
-def _span(least_seconds: float, deadline: int, millionths: int) -> tuple[int, int]:
+@named
+def _span(least: int, deadline: int, millionths: int) -> tuple[int, int]:
     """The reading at which a loop begins, and the microseconds that it may take."""
     began = now()
-    return began, max(elapsed(began, deadline) * millionths // 10**6, int(1e6 * least_seconds))
+    return began, max(elapsed(began, deadline) * millionths // 10**6, least)
 
 
+@named
 def _next_slice(most: int, began: int, allowed: int, done: int) -> tuple[int, int]:
     """The pass at which it ends, and the passes expected in all. They are equal for the last."""
     spent = max(elapsed(began, now()), 1)

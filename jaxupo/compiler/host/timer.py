@@ -1,14 +1,17 @@
 """Keeping whole decisions to their time, of which a search's loops are only a part."""
 
+import itertools
 import warnings
-from typing import Any
+import weakref
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxupo.compiler.host import clock
-from jaxupo.compiler.host.callbacks import on_host
+from jaxupo.compiler.host.callbacks import named, on_host
 from jaxupo.compiler.lanes.batching import over_lanes
 
 _AIM = 0.98  # of the time. The rest is for calling the program, which no reading covers.
@@ -20,6 +23,21 @@ _STREAK = 3  # late decisions in a row, which a busy machine seldom causes
 _PLAINLY_LATE = 0.1  # seconds: one such decision is enough, if that is also twice its time
 _LARGE = 2**16  # entries, from which writing a result takes noticeable time
 
+_numbers = itertools.count()
+_timers: "weakref.WeakValueDictionary[int, Timer]" = weakref.WeakValueDictionary()
+
+
+class Deadline(NamedTuple):
+    """Each is int32.
+
+    Attributes:
+        reading: The clock's, at which a decision's loops end.
+        microseconds: The time of the whole decision.
+    """
+
+    reading: jax.Array
+    microseconds: jax.Array
+
 
 class Timer:
     """Gives each decision of one planner a deadline for its loops, and warns once if it is late.
@@ -30,32 +48,21 @@ class Timer:
     def __init__(self, seconds: float) -> None:
         self._seconds, self._reserve = seconds, _FIRST_RESERVE
         self._decisions, self._late, self._has_warned = 0, 0, False
+        self.microseconds = round(1e6 * seconds)
+        self._number: int | None = None
 
-    def start(self, salt: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The clock's reading and the deadline, once the scalar `salt` is known."""
+    def handle(self) -> np.ndarray:
+        """int32[2], by which a saved program finds this timer for as long as it exists."""
+        if self._number is None:
+            self._number = next(_numbers)
+            _timers[self._number] = self
+        return np.array([self._number, self.microseconds], np.int32)
 
-        def read(salts: jax.Array, _: None) -> jax.Array:
-            return jnp.broadcast_to(on_host(self._begin, salts[0])[:, None], (2, len(salts)))
-
-        began, deadline = over_lanes(read, salt)
-        return began, deadline
-
-    def stop(self, began: jax.Array, salt: jax.Array, results: Any) -> jax.Array:
-        """An int32 0, once the scalar `salt` and the large arrays among `results` are known."""
-
-        def read(inputs: tuple[Any, ...], _: None) -> jax.Array:
-            began, salts, large = inputs
-            zero = on_host(self._end, began[0], salts[0], after=large)[0]
-            return jnp.broadcast_to(zero, began.shape)
-
-        large = [leaf for leaf in jax.tree.leaves(results) if leaf.size >= _LARGE]
-        return over_lanes(read, (began, salt, large))
-
-    def _begin(self, salt: int) -> tuple[int, int]:
+    def begin(self, salt: int) -> tuple[int, int]:
         began = clock.now()
         return began, clock.later(began, 1e6 * self._seconds * (_AIM - self._reserve))
 
-    def _end(self, began: int, salt: int) -> tuple[int, int]:
+    def end(self, began: int, salt: int) -> tuple[int, int]:
         taken = clock.elapsed(began, clock.now()) / 1e6
         self._decisions += 1
         error = min(taken / self._seconds - _AIM, _LARGEST_ERROR)
@@ -72,6 +79,57 @@ class Timer:
                 stacklevel=1,
             )
         return 0, 0
+
+
+def start(timer: Timer | jax.Array, salt: jax.Array) -> tuple[jax.Array, Deadline]:
+    """The clock's reading and the deadline, once the scalar `salt` is known.
+
+    Args:
+        timer: Or its traced `handle`.
+    """
+
+    def read(inputs: tuple[jax.Array, jax.Array], _: None) -> jax.Array:
+        salts, numbers = inputs
+        if isinstance(timer, Timer):
+            readings = on_host(timer.begin, salts[0])
+        else:
+            readings = on_host(_begin, numbers[0], salts[0])
+        return jnp.broadcast_to(readings[:, None], (2, len(salts)))
+
+    number, microseconds = _parts(timer)
+    began, deadline = over_lanes(read, (salt, number))
+    return began, Deadline(deadline, microseconds)
+
+
+def stop(timer: Timer | jax.Array, began: jax.Array, salt: jax.Array, results: Any) -> jax.Array:
+    """An int32 0, once the scalar `salt` and the large arrays among `results` are known."""
+
+    def read(inputs: tuple[Any, ...], _: None) -> jax.Array:
+        began, salts, numbers, large = inputs
+        if isinstance(timer, Timer):
+            zeros = on_host(timer.end, began[0], salts[0], after=large)
+        else:
+            zeros = on_host(_end, numbers[0], began[0], salts[0], after=large)
+        return jnp.broadcast_to(zeros[0], began.shape)
+
+    large = [leaf for leaf in jax.tree.leaves(results) if leaf.size >= _LARGE]
+    return over_lanes(read, (began, salt, _parts(timer)[0], large))
+
+
+def _parts(timer: Timer | jax.Array) -> tuple[jax.Array, jax.Array]:
+    if isinstance(timer, Timer):
+        return jnp.int32(0), jnp.int32(timer.microseconds)
+    return timer[0], timer[1]
+
+
+@named
+def _begin(number: int, salt: int) -> tuple[int, int]:
+    return _timers[number].begin(salt)
+
+
+@named
+def _end(number: int, began: int, salt: int) -> tuple[int, int]:
+    return _timers[number].end(began, salt)
 
 
 def after(reading: jax.Array, arrays: Any) -> Any:

@@ -11,7 +11,7 @@ from jaxupo.experiments.report.scores import Ranking, Standing
 from jaxupo.experiments.report.times import Time
 from jaxupo.experiments.report.tuning import Ablation, Pick
 from jaxupo.experiments.sweep.cells import Cell, value_text
-from jaxupo.settings import OPTIONS
+from jaxupo.options import OPTIONS
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _PICK_COLUMNS = (

@@ -5,7 +5,8 @@ import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxupo.settings import OPTIONS, Settings
+from jaxupo.options import OPTIONS
+from jaxupo.settings import Settings
 
 DEFAULTS = {name: getattr(Settings, name) for name in ("agent", *OPTIONS)}
 

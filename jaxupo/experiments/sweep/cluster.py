@@ -41,7 +41,7 @@ def connected(address: str) -> Iterator[Any]:
 
 
 def play_all(
-    client: Any, tasks: Iterable[Task], say: Callable[[str], None]
+    client: Any, tasks: Iterable[Task], say: Callable[[str], None], cache: bool = False
 ) -> Iterator[tuple[Task, Outcome]]:
     """Each task with its outcome, as they finish. Dask plays a lost worker's tasks again."""
     rooms: dict[Program, int] = {}  # as the workers report them. Until then tasks go alone.
@@ -54,7 +54,7 @@ def play_all(
         # Few tasks are out at a time, so the workers move through the programs together.
         room = _SPARE_TASKS + 2 * sum(client.nthreads().values()) - len(running)
         for rank, batch in itertools.islice(waiting, max(room, 0)):
-            future = client.submit(_sealed(batch), pure=False, priority=-rank)
+            future = client.submit(_sealed(batch, cache), pure=False, priority=-rank)
             running[future] = batch
             future.add_done_callback(finished.put)
         if not running:
@@ -92,9 +92,12 @@ class _Watch:
         self._said = trouble
 
 
-def _sealed(batch: list[Task]) -> Callable[[], Any]:
+def _sealed(batch: list[Task], cache: bool = False) -> Callable[[], Any]:
     """A job that only a worker opens. The scheduler unpickles its jobs, and may lack jaxupo."""
-    data, version = pickle.dumps(functools.partial(_play, batch, current_settings())), VERSION
+    data, version = (
+        pickle.dumps(functools.partial(_play, batch, current_settings(), cache)),
+        VERSION,
+    )
 
     def jaxupo_episodes() -> Any:  # annotations are pickled too, so none may name jaxupo
         own = importlib.import_module("jaxupo").__version__
@@ -105,8 +108,9 @@ def _sealed(batch: list[Task]) -> Callable[[], Any]:
     return jaxupo_episodes
 
 
-def _play(batch: list[Task], jax_settings: str) -> tuple[list[Outcome], int]:
+def _play(batch: list[Task], jax_settings: str, cache: bool) -> tuple[list[Outcome], int]:
     with _ONE_AT_A_TIME, using_settings(jax_settings):
+        _PLAYER.cache = cache
         return _PLAYER.play(batch), _PLAYER.room(batch[0])
 
 

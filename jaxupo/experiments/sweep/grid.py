@@ -9,11 +9,11 @@ from typing import Any
 
 from jaxupo.agents import AGENTS, default_agent, make_settings, options_read
 from jaxupo.errors import JaxupoError
-from jaxupo.evaluation.episodes import DEFAULT_EPISODES
 from jaxupo.experiments.sweep.axes import PROBLEM_KEYS, Axes, blaming, read_axes
 from jaxupo.experiments.sweep.cells import DEFAULTS, Agent, Block, Problem
 from jaxupo.experiments.sweep.models import Model, pack
 from jaxupo.experiments.sweep.text import read_document
+from jaxupo.options import DEFAULT_EPISODES
 from jaxupo.planning import search_shape
 from jaxupo.problem.domain import Domain
 from jaxupo.search.guides import Guides

@@ -31,8 +31,8 @@ class Outcome(NamedTuple):
 class Player:
     """Holds one domain and its latest `keep` programs, so a long sweep's memory stays level."""
 
-    def __init__(self, keep: int = 1) -> None:
-        self._keep = keep
+    def __init__(self, keep: int = 1, cache: bool = False) -> None:
+        self._keep, self.cache = keep, cache
         self._resources = contextlib.ExitStack()
         self._domains: dict[tuple[Problem, str], Domain] = {}
         self._evaluators: dict[Program, Evaluator] = {}
@@ -79,6 +79,7 @@ class Player:
             program.total if mixed else program.width,
             chunk_size=program.chunk_size,
             mixed=mixed,
+            cache=self.cache,
         )
         while len(self._evaluators) >= self._keep:
             del self._evaluators[next(iter(self._evaluators))]

@@ -46,6 +46,7 @@ def sweep(
     scheduler: str | None = None,
     dry_run: bool = False,
     progress: bool = True,
+    cache: bool = False,
 ) -> Sweep:
     """Play every episode that a sweep file asks for and the folder `out` does not yet hold.
 
@@ -55,6 +56,7 @@ def sweep(
         scheduler: The address of a Dask scheduler. By default JAX's local devices do the work.
         dry_run: Check the file and estimate the cost, but play and write nothing.
         progress: Whether to show progress on standard error.
+        cache: Whether whoever plays keeps compiled programs on its disk, and uses those there.
     """
     if out is None and not dry_run:
         raise JaxupoError("Give the folder for the results, as in --out results.")
@@ -70,7 +72,7 @@ def sweep(
     if store and not dry_run:
         store.tidy()
         store.set_plan(Path(file).name, grid.blocks)
-        _play(tasks, store, costs, scheduler, progress)
+        _play(tasks, store, costs, scheduler, progress, cache)
     new_cells, new_episodes = len({t.cell for t in tasks}), sum(len(t.episodes) for t in tasks)
     return Sweep(len(wanted), sum(wanted.values()), new_cells, new_episodes, costs.estimate(tasks))
 
@@ -95,7 +97,7 @@ def _warn(store: Store, reused: list[Part]) -> None:
 
 
 def _play(
-    tasks: list[Task], store: Store, costs: Costs, scheduler: str | None, shown: bool
+    tasks: list[Task], store: Store, costs: Costs, scheduler: str | None, shown: bool, cache: bool
 ) -> None:
     if not tasks:
         return
@@ -110,11 +112,11 @@ def _play(
             progress.saved(task)
 
         if client:
-            for task, outcome in cluster.play_all(client, unplayed, _say):
+            for task, outcome in cluster.play_all(client, unplayed, _say, cache):
                 progress.played(task, len(task.episodes))
                 save(task, outcome)
         else:
-            player = stack.enter_context(contextlib.closing(Player()))
+            player = stack.enter_context(contextlib.closing(Player(cache=cache)))
             for batch in batches(unplayed, player.room):
                 outcomes = player.play(batch, functools.partial(progress.played, batch[0]))
                 for task, outcome in zip(batch, outcomes, strict=True):

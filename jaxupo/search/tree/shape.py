@@ -1,6 +1,7 @@
 """The sizes of a tree's arrays."""
 
 import dataclasses
+from typing import ClassVar
 
 from jaxupo.compiler.lanes.lanewise import WIDE
 from jaxupo.search import action_sets
@@ -14,6 +15,7 @@ _QUICKEST_SECONDS, _FURTHER_TREE_SECONDS = 2e-7, 1e-7  # of an iteration
 _BYTES_A_SECOND = 2e8  # of nodes: clearing them then takes a few percent of the time
 _MOST_TIMED_BYTES = 5e8
 _FEW_STEPS = 32  # with fewer left, a search may fill its log before its time is up
+_MARGIN = 4  # for a step that is quicker than it looks, and a cached program that gets more time
 _NODE_BYTES = 48  # beside its edges
 
 
@@ -27,6 +29,8 @@ class TreeShape(Shape):
         suits_lists: Whether a CPU keeps a node's edges in a list.
         copies: Of the edges, in what the search returns.
     """
+
+    is_room_cheap: ClassVar[bool] = True
 
     nodes: int
     depth: int
@@ -89,7 +93,7 @@ def _timed_sizes(request: Request) -> tuple[int, int]:
     node_bytes = _NODE_BYTES + (12 if request.has_prior else 8) * edges
     seconds, capacity = settings.seconds, settings.capacity
     steps = 1 if request.can_end else min(request.lookahead, _FEW_STEPS)
-    each_tree = max(_FURTHER_TREE_SECONDS, steps * request.step_seconds)
+    each_tree = max(_FURTHER_TREE_SECONDS, steps * request.step_seconds / _MARGIN)
     quickest = _QUICKEST_SECONDS + (settings.trees - 1) * each_tree
     iterations = min(max(int(seconds / quickest), capacity or 1), MAX_ITERATIONS)
     room = min(seconds * _BYTES_A_SECOND, _MOST_TIMED_BYTES) / settings.trees

@@ -11,7 +11,7 @@ from jaxupo.agents import AGENTS
 from jaxupo.cli import cli
 from jaxupo.experiments.sweep.cells import DEFAULTS, Agent, wanted_episodes
 from jaxupo.experiments.sweep.grid import read_grid
-from jaxupo.settings import OPTIONS
+from jaxupo.options import OPTIONS
 
 SCRIPTS = Path(__file__).parents[3] / "scripts"
 CLEAN = """# café

@@ -1,0 +1,53 @@
+"""All that `jaxupo` exports."""
+
+from jaxupo.adapters.gymnax import from_gymnax
+from jaxupo.adapters.jumanji import from_jumanji
+from jaxupo.adapters.mctx import from_mctx
+from jaxupo.adapters.pgx import from_pgx
+from jaxupo.decision.rules import Decision, aupo, greedy, random_abs
+from jaxupo.decision.statistics import RootStatistics, root_statistics
+from jaxupo.errors import JaxupoError
+from jaxupo.evaluation.episodes import evaluate
+from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.evaluation.rddl_agent import rddl_agent
+from jaxupo.experiments.report.writing import report
+from jaxupo.experiments.sweep.running import sweep
+from jaxupo.explanation.explaining import Explanation, explain
+from jaxupo.planning import Plan, planner
+from jaxupo.problem.bitset import BitSet
+from jaxupo.problem.domain import Domain
+from jaxupo.problem.noise import Noise
+from jaxupo.problem.registry import domain_names, make
+from jaxupo.problem.spaces import Box, Discrete
+from jaxupo.search.tree.inspection import Tree
+
+__all__ = [
+    "BitSet",
+    "Box",
+    "Decision",
+    "Discrete",
+    "Domain",
+    "Evaluation",
+    "Explanation",
+    "JaxupoError",
+    "Noise",
+    "Plan",
+    "RootStatistics",
+    "Tree",
+    "aupo",
+    "domain_names",
+    "evaluate",
+    "explain",
+    "from_gymnax",
+    "from_jumanji",
+    "from_mctx",
+    "from_pgx",
+    "greedy",
+    "make",
+    "planner",
+    "random_abs",
+    "rddl_agent",
+    "report",
+    "root_statistics",
+    "sweep",
+]
