@@ -19,6 +19,7 @@ from scripts.benchmark import (
     latency,
     models,
     network,
+    startup,
     summary,
     throughput,
     versus_mctx,
@@ -39,6 +40,7 @@ PARTS = (
     "split",
     "compile",
     "command",
+    "startup",
     "cores",
     "memory",
 )
@@ -65,6 +67,7 @@ def _measurements(
         "split": {d: partial(latency.split_return, d, episodes // 2) for d in domains},
         "compile": {d: partial(command.compiling, d, cores) for d in domains if cores},
         "command": {"sysadmin": partial(command.whole, authors, cores)} if cores else {},
+        "startup": {n: partial(startup.measure, n, cores[0]) for n in startup.COMMANDS if cores},
         "cores": {
             str(count): partial(command.two_cores, count, cores)
             for count in command.CORE_EPISODES

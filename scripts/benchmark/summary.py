@@ -137,6 +137,18 @@ def _single_figures(results: Results) -> Iterable[str]:
     for row in results.get("command", {}).values():
         yield _table(["Whole command", "Seconds"], ([k, f"{v:.1f}"] for k, v in row.items()))
     yield _table(
+        ["Start-up", "First run, s", "Later runs, s", "Over JAX alone", "Without the play"],
+        (
+            [
+                name,
+                f"{row['first']:.1f}" if row["first"] else "",
+                f"{row['later']:.1f}",
+                *(f"{row[ratio]:.2f}×" for ratio in ("whole", "without play")),
+            ]
+            for name, row in results.get("startup", {}).items()
+        ),
+    )
+    yield _table(
         ["Episodes", "One run on two cores", "Two separate runs"],
         ([k, *(f"{v:.2f}×" for v in row.values())] for k, row in results.get("cores", {}).items()),
     )
