@@ -1,5 +1,6 @@
 """64-bit fingerprints, which stand in for states: the tree stores none."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ from jaxupo.compiler.rewriting.packing import as_words
 from jaxupo.problem.hashing import Stream, mix, word
 
 _SALT = 0x85EBCA6B  # any odd constant: it gives each position its own hash function
+_LONG = 32  # entries. XLA would store the hashes of more before it took a plain sum of them.
+_FLAGS_IN_A_WORD = 8  # of a long array. More would leave rows too short to vectorise.
 
 
 def fingerprint(origin: jax.Array, state: Any) -> Stream:
@@ -20,13 +23,15 @@ def fingerprint(origin: jax.Array, state: Any) -> Stream:
     """
     low = high = jnp.uint32(0)
     position = 1
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
+    leaves = [_flat_if_long(jnp.asarray(leaf)) for leaf in jax.tree.leaves(state)]
     if sum(leaf.size for leaf in leaves if leaf.dtype == bool) > 1:  # words are fewer to hash
         leaves = [*(leaf for leaf in leaves if leaf.dtype != bool), as_words(leaves)]
     for leaf in (origin, *leaves):
         words = _as_words(leaf)
         places = position + np.arange(words.size, dtype=np.uint32).reshape(words.shape)
         hashes = _hashes(words, np.multiply(places, word(_SALT), dtype=np.uint32))
+        if words.size > _LONG:
+            hashes = lax.reduce(hashes, Stream(word(0), word(0)), _add, range(words.ndim))
         low, high = low + hashes.low.sum(dtype=jnp.uint32), high + hashes.high.sum(dtype=jnp.uint32)
         position += words.size
     return Stream(low, high)
@@ -38,6 +43,21 @@ def moved(fingerprints: Stream, old: Any, new: Any) -> Stream:
     return Stream(
         *(own - out + into for own, out, into in zip(fingerprints, before, after, strict=True))
     )
+
+
+def _flat_if_long(leaf: jax.Array) -> jax.Array:
+    """A long array gets one axis, and its booleans become words."""
+    if leaf.size <= _LONG:
+        return leaf
+    if leaf.dtype != bool:
+        return leaf.ravel()
+    rows = jnp.pad(leaf.ravel(), (0, -leaf.size % _FLAGS_IN_A_WORD)).reshape(_FLAGS_IN_A_WORD, -1)
+    bits = (row.astype(jnp.uint32) << place for place, row in enumerate(jnp.unstack(rows)))
+    return functools.reduce(lax.bitwise_or, bits)
+
+
+def _add(first: Stream, second: Stream) -> Stream:
+    return Stream(first.low + second.low, first.high + second.high)
 
 
 def _hashes(words: jax.Array, salts: Any) -> Stream:

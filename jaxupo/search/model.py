@@ -7,8 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.host.cost import estimated_seconds
-from jaxupo.compiler.lanes.batching import hoist, jaxpr_of, results_of
-from jaxupo.compiler.lanes.kernels import computed_once, fits_one_kernel
+from jaxupo.compiler.lanes import large
+from jaxupo.compiler.lanes.batching import (
+    for_large_states,
+    hoist,
+    jaxpr_of,
+    joins_one_kernel,
+    results_of,
+)
+from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.rewriting import keys, packing
 from jaxupo.compiler.rewriting.jaxprs import entries_or_array
 from jaxupo.compiler.rewriting.unrolling import unrolled
@@ -58,7 +65,7 @@ Tracer = Callable[[State, Any], tuple[Model, State]]  # `trace_model` of a state
 
 def fit_one_kernel(functions: Iterable[Any], lanes: int) -> bool:
     """Whether these functions of a model, mapped over so many lanes, can be part of one kernel."""
-    return all(fits_one_kernel(jaxpr_of(each), lanes) for each in functions if each)
+    return all(joins_one_kernel(each, lanes) for each in functions if each)
 
 
 def step_cost(model: Model) -> tuple[float, bool]:
@@ -130,7 +137,11 @@ def trace_model(
         prior=prior and hoist(logits, state),
         ranges=None if space is None else hoist(lambda state: Ranges.of(domain, state), state),
     )
-    return _on_packed_states(domain, model, state) or (model, state)
+    if packed := _on_packed_states(domain, model, state):
+        return packed
+    if large.is_large(state):
+        model = Model._make(each and for_large_states(each) for each in model)
+    return model, state
 
 
 def _any_action(domain: Domain) -> jax.Array:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes import large, loops
 from jaxupo.compiler.lanes.forms import is_accelerated
-from jaxupo.compiler.lanes.lanewise import add_to_row, any_lane, highest, select
+from jaxupo.compiler.lanes.lanewise import add_to_row, any_lane, highest
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream, below
 from jaxupo.search import action_sets
@@ -73,7 +73,7 @@ def play_on(
     simulator: Simulator, scenario: Scenario, state: State, length: jax.Array, ended: jax.Array
 ) -> Rollout:
     """The finished rollouts from leaves at these depths."""
-    rollout = _start(simulator, state, length, ended)
+    rollout = from_leaves(simulator, state, length, ended)
     return rollout if simulator.length == 0 else _play(simulator, scenario, length, rollout)
 
 
@@ -89,11 +89,16 @@ def total_value(simulator: Simulator, length: jax.Array, rollout: Rollout) -> ja
     return earned(simulator, length, rollout) + value_beyond(simulator, rollout)
 
 
-def _start(simulator: Simulator, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
+def stops(simulator: Simulator, length: jax.Array, ended: jax.Array) -> jax.Array:
+    """The `stop` of rollouts from leaves at these depths."""
     stop = simulator.limit
     if simulator.length is not None:
         stop = jnp.minimum(stop, length + simulator.length)
-    stop = jnp.where(ended, _ENDED, stop)
+    return jnp.where(ended, _ENDED, stop)
+
+
+def from_leaves(simulator: Simulator, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
+    stop = stops(simulator, length, ended)
     rewards = jnp.zeros((simulator.depth + 1, len(stop)), simulator.dtype)
     weight = jnp.ones(stop.shape, simulator.dtype)
     if is_accelerated():  # with every array of one shape, many steps fuse into one kernel
@@ -111,25 +116,51 @@ def _play(simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: R
         return now.depth < (highest(now.stop) if simulator.can_end or simulator.is_cut else last)
 
     most = min(most, simulator.length or most)
-    return loops.bounded_loop(
+    played = loops.bounded_loop(
         goes_on,
         lambda now: _one_step(simulator, scenario, start, now),
-        rollout,
+        rollout._replace(state=large.as_carry(rollout.state)),
         most,
         simulator.act is not None,
     )
+    return played._replace(state=large.from_carry(played.state))
 
 
 def _one_step(
     simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: Rollout
 ) -> Rollout:
-    depth, state, stop, rewards, weight = rollout
-    legal = simulator.model.legal and simulator.model.legal(state)
-    playing = (start <= depth) & (depth < stop)
+    model, state = simulator.model, large.from_carry(rollout.state)
+    legal = model.legal and model.legal(state)
+    playing, action = next_action(simulator, scenario, start, rollout, state, legal)
+    outcome = model.step(scenario.world.offset(rollout.depth), state, action)
+    return after_step(simulator, rollout, playing, *outcome)
+
+
+def next_action(
+    simulator: Simulator,
+    scenario: Scenario,
+    start: jax.Array,
+    rollout: Rollout,
+    state: State,
+    legal: jax.Array | None,
+) -> tuple[jax.Array, jax.Array]:
+    """Which trajectories play at this depth, as bool[T], and their actions."""
+    playing = (start <= rollout.depth) & (rollout.depth < rollout.stop)
     if legal is not None:
         playing &= ~action_sets.is_empty(legal)
-    action = _rollout_action(simulator, scenario, depth, state, legal)
-    successor, reward, done = simulator.model.step(scenario.world.offset(depth), state, action)
+    return playing, _rollout_action(simulator, scenario, rollout.depth, state, legal)
+
+
+def after_step(
+    simulator: Simulator,
+    rollout: Rollout,
+    playing: jax.Array,
+    successor: State,
+    reward: jax.Array,
+    done: jax.Array | None,
+) -> Rollout:
+    """One depth further. Only the trajectories that were `playing` take on the step's outcome."""
+    depth, state, stop, rewards, weight = rollout
     if simulator.discount is not None:
         reward = jnp.where(depth < simulator.depth, reward, weight * reward)
         weight = jnp.where(playing, weight * simulator.discount.astype(simulator.dtype), weight)
@@ -138,7 +169,7 @@ def _one_step(
     row = jnp.minimum(depth, simulator.depth)
     return Rollout(
         depth=depth + 1,
-        state=select(playing, successor, state),
+        state=large.updated_carry(playing, successor, state),
         stop=stop if done is None else jnp.where(playing & done, _ENDED, stop),
         rewards=add_to_row(rewards, row, jnp.where(playing, reward, 0)),
         weight=weight,

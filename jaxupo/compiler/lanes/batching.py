@@ -19,12 +19,13 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxupo.compiler.lanes import meshes
+from jaxupo.compiler.lanes import large, meshes
 from jaxupo.compiler.lanes.forms import by_platform
-from jaxupo.compiler.lanes.kernels import many_kernels
+from jaxupo.compiler.lanes.kernels import fits_one_kernel, is_all_plain, many_kernels
 from jaxupo.compiler.rewriting.checkifying import has_checks, without_checks
 from jaxupo.compiler.rewriting.dense import dense_form
-from jaxupo.compiler.rewriting.jaxprs import rewritten, usual_promotion
+from jaxupo.compiler.rewriting.explicit import form_for_lanes
+from jaxupo.compiler.rewriting.jaxprs import rewritten, usual_promotion, without_dead_code
 from jaxupo.problem.checks import is_traced
 from jaxupo.problem.exporting import check_is_fixed
 
@@ -46,24 +47,50 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Parti
     if has_checks(closed):
         closed = jax.make_jaxpr(without_checks(function))(*examples)
     fixed = [None if is_traced(value) else value for value in closed.consts]
-    call = _Hoisted(
-        rewritten(closed.jaxpr, dense_form, closed.consts), fixed, jax.tree.structure(shapes)
-    )
+    jaxpr = without_dead_code(closed.jaxpr)
+    dense = rewritten(jaxpr, dense_form, closed.consts)
+    call = _Hoisted(dense, jaxpr, fixed, jax.tree.structure(shapes))
     return jax.tree_util.Partial(call, [x if is_traced(x) else None for x in closed.consts])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Hoisted:
-    """A traced function. `fixed` holds its constants, with None for those that are traced."""
+    """A traced function.
+
+    Attributes:
+        jaxpr: In its dense form.
+        source: As it was traced.
+        fixed: Its constants, with None for those that are traced.
+        as_written: The form for many lanes, if it belongs to a large model.
+    """
 
     jaxpr: core.Jaxpr
+    source: core.Jaxpr
     fixed: list[Any]
     structure: Any
+    as_written: core.Jaxpr | None = None
 
     def __call__(self, traced: list[Any], *arguments: Tree) -> Tree:
-        values = [old if new is None else new for old, new in zip(self.fixed, traced, strict=True)]
-        leaves = jax.tree.leaves(meshes.varying(arguments))
-        return jax.tree.unflatten(self.structure, jax.core.eval_jaxpr(self.jaxpr, values, *leaves))
+        run: large.Flat = functools.partial(self._evaluate, self.jaxpr)
+        if self.as_written is not None:
+            as_written = functools.partial(self._evaluate, self.as_written)
+            run = large.with_lanes_first(run, as_written, is_all_plain(self.jaxpr, 1))
+        results = run(*jax.tree.leaves((traced, meshes.varying(arguments))))
+        return jax.tree.unflatten(self.structure, results)
+
+    def _evaluate(self, jaxpr: core.Jaxpr, *arrays: jax.Array) -> list[jax.Array]:
+        """`arrays` are the traced constants, and then the arguments."""
+        given = iter(arrays)
+        constants = [next(given) if value is None else value for value in self.fixed]
+        return jax.core.eval_jaxpr(jaxpr, constants, *given)
+
+
+def for_large_states(function: Any) -> jax.tree_util.Partial:
+    """A function from `hoist`, which `vmap` then maps as `large` describes."""
+    call, (traced,) = function.func, function.args
+    consts = [old if new is None else new for old, new in zip(call.fixed, traced, strict=True)]
+    as_written = rewritten(call.source, form_for_lanes, consts)
+    return jax.tree_util.Partial(dataclasses.replace(call, as_written=as_written), traced)
 
 
 def _hoisted(function: Any) -> _Hoisted:
@@ -73,6 +100,12 @@ def _hoisted(function: Any) -> _Hoisted:
 def jaxpr_of(function: Any) -> core.Jaxpr:
     """One lane's program of a function from `hoist`, also once it is mapped over lanes."""
     return _hoisted(function).jaxpr
+
+
+def joins_one_kernel(function: Any, lanes: int) -> bool:
+    """Whether a function from `hoist` will be part of one kernel, among so many lanes."""
+    runs_apart = _hoisted(function).as_written is not None and lanes >= large.MANY_LANES
+    return not runs_apart and fits_one_kernel(jaxpr_of(function), lanes)
 
 
 def results_of(function: Any) -> Tree:

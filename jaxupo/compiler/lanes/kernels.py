@@ -100,7 +100,7 @@ def many_kernels() -> Any:
 
 def fits_one_kernel(jaxpr: core.Jaxpr, lanes: int = 1) -> bool:
     """With several `lanes`, whether it is likely to fit once it is mapped over them."""
-    return not (os.environ.get(OFF_VARIABLE) or _is_off.get()) and _is_all_plain(jaxpr, lanes)
+    return not (os.environ.get(OFF_VARIABLE) or _is_off.get()) and is_all_plain(jaxpr, lanes)
 
 
 def with_fallback(build: Callable[[], Built]) -> Built:
@@ -140,9 +140,10 @@ def stays_on_one_cpu() -> bool:
     return jax.device_count("cpu") == 1 or (has_shardy and is_mapped)
 
 
-def _is_all_plain(jaxpr: core.Jaxpr, lanes: int) -> bool:
+def is_all_plain(jaxpr: core.Jaxpr, lanes: int) -> bool:
+    """Whether a kernel can hold all its operations, once it is mapped over so many lanes."""
     return all(
-        _is_plain(equation, lanes) and all(_is_all_plain(x, lanes) for x in _cpu_jaxprs(equation))
+        _is_plain(equation, lanes) and all(is_all_plain(x, lanes) for x in _cpu_jaxprs(equation))
         for equation in jaxpr.eqns
     )
 

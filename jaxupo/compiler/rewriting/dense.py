@@ -56,7 +56,7 @@ def dense_form(equation: core.JaxprEqn, operands: Sequence[Origin]) -> Form | No
     if name in _RUNNING and _holds_numbers(equation) and _suits_a_library(equation):
         order = {option: equation.params[option] for option in ("axis", "reverse")}
         return functools.partial(lax.associative_scan, _RUNNING[name], **order)
-    if name == "reduce" and len(equation.outvars) > 1:
+    if name == "reduce" and len(equation.outvars) > 1 and _suits_a_library(equation):
         # XLA may drop all outputs but one and hand the rest to a library, which no kernel can hold.
         return functools.partial(_outside_a_kernel, equation)
     return None
@@ -83,7 +83,7 @@ def _holds_numbers(equation: core.JaxprEqn) -> bool:
 
 
 def _suits_a_library(equation: core.JaxprEqn) -> bool:
-    return _types(equation.invars)[0].dtype not in PLAIN_TYPES
+    return any(each.dtype not in PLAIN_TYPES for each in _types(equation.invars))
 
 
 def _is_small_scatter(equation: core.JaxprEqn) -> bool:

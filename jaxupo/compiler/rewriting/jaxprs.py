@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from jaxupo.compiler.rewriting import origins
 from jaxupo.compiler.rewriting.origins import Origin, Source
@@ -116,6 +117,11 @@ def entries_or_array(compute: Callable[[], jax.Array]) -> list[jax.Array] | jax.
         return jax.numpy.asarray(jax.core.eval_jaxpr(jaxpr, traced.consts)[0])
     unstacked = jaxpr.replace(eqns=jaxpr.eqns[:-1], outvars=last.invars)
     return jax.core.eval_jaxpr(unstacked, traced.consts)
+
+
+def without_dead_code(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Less what no result needs, such as an observation. It takes the same inputs."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def equation_count(jaxpr: core.Jaxpr) -> int:

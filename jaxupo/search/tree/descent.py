@@ -1,5 +1,6 @@
 """Walking down the tree until each lane meets a successor it has not seen, or the end."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes import large, loops
 from jaxupo.compiler.lanes.forms import is_accelerated
-from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, select, set_row, take
+from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, set_row, take
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets
@@ -76,18 +77,9 @@ def empty_path(task: TreeTask) -> Path:
     )
 
 
-def descend(
-    task: TreeTask,
-    trees: Trees,
-    nodes: Table,
-    scenario: Scenario,
-    first_action: jax.Array,
-    path: Path,
-    new_node: jax.Array,
-) -> Walk:
-    """Take `first_action` (int32[L]) at the root, then follow UCB. `path` is only storage."""
+def at_root(task: TreeTask, path: Path) -> Walk:
     zeros = jnp.zeros_like(task.limit)
-    start = Walk(
+    return Walk(
         depth=jnp.int32(0),
         node=jnp.where(task.limit > 0, jnp.int32(storage.ROOT), NOWHERE),
         state=task.query.state,
@@ -98,25 +90,46 @@ def descend(
         path=path,
     )
 
+
+def descend(
+    task: TreeTask,
+    trees: Trees,
+    nodes: Table,
+    scenario: Scenario,
+    first_action: jax.Array,
+    path: Path,
+    new_node: jax.Array,
+) -> Walk:
+    """Take `first_action` (int32[L]) at the root, then follow UCB. `path` is only storage."""
+    start = at_root(task, path)._replace(state=large.as_carry(task.query.state))
+
     def one_level(walk: Walk, is_first: Any) -> Walk:
         action, edge = loops.cond(
             is_first,
             lambda: (first_action, storage.root_edge(first_action)),
-            lambda: _choose(task, trees, scenario, walk, new_node),
+            lambda: choose(task, trees, scenario, walk, new_node),
         )
-        return _advance(task, trees, nodes, scenario, walk, action, edge)
 
-    return loops.loop_with_first(
+        def step() -> Any:
+            stream = scenario.world.offset(walk.depth)
+            return task.model.step(stream, large.from_carry(walk.state), action)
+
+        after, row = arrive(task, trees, nodes, walk, action, edge, step)
+        path = jax.tree.map(lambda rows, row: set_row(rows, walk.depth, row), walk.path, row)
+        return after._replace(path=path)
+
+    end = loops.loop_with_first(
         lambda walk: any_lane(walk.node != NOWHERE), one_level, start, lambda walk: walk.depth == 0
     )
+    return end._replace(state=large.from_carry(end.state))
 
 
-def _choose(
+def choose(
     task: TreeTask, trees: Trees, scenario: Scenario, walk: Walk, new_node: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """An untried action if there is one, and otherwise the best by UCB, with its edge."""
     num_actions, node = task.shape.num_actions, jnp.maximum(walk.node, 0)
-    legal = task.model.legal and task.model.legal(walk.state)
+    legal = task.model.legal and task.model.legal(large.from_carry(walk.state))
     untried = action_sets.without(legal, storage.read_tried(trees, node, num_actions), num_actions)
     needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
     if task.settings.transpositions or task.shape.has_prior:
@@ -142,24 +155,26 @@ def _choose(
     return action, storage.inner_edge(node, action, number, num_actions)
 
 
-def _advance(
+def arrive(
     task: TreeTask,
     trees: Trees,
     nodes: Table,
-    scenario: Scenario,
     walk: Walk,
     action: jax.Array,
     edge: jax.Array,
-) -> Walk:
+    step: Callable[[], tuple[State, jax.Array, jax.Array | None]],
+) -> tuple[Walk, Path]:
+    """The walk after `step()` has taken `action`, and the row that its path is yet to get."""
     walking, depth = walk.node != NOWHERE, walk.depth + 1
     origin = jnp.where(walking, walk.node * task.shape.num_actions + action, walk.origin)
-    state, reward, done = task.model.step(scenario.world.offset(walk.depth), walk.state, action)
-    state = select(walking, state, walk.state)
+    state, reward, done = step()
+    state = large.updated_carry(walking, state, walk.state)
     ended = walk.ended if done is None else walk.ended | (walking & done)
     goes_on = walking & ~ended & (depth < task.limit)
-    child, link = table.find(nodes, _identify(task, origin, depth, state), goes_on)
-    step = Path(edge, reward, take(trees.edges, edge))
-    return Walk(
+    fingerprint = _identify(task, origin, depth, large.from_carry(state))
+    child, link = table.find(nodes, fingerprint, goes_on)
+    row = Path(edge, reward, take(trees.edges, edge))
+    return walk._replace(
         depth=depth,
         node=jnp.where(child == table.END, NOWHERE, child),
         state=state,
@@ -167,8 +182,7 @@ def _advance(
         ended=ended,
         origin=origin,
         link=jnp.where(walking, link, walk.link),
-        path=jax.tree.map(lambda rows, row: set_row(rows, walk.depth, row), walk.path, step),
-    )
+    ), row
 
 
 def _identify(task: TreeTask, origin: jax.Array, depth: jax.Array, state: State) -> Stream:

@@ -14,7 +14,7 @@ from jaxupo.search import rollout, size
 from jaxupo.search.budget import Turn, on_the_clock, spend
 from jaxupo.search.model import Model, fit_one_kernel
 from jaxupo.search.task import Query, Scenario, make_task
-from jaxupo.search.tree import reuse, selection, storage, table
+from jaxupo.search.tree import reuse, selection, single_loop, storage, table
 from jaxupo.search.tree.backup import back_up
 from jaxupo.search.tree.descent import NOWHERE, Path, Walk, descend, empty_path, expand
 from jaxupo.search.tree.inspection import Tree, as_tree
@@ -95,9 +95,14 @@ def _simulate(task: TreeTask, turn: Turn, new_node: jax.Array, loop: _Loop) -> _
     trees, nodes, origins, root = loop.forest
     action, root = root.choose(task, trees, turn, task.query.stream.fold(_TIES).bits(turn.number))
     scenario = _scenario(task, loop.forest._replace(root=root), action, turn.number)
-    walk = descend(task, trees, nodes, scenario, action, loop.path, new_node)
-    trees, nodes, origin = expand(task, trees, nodes, walk, new_node)
-    played = rollout.play_on(_simulator(task), scenario, walk.state, walk.length, walk.ended)
+    simulator, start = _simulator(task), (trees, nodes, scenario, action, loop.path, new_node)
+    if single_loop.suits(task):
+        walk, played = single_loop.simulate(task, simulator, *start)
+        trees, nodes, origin = expand(single_loop.on_summaries(task), trees, nodes, walk, new_node)
+    else:
+        walk = descend(task, *start)
+        trees, nodes, origin = expand(task, trees, nodes, walk, new_node)
+        played = rollout.play_on(simulator, scenario, walk.state, walk.length, walk.ended)
     origins = None if origins is None else table.set_nodes(origins, new_node, origin)
     if task.settings.rollout_length == 0:  # XLA must see that a prior and a value share their input
         played = played._replace(state=None)

@@ -1,0 +1,119 @@
+"""A model with a large state is searched as the same model with its state as one number."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo.compiler.lanes import forms, large
+from jaxupo.search.fingerprint import fingerprint
+from tests.compiling import quick_jit
+from tests.plain.tables import as_domain, random_tables
+
+SMALL = dataclasses.replace(as_domain(random_tables(1)), discount=0.5)
+FEW, MANY = 3, large.MANY_LANES
+SIDE = 9
+CUT = {"agent": "mcts", "transpositions": True, "rollout_length": 2}
+
+
+def as_grids(number):
+    cells = jnp.zeros((SIDE, SIDE)).at[number // SIDE, number % SIDE].set(1.0)
+    return {"cells": cells, "others": cells == 0}
+
+
+def as_number(grids):
+    return grids["cells"].argmax().astype(jnp.int32)
+
+
+def step(key, grids, action):
+    number, reward, done = SMALL.step(key, as_number(grids), action)
+    return as_grids(number), reward, done
+
+
+LARGE = dataclasses.replace(
+    SMALL,
+    reset=lambda key: as_grids(SMALL.reset(key)),
+    step=step,
+    legal_actions=lambda grids: SMALL.legal_actions(as_number(grids)),
+)
+
+
+def searches(domain, lanes, iterations=30, **options):
+    """The function of a batch of searches, and its arguments. Some have few steps left or none."""
+    plan = jaxupo.planner(domain, iterations, **options)
+    keys = np.random.default_rng(0).integers(2**32, size=(lanes, 2), dtype=np.uint32)
+    steps_left = np.arange(SMALL.horizon, SMALL.horizon - lanes, -1) % (SMALL.horizon + 1)
+
+    def decide(key, steps_left):
+        decision = plan(key, domain.reset(key), steps_left)
+        return decision.action, decision.visits, decision.q_values
+
+    return jax.vmap(decide), keys, steps_left
+
+
+def guides(names, number):
+    every = {
+        "leaf_value": lambda state, steps_left, _: number(state) * 0.25 + steps_left,
+        "rollout_policy": lambda key, state, _: number(state) % SMALL.num_actions,
+        "prior": lambda state, _: jnp.cos(number(state) + jnp.arange(SMALL.num_actions)),
+    }
+    return {name: every[name] for name in names}
+
+
+@pytest.mark.parametrize(
+    ("lanes", "names", "options"),
+    [
+        (MANY, [], {"agent": "paired"}),
+        (FEW, ["leaf_value", "rollout_policy"], CUT),
+        (MANY, ["prior"], {"agent": "mcts"}),  # whose descent and rollout stay apart
+    ],
+    ids=str,
+)
+def test_it_decides_the_same(lanes, names, options):
+    found = []
+    for domain, number in ((SMALL, lambda state: state), (LARGE, as_number)):
+        function, *arguments = searches(domain, lanes, **options, **guides(names, number))
+        found.append(quick_jit(function)(*arguments))
+    assert found[0][1].sum() > 0
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), *found)
+
+
+def scatters_in_steps(lanes):
+    """How often the program calls a function that scatters into the grids, lanes first."""
+    function, *arguments = searches(LARGE, lanes, agent="mcts")
+    text = jax.jit(function).lower(*arguments).as_text()
+    scatter = rf"\}}\) : \(tensor<{lanes}x{SIDE}x{SIDE}xf32>, tensor<\S+xi32>, "
+    functions = text.split("func.func private ")[1:]
+    names = [each.partition("(")[0] for each in functions if re.search(scatter, each)]
+    return sum(text.count(f"call {name}(") for name in names)
+
+
+def test_many_lanes_run_one_copy_of_the_step_as_written():
+    assert scatters_in_steps(MANY) == 1
+
+
+def test_few_lanes_and_accelerators_keep_the_dense_form():
+    assert scatters_in_steps(FEW) == 0
+    with forms.forcing_accelerator_form():
+        assert scatters_in_steps(MANY) == 0
+
+
+def test_a_decision_is_constant_in_the_parameters_of_a_prior():
+    def first_q(weight):
+        plan = jaxupo.planner(LARGE, 4, prior=lambda grids, w: w * grids["cells"][0, :3])
+        key = jax.random.key(0)
+        return plan(key, LARGE.reset(key), None, weight).q_values[0]
+
+    assert jax.eval_shape(jax.grad(first_q), 1.0).shape == ()
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.float32])
+def test_every_pair_of_entries_of_a_long_array_has_its_own_fingerprint(dtype):
+    first, second = np.triu_indices(67)
+    states = (np.eye(67, dtype=bool)[first] | np.eye(67, dtype=bool)[second]).astype(dtype)
+    for half in quick_jit(jax.vmap(lambda state: fingerprint(jnp.int32(0), state)))(states):
+        assert len(np.unique(half)) == len(states)
