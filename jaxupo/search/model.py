@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jaxupo.compiler.host.cost import estimated_seconds
 from jaxupo.compiler.lanes import large
 from jaxupo.compiler.lanes.batching import (
-    for_large_states,
+    gains_from_lanes_last,
     hoist,
     jaxpr_of,
     joins_one_kernel,
+    keeping_lanes_last,
     results_of,
+    running_as_written,
 )
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.rewriting import keys, packing
@@ -139,9 +141,17 @@ def trace_model(
     )
     if packed := _on_packed_states(domain, model, state):
         return packed
-    if large.is_large(state):
-        model = Model._make(each and for_large_states(each) for each in model)
-    return model, state
+    return _on_large_states(model, state) if large.is_large(state) else (model, state)
+
+
+def _on_large_states(model: Model, state: State) -> tuple[Model, State]:
+    """The step decides where the lanes go, since all functions share the state's layout."""
+    if gains_from_lanes_last(model.step):
+        return Model._make(each and keeping_lanes_last(each) for each in model), state
+    successor, *rest = results_of(model.step)
+    step = running_as_written(model.step, (large.Marked(successor), *rest))
+    others = (each and running_as_written(each) for each in model[1:])
+    return Model._make((step, *others)), large.Marked(state)
 
 
 def _any_action(domain: Domain) -> jax.Array:

@@ -11,12 +11,14 @@ import pytest
 import jaxupo
 from jaxupo.compiler.lanes import forms, large
 from jaxupo.search.fingerprint import fingerprint
+from jaxupo.search.model import trace_model
 from tests.compiling import quick_jit
 from tests.plain.tables import as_domain, random_tables
 
 SMALL = dataclasses.replace(as_domain(random_tables(1)), discount=0.5)
 FEW, MANY = 3, large.MANY_LANES
 SIDE = 9
+ORDER = np.random.default_rng(0).permutation(SIDE**2)
 CUT = {"agent": "mcts", "transpositions": True, "rollout_length": 2}
 
 
@@ -42,6 +44,28 @@ LARGE = dataclasses.replace(
 )
 
 
+def as_flags(number):
+    return jnp.arange(SIDE**2) == number
+
+
+def from_flags(flags):
+    return jnp.where(flags[ORDER], ORDER, 0).sum(dtype=jnp.int32)
+
+
+def flag_step(key, state, action):
+    number, reward, done = SMALL.step(key, from_flags(state[0]), action)
+    return (as_flags(number), state[1]), reward, done
+
+
+# It only combines whole arrays. The numbers make it too large to unroll.
+WHOLE_ARRAYS = dataclasses.replace(
+    SMALL,
+    reset=lambda key: (as_flags(SMALL.reset(key)), jnp.arange(SIDE**2)),
+    step=flag_step,
+    legal_actions=lambda state: SMALL.legal_actions(from_flags(state[0])),
+)
+
+
 def searches(domain, lanes, iterations=30, **options):
     """The function of a batch of searches, and its arguments. Some have few steps left or none."""
     plan = jaxupo.planner(domain, iterations, **options)
@@ -64,22 +88,36 @@ def guides(names, number):
     return {name: every[name] for name in names}
 
 
+def decisions(domain, lanes, **options):
+    function, *arguments = searches(domain, lanes, **options)
+    return quick_jit(function)(*arguments)
+
+
+def assert_same(expected, found):
+    assert expected[1].sum() > 0
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), expected, found)
+
+
+def test_it_decides_the_same_with_the_lanes_first_or_last():
+    expected, key = decisions(SMALL, MANY, agent="paired"), jax.random.key(0)
+    for domain in (LARGE, WHOLE_ARRAYS):
+        assert isinstance(trace_model(domain, domain.reset(key))[1], large.Marked) == (
+            domain is LARGE
+        )
+        assert_same(expected, decisions(domain, MANY, agent="paired"))
+
+
 @pytest.mark.parametrize(
     ("lanes", "names", "options"),
     [
-        (MANY, [], {"agent": "paired"}),
         (FEW, ["leaf_value", "rollout_policy"], CUT),
         (MANY, ["prior"], {"agent": "mcts"}),  # whose descent and rollout stay apart
     ],
     ids=str,
 )
-def test_it_decides_the_same(lanes, names, options):
-    found = []
-    for domain, number in ((SMALL, lambda state: state), (LARGE, as_number)):
-        function, *arguments = searches(domain, lanes, **options, **guides(names, number))
-        found.append(quick_jit(function)(*arguments))
-    assert found[0][1].sum() > 0
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), *found)
+def test_it_decides_the_same_with_guides(lanes, names, options):
+    expected = decisions(SMALL, lanes, **options, **guides(names, lambda state: state))
+    assert_same(expected, decisions(LARGE, lanes, **options, **guides(names, as_number)))
 
 
 def scatters_in_steps(lanes):

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxupo.compiler.lanes import large, meshes
+from jaxupo.compiler.lanes import lanes_last, large, meshes
 from jaxupo.compiler.lanes.forms import by_platform
 from jaxupo.compiler.lanes.kernels import fits_one_kernel, is_all_plain, many_kernels
 from jaxupo.compiler.rewriting.checkifying import has_checks, without_checks
@@ -61,7 +61,7 @@ class _Hoisted:
         jaxpr: In its dense form.
         source: As it was traced.
         fixed: Its constants, with None for those that are traced.
-        as_written: The form for many lanes, if it belongs to a large model.
+        as_written, keeps_lanes_last: At most one is set, for a large model.
     """
 
     jaxpr: core.Jaxpr
@@ -69,28 +69,61 @@ class _Hoisted:
     fixed: list[Any]
     structure: Any
     as_written: core.Jaxpr | None = None
+    keeps_lanes_last: bool = False
 
     def __call__(self, traced: list[Any], *arguments: Tree) -> Tree:
         run: large.Flat = functools.partial(self._evaluate, self.jaxpr)
         if self.as_written is not None:
             as_written = functools.partial(self._evaluate, self.as_written)
             run = large.with_lanes_first(run, as_written, is_all_plain(self.jaxpr, 1))
+        elif self.keeps_lanes_last:
+            run = large.with_lanes_last(run, self._for_all)
         results = run(*jax.tree.leaves((traced, meshes.varying(arguments))))
         return jax.tree.unflatten(self.structure, results)
 
-    def _evaluate(self, jaxpr: core.Jaxpr, *arrays: jax.Array) -> list[jax.Array]:
-        """`arrays` are the traced constants, and then the arguments."""
+    def constants(self, traced: list[Any]) -> list[Any]:
+        return [old if new is None else new for old, new in zip(self.fixed, traced, strict=True)]
+
+    def _inputs(self, arrays: Sequence[Any], fixed: Sequence[Any]) -> list[Any]:
+        """The traced constants and the arguments, with `fixed` for the other constants."""
         given = iter(arrays)
-        constants = [next(given) if value is None else value for value in self.fixed]
-        return jax.core.eval_jaxpr(jaxpr, constants, *given)
+        pairs = zip(self.fixed, fixed, strict=True)
+        return [*(next(given) if own is None else value for own, value in pairs), *given]
+
+    def _evaluate(self, jaxpr: core.Jaxpr, *arrays: jax.Array) -> list[jax.Array]:
+        inputs, count = self._inputs(arrays, self.fixed), len(self.fixed)
+        return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+
+    def _for_all(self, lanes: int, arrays: Sequence[Any], by_lane: Sequence[bool]) -> Any:
+        flags = self._inputs(by_lane, [False] * len(self.fixed))
+        return lanes_last.mapped(self.jaxpr, lanes, self._inputs(arrays, self.fixed), flags)
 
 
-def for_large_states(function: Any) -> jax.tree_util.Partial:
-    """A function from `hoist`, which `vmap` then maps as `large` describes."""
-    call, (traced,) = function.func, function.args
-    consts = [old if new is None else new for old, new in zip(call.fixed, traced, strict=True)]
-    as_written = rewritten(call.source, form_for_lanes, consts)
-    return jax.tree_util.Partial(dataclasses.replace(call, as_written=as_written), traced)
+def gains_from_lanes_last(step: Any) -> bool:
+    """For a large model's step from `hoist`."""
+    return lanes_last.gains(step.func.jaxpr, step.func.constants(*step.args))
+
+
+def keeping_lanes_last(function: Any) -> Any:
+    """A function from `hoist`, which `vmap` then maps with the lanes last, if it suits that."""
+    call = function.func
+    suits = lanes_last.suits(call.jaxpr, call.constants(*function.args))
+    return jax.tree_util.Partial(dataclasses.replace(call, keeps_lanes_last=suits), *function.args)
+
+
+def running_as_written(function: Any, results: Tree = None) -> Any:
+    """A function from `hoist`, which `vmap` then maps as it was written, with the lanes first.
+
+    Args:
+        results: A pytree like what it should return, if that is to have another structure.
+    """
+    call = function.func
+    call = dataclasses.replace(
+        call,
+        as_written=rewritten(call.source, form_for_lanes, call.constants(*function.args)),
+        structure=call.structure if results is None else jax.tree.structure(results),
+    )
+    return jax.tree_util.Partial(call, *function.args)
 
 
 def _hoisted(function: Any) -> _Hoisted:
