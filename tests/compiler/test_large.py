@@ -18,7 +18,7 @@ from tests.plain.tables import as_domain, random_tables
 SMALL = dataclasses.replace(as_domain(random_tables(1)), discount=0.5)
 FEW, MANY = 3, large.MANY_LANES
 SIDE = 9
-ORDER = np.random.default_rng(0).permutation(SIDE**2)
+ORDER = np.random.default_rng(0).permutation(SIDE**2).astype(np.int32)
 CUT = {"agent": "mcts", "transpositions": True, "rollout_length": 2}
 
 

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes import loops, meshes
 from jaxupo.compiler.lanes.kernels import PLAIN_TYPES, computed_once
 from jaxupo.compiler.rewriting.jaxprs import rewritten
 from jaxupo.compiler.rewriting.origins import CALLS, ELEMENTWISE, Origin, Source
@@ -97,7 +98,9 @@ def _evaluate(called: Any, lanes: int, inputs: Sequence[_Value]) -> list[_Value]
     known = dict(zip(variables, inputs, strict=True))
 
     def read(atom: Any) -> _Value:
-        return _Value(atom.val, False) if isinstance(atom, core.Literal) else known[atom]
+        if isinstance(atom, core.Literal):
+            return _Value(np.asarray(atom.val, getattr(atom.aval, "dtype", None)), False)
+        return known[atom]
 
     for equation in jaxpr.eqns:
         results = _apply(equation, lanes, list(map(read, equation.invars)))
@@ -203,7 +206,7 @@ def _reduction(equation: core.JaxprEqn, lanes: int, *operands: _Value) -> Any:
     def combine(totals: Sequence[jax.Array], row: Sequence[jax.Array]) -> list[jax.Array]:
         if equation.primitive.name in _COMBINE:
             return [_COMBINE[equation.primitive.name](*totals, *row)]
-        return mapped(params["jaxpr"], size, [*totals, *row], [True] * 2 * count)
+        return mapped(params["jaxpr"], size, meshes.varying([*totals, *row]), [True] * 2 * count)
 
     if len(rows[0]) <= _MOST_WRITTEN_OUT:
         totals = functools.reduce(combine, zip(*map(jnp.unstack, rows), strict=True))
