@@ -55,7 +55,9 @@ class Settings(_Fields):
     def _budget(self) -> dict[str, Any]:
         if self.seconds is not None:
             return {"iterations": None}
-        if self.iterations is None or not (self.capacity or self.memory):
+        # The memory of `mpc` needs no room, and a fixed budget spares an accelerator all waits.
+        needs_room = self.memory and self.agent != "mpc"
+        if self.iterations is None or not (self.capacity or needs_room):
             return {"iterations": None, "capacity": self.capacity or self.iterations}
         return {
             "iterations": _as_array(OPTIONS["iterations"], self.iterations),

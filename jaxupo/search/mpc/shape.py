@@ -5,7 +5,6 @@ import dataclasses
 from jaxupo.search.batch import Lane, affordable_batch
 from jaxupo.search.sequences import blocks
 from jaxupo.search.task import Request, Shape
-from jaxupo.settings import REMEMBERED_SEARCHES
 
 ARMS = 5  # of the race in a space, that can be chosen
 _LISTED_BATCH = 512  # as for `graph`
@@ -43,7 +42,7 @@ def mpc_shape(request: Request) -> MpcShape:
     if not request.entries:
         usual = max(_LISTED_BATCH, count * (settings.seconds is None))
         return MpcShape(count, iterations, steps, affordable_batch(request, usual), 0)
-    budget = iterations // (REMEMBERED_SEARCHES if settings.memory else 1)  # from the capacity
+    budget = iterations
     if settings.seconds is not None:
         budget = int(settings.seconds / (steps * max(request.step_seconds, 1e-9)))
     usual = min(max(1 << (budget // _BATCHES).bit_length() >> 1, _SMALLEST), _LARGEST)
