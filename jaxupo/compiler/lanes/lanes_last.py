@@ -208,6 +208,7 @@ def _reduction(equation: core.JaxprEqn, lanes: int, *operands: _Value) -> Any:
             return [_COMBINE[equation.primitive.name](*totals, *row)]
         return mapped(params["jaxpr"], size, meshes.varying([*totals, *row]), [True] * 2 * count)
 
+    totals: Any
     if len(rows[0]) <= _MOST_WRITTEN_OUT:
         totals = functools.reduce(combine, zip(*map(jnp.unstack, rows), strict=True))
     else:

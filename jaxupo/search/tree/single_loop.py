@@ -84,7 +84,9 @@ def simulate(
     at_root = first_action, storage.root_edge(first_action)
 
     def one_depth(now: _Pass) -> _Pass:
-        walk, played, depth = now.walk._replace(path=None), now.played, now.played.depth
+        # The path stays out of the branches below, since XLA might copy it there.
+        walk = now.walk._replace(path=None)  # type: ignore[arg-type]
+        played, depth = now.played, now.played.depth
         walking = walk.node != NOWHERE
         descends = any_lane(walking)
         action, edge = loops.either(
