@@ -37,12 +37,12 @@ class Share(NamedTuple):
 
     Attributes:
         cost: The iterations that one pass counts as. The last pass may overshoot.
-        fraction: Of the iterations.
+        fraction: Of the iterations. It may be traced only if the budget is a time.
         spent: The fractions of the loops before it. It gets its share of the time that they left.
     """
 
     cost: int
-    fraction: float
+    fraction: Any
     spent: Any
 
 

@@ -50,7 +50,7 @@ def _run(search: Search, shape: Any, settings: Settings, model: Model, query: Qu
     if memory is not None:
         if not isinstance(memory, MenuMemory):
             raise JaxupoError(OTHER_MEMORY)
-        is_same = (state.low == memory.state.low) & (query.steps_left == memory.steps_left)
+        is_same = state.equals(memory.state) & (query.steps_left == memory.steps_left)
         kept = jnp.where(is_same, memory.seed, _deeper(memory.seed))
         seed = jnp.where(memory.seed == 0, seed, kept)
     root = query.state, seed

@@ -40,8 +40,8 @@ class Pool(NamedTuple):
     def is_for(self, lane: Lane) -> jax.Array:
         """Whether this search goes on with the same decision."""
         state = lane.model.fingerprint(jnp.int32(0), lane.query.state)
-        is_same = (state.low == self.state.low) & (state.high == self.state.high)
-        return is_same & (lane.query.steps_left == self.steps_left) & (self.iterations > 0)
+        is_same = state.equals(self.state) & (lane.query.steps_left == self.steps_left)
+        return is_same & (self.iterations > 0)
 
 
 def pooled(

@@ -16,6 +16,7 @@ import jax
 from jaxupo import JaxupoError
 from scripts.benchmark import (
     command,
+    large,
     latency,
     models,
     network,
@@ -33,6 +34,7 @@ PARTS = (
     "growth",
     "rddl",
     "arrays",
+    "large",
     "actions",
     "network",
     "mctx",
@@ -56,6 +58,7 @@ def _measurements(
         "growth": {"sysadmin": partial(throughput.growth, episodes)},
         "rddl": {name: partial(models.measure, name, episodes) for name in models.RDDL},
         "arrays": {name: partial(models.measure, name, episodes) for name in models.ARRAYS},
+        "large": {name: partial(large.measure, name) for name in large.MODELS},
         "actions": {
             f"{m}, {a}": partial(wide.measure, m, a) for m in wide.MODELS for a in wide.AGENTS
         },

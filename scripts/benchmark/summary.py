@@ -6,7 +6,7 @@ from statistics import geometric_mean
 
 import click
 
-from scripts.benchmark import latency
+from scripts.benchmark import large, latency
 from scripts.benchmark.throughput import BUDGETS
 from scripts.benchmark.timing import Row
 
@@ -134,6 +134,8 @@ def _single_figures(results: Results) -> Iterable[str]:
         ["The network gives, agent", "An iteration over the bare network"],
         ([name, _times(row["over bare"])] for name, row in results.get("network", {}).items()),
     )
+    if "large" in results:
+        yield large.markdown(results["large"])
     for row in results.get("command", {}).values():
         yield _table(["Whole command", "Seconds"], ([k, f"{v:.1f}"] for k, v in row.items()))
     yield _table(

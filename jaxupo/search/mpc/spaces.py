@@ -36,8 +36,8 @@ _CEM = 0.45  # of the long plan's share. More finds far goals sooner, and less p
 _SWING = 0.38  # of a timed budget, that goes to whichever plan has decided of late
 _BEHIND = -0.9  # the lead after four decisions in a row by the long plan
 _POLICY, _FAR, _POLISH, _NEAR, _RACE = range(FIRST_STREAM, FIRST_STREAM + 5)
-# The race's plans are the best long one, the averaged one, and the short one with the long one after
-# it. The first three arms play them to the look-ahead, and the next two for the short plan's steps.
+# The race's plans are the best long one, the averaged one, and the short one before the long one.
+# The first three arms play them to the look-ahead, and the next two for the short plan's steps.
 # The last two play one and two thirds of those, in the first round alone.
 _PLAN_OF_ARM = np.array([0, 1, 2, 0, 2, 2, 2], np.int32)
 _SPLICED, _START_OF_LONG, _WHOLE_SHORT, _THIRDS = 2, 3, 4, np.array([5, 6, 4])
@@ -48,7 +48,7 @@ class _Start(NamedTuple):
     """The plans to start from. `proposed` is the rollout policy's, or else the default.
 
     Attributes:
-        lead: float32, near 1 if the short plan has decided of late, and near −1 if the long one has.
+        lead: float32, near 1 if the short plan has decided of late, and near −1 if not.
     """
 
     long: jax.Array
@@ -86,8 +86,8 @@ def search(task: Task[MpcShape]) -> Found:
     entered = jnp.broadcast_to(task.limit[:, None, None] > 0, (len(spliced), 1, len(_PLAN_OF_ARM)))
     raced, more = race.run(task, _RACE, entered, 1 - _RACING, _play, rivals, _long_or_short)
     finite, iterations = of_cem[0] & of_long[0] & of_short[0], of_cem[1] + of_long[1] + of_short[1]
-    learned = long.doublings, first.lead
-    return batch.in_each(task, _conclude, rivals, raced, learned, finite, iterations + more)
+    start = first._replace(doublings=long.doublings)
+    return batch.in_each(task, _conclude, rivals, raced, start, finite, iterations + more)
 
 
 def _start(lane: MpcLane) -> _Start:
@@ -121,7 +121,16 @@ def _play(lane: MpcLane, rivals: _Rivals, scenario: Scenario, arms: jax.Array) -
         planned = plans.mixture(rivals.plans, shares, depth)
         return computed_once(planned + jnp.where(has_feedback, correction, 0))
 
-    return batch.returns(lane, scenario, Policy(act), pick(_limits(lane), arms))
+    returns = batch.returns(lane, scenario, Policy(act), pick(_limits(lane), arms))
+    is_finite = jnp.isfinite(returns)
+    lowest = returns.min(where=is_finite, initial=np.inf)  # if none is finite, that is reported
+    return jnp.where(is_finite | ~_may_overflow(lane), returns, lowest - jnp.abs(lowest) - 1)
+
+
+def _may_overflow(lane: MpcLane) -> jax.Array:
+    """An open range is probed over many decades, so an overflow only rules out its candidate."""
+    ranges = plans.ranges_of(lane)
+    return jnp.isinf(ranges.high - ranges.low).any()
 
 
 def _long_or_short(lane: MpcLane, rivals: _Rivals, first: race.Race) -> race.Race:
@@ -142,11 +151,10 @@ def _long_or_short(lane: MpcLane, rivals: _Rivals, first: race.Race) -> race.Rac
 
 
 def _conclude(
-    lane: MpcLane, rivals: _Rivals, raced: race.Race, learned: Any, finite: Any, iterations: Any
+    lane: MpcLane, rivals: _Rivals, raced: race.Race, start: _Start, finite: Any, iterations: Any
 ) -> Found:
-    # An open range is probed over many decades, so an overflow there only rules out a candidate.
-    ranges, returns = plans.ranges_of(lane), jnp.nan_to_num(raced.moments.mean[:ARMS])
-    finite = raced.finite & (finite | jnp.isinf(ranges.high - ranges.low).any())
+    returns = jnp.nan_to_num(raced.moments.mean[:ARMS])
+    finite = raced.finite & (finite | _may_overflow(lane))
     finalists = raced.is_active[:ARMS]
     statistics = jax.tree.map(
         lambda leaf: jnp.where(finalists, leaf[:ARMS].T, 0).T, raced.statistics(len(_PLAN_OF_ARM))
@@ -157,12 +165,12 @@ def _conclude(
         rivals.plans[_PLAN_OF_ARM[:ARMS]],
     )
     long, short = pick(arms, jnp.where(winner <= _SPLICED, winner, 0)), rivals.short
-    lead = (learned[1] + jnp.where((winner == _SPLICED) | (winner == _WHOLE_SHORT), 1, -1)) / 2
+    lead = (start.lead + jnp.where((winner == _SPLICED) | (winner == _WHOLE_SHORT), 1, -1)) / 2
     # A short plan that stays behind the long one's start is given up, and begins anew from that.
     is_behind = (returns[_START_OF_LONG] > returns[_WHOLE_SHORT]) & (lead < _BEHIND)
     anew = short._replace(plan=long[: len(short.plan)], gains=jnp.zeros_like(short.gains))
     short = select(is_behind, anew, short)
-    kept = (long, *short[:2]), (learned[0], lead, *short[2:])
+    kept = (long, *short[:2]), (start.doublings, lead, *short[2:])
     fields = {"iterations": iterations, "menu": arms[:, 0], "sequence": pick(arms, winner)}
     fields["memory"] = remembered(lane, *kept, pool, finite)
     return Found(statistics, (finalists & (jnp.arange(ARMS) == winner),), fields, finite)

@@ -2,7 +2,7 @@
 
 The action at step t is `plan[t] + gains @ (state − states[t])`. Feedback keeps noise from piling
 up, so a trajectory says much more about each of its actions than an open-loop one does. All steps
-teach the same gains, as in the linear policies of Rajeswaran et al. (2017).
+teach the same gains.
 """
 
 import math
@@ -30,8 +30,8 @@ _MOST_BATCH = 128  # larger ones leave too few generations
 _TAPER = 0.3  # the noise at step t is (1 + t) to minus this. More favours the first action.
 _MOMENTUM = 0.3
 _RATES = np.array([[0.05, 0.2], [1.5, 2.5]], np.float32)  # least and most, of the plan and gains
-# What does nothing would wander, as into a range that the model clips and where no slope leads back.
-# So the plan is pulled to the default, by this share of its slope's standard error.
+# An entry that does nothing would wander, as into a range that the model clips, where no slope
+# leads back. So the plan is pulled to the default, by this share of its slope's standard error.
 _PULL = 0.1
 # The plan may pass a bound by this many spreads. At the bound, half of the noise would leave it.
 _BEYOND = 1.5
@@ -82,7 +82,7 @@ class Feedback(NamedTuple):
     """The optimiser of a `Controller`.
 
     Attributes:
-        average: [H, D], of the plans so far, the later with more weight. It has less of their noise.
+        average: [H, D], of the plans so far, the later with more weight. It has less noise.
         slopes: The last generation's: by the plan, by the gains, and of the far rewards.
         velocity: [H, D], a decaying sum of the slopes by the plan.
         limits: [2, D], the least and the most spread.
@@ -182,9 +182,11 @@ def _pulled(ranges: Ranges, plan: jax.Array, distance: jax.Array) -> jax.Array:
 def _widening(ranges: Ranges, sample: Sample, age: jax.Array) -> jax.Array:
     """[D], a factor on the spread that leads to an equal cost of the noise on each entry.
 
-    Where a range is open its units are unknown, so the first generations move faster.
+    Where a range is open its units are unknown, so the first generations move faster, as far as
+    the batch is large enough to tell the entries' curvatures apart.
     """
     entries = len(ranges.low)
-    haste = jnp.where(ranges.high - ranges.low < np.inf, 0, 4 / (1 + age / 8))
+    precision = min(sample.odd.size / (12 * entries**2), 1)
+    haste = jnp.where(ranges.high - ranges.low < np.inf, 0, 4 * precision / (1 + age / 8))
     shortfall = _CURVATURE - entries * sample.curvature()
     return jnp.exp(jnp.clip(jnp.maximum(0.3 / entries**0.5, haste) * shortfall, -1, 1))

@@ -70,5 +70,4 @@ def recorded(lane: Lane, scenario: Scenario, policy: Policy) -> Trajectories:
         rewards += jnp.where(depths[:, None] == lane.limit - 1, value[None], 0)
     if discount is not None:
         rewards *= (discount**depths).astype(rewards.dtype)[:, None]
-    states = jnp.broadcast_to(states, (*states.shape[:2], count))
-    return Trajectories(states, rewards)
+    return Trajectories(jnp.broadcast_to(states, (*states.shape[:2], count)), rewards)

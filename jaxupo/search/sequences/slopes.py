@@ -2,7 +2,7 @@
 
 Four trajectories share a scenario, as two pairs with opposite noise on every action. The difference
 within a pair gives the slope, and that between the pairs the curvature. Each action is credited
-with the rewards after it, as in Baxter and Bartlett's GPOMDP (2001). There are P = T / 2 pairs.
+with the rewards after it, as in a policy gradient. There are P = T / 2 pairs.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from jaxupo.search.sequences.recording import Trajectories
 # These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
 _NEAR = 0.8  # a reward k steps on is near by this to the power k. More is less biased, and noisier.
 _SMOOTHING = 0.2  # step t's slope is averaged over this times t steps. More is less noisy.
-# The share of a state's variance along the plan that counts as deviation. With less, tiny deviations
-# teach huge gains.
+# The share of a state's variance along the plan that counts as deviation. With less, tiny
+# deviations teach huge gains.
 _TRAVEL = 0.3
 _UNIFORM = 0.4  # the variance of the square of uniform noise, over that of Gaussian noise
 

@@ -87,7 +87,7 @@ def recall(shape: TreeShape, settings: Settings, model: Model, query: Query) -> 
         raise JaxupoError(OTHER_MEMORY)
     memory, state = query.memory, model.fingerprint(jnp.int32(0), query.state)
     goes_on = (
-        _equal(state, memory.state)
+        state.equals(memory.state)
         & (query.steps_left == memory.steps_left)
         & (memory.iterations > 0)
     )
@@ -99,7 +99,7 @@ def recall(shape: TreeShape, settings: Settings, model: Model, query: Query) -> 
     leads_here = (
         (origins >= 0)
         & (parents == 0)
-        & _equal(plain, state)
+        & plain.equals(state)
         & (query.steps_left <= memory.steps_left)
     )
     new_root = jnp.where(leads_here, 1 + memory.rows[:, :, 0].sum(axis=1), 0).argmax()
@@ -127,10 +127,6 @@ def recall(shape: TreeShape, settings: Settings, model: Model, query: Query) -> 
         fingerprints=kept[2],
         logits=kept[3],
     )
-
-
-def _equal(a: Stream, b: Stream) -> jax.Array:
-    return (a.low == b.low) & (a.high == b.high)
 
 
 def _branches_and_depths(shape: TreeShape, parents: jax.Array) -> tuple[jax.Array, jax.Array]:
