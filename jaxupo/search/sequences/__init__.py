@@ -1,4 +1,4 @@
-"""Optimisers of open-loop action sequences, which need no state to recur.
+"""Optimisers of action sequences, which need no state to recur.
 
 Each is a pytree with `init`, `ask` and `tell`, written for one lane. `optimising` runs any of them.
 """
