@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.batching import each_lane, over_lanes
 from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select
+from jaxupo.compiler.lanes.meshes import varying
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets, rollout
@@ -157,7 +158,8 @@ def by_turn(task: Task, function: Callable[..., Any], *fixed: Any) -> Callable[[
 
     def one_turn(turn: Turn, carry: Any) -> Any:
         def one_lane(lane: Lane, budget: jax.Array, carry: Any, *fixed: Any) -> Any:
-            after = function(lane, Turn(turn.number, budget), carry, *fixed)
+            # Under `shard_map`, JAX maps a `cond` only if all that it closes over varies.
+            after = function(lane, varying(Turn(turn.number, budget)), carry, *fixed)
             return after if turn.is_own is None else select(turn.number < budget, after, carry)
 
         budgets = jnp.broadcast_to(turn.budget, task.limit.shape)

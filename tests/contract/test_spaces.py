@@ -1,5 +1,6 @@
 """The contract in a space that mixes kinds, with a bound by the state and a test of legality."""
 
+import dataclasses
 import functools
 
 import jax
@@ -107,3 +108,35 @@ def test_a_search_goes_on_and_a_nan_is_reported_and_forgotten(agent):
 def test_a_prior_is_refused():
     with pytest.raises(jaxupo.JaxupoError, match="prior gives a logit for each listed action"):
         jaxupo.planner(shop(1, 0, 0), prior=lambda state, params: jnp.zeros(2))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("agent", "budget"), [("mpc", {"seconds": 0.2}), ("aupo", {})])
+def test_a_leaf_value_a_discount_and_a_rollout_policy_work_together(agent, budget):
+    """With the last step's exact value at a discount of 1/2, it is best to spend 4/5 at once."""
+    domain = dataclasses.replace(shop(1, 0, 0), discount=0.5)
+    thrifty = {"spend": 0.0, "gear": 1, "lamps": np.array([True, False])}
+    plan = jaxupo.planner(
+        domain,
+        agent=agent,
+        lookahead=1,
+        leaf_value=lambda state, steps_left, params: 4 * jnp.sqrt(state[0]) + 2,
+        rollout_policy=lambda key, state, params: thrifty,
+        **budget or {"iterations": 2000},
+    )
+    key = jax.random.key(0)
+    decision = quick_jit(plan)(key, domain.reset(key))
+    spend = float(decision.action["spend"])
+    earned = 4 * spend**0.5 + 2 * (2 - spend) ** 0.5 + decision.action["gear"]
+    assert decision.finite and decision.action["lamps"].any()
+    assert earned == pytest.approx(40**0.5 + 1, abs=0.02 if agent == "mpc" else 0.25)
+
+
+@pytest.mark.parametrize("agent", ["mpc", "graph"])
+def test_a_batch_can_be_mapped_over_a_mesh(agent):
+    domain, each = shop(1, 0, 0), jax.sharding.PartitionSpec("devices")
+    plan, mesh = jaxupo.planner(domain, 100, agent=agent), jax.make_mesh((1,), ("devices",))
+    spends = jax.vmap(lambda key: plan(key, domain.reset(key)).action["spend"])
+    mapped = jax.shard_map(spends, mesh=mesh, in_specs=each, out_specs=each)
+    keys = jax.device_put(jax.random.split(jax.random.key(0), 2), jax.NamedSharding(mesh, each))
+    assert jax.eval_shape(mapped, keys).shape == (2,)

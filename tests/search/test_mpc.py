@@ -9,6 +9,7 @@ import pytest
 
 import jaxupo
 from jaxupo.compiler.host.devices import compiler_options
+from tests.compiling import quick_jit
 
 STEPS = 40
 
@@ -70,3 +71,17 @@ def test_a_prize_past_the_short_plan_is_won_with_the_least_effort():
 
 def test_a_late_cost_outweighs_what_the_short_plan_sees():
     assert play(cliff=1)[2].sum() > 30  # to stay put earns −60
+
+
+def test_a_plan_that_overflows_is_ruled_out_where_the_range_is_open():
+    """Past a push of 2 the reward is NaN, and noise decides just where."""
+
+    def step(key, state, push):
+        reward = jnp.log(2 + 0.1 * jaxupo.Noise(key).normal(0) - push[0]) + push[0]
+        return state, reward, False
+
+    space, key = jaxupo.Box(-np.inf, np.inf), jax.random.key(0)
+    domain = jaxupo.Domain(action_space=space, horizon=3, reset=lambda key: 0.0, step=step)
+    decision = quick_jit(jaxupo.planner(domain, 3000))(key, domain.reset(key))
+    assert decision.finite
+    assert decision.action[0] == pytest.approx(1, abs=0.15)

@@ -210,7 +210,8 @@ def _reduction(equation: core.JaxprEqn, lanes: int, *operands: _Value) -> Any:
 
     totals: Any
     if len(rows[0]) <= _MOST_WRITTEN_OUT:
-        totals = functools.reduce(combine, zip(*map(jnp.unstack, rows), strict=True))
+        unstacked: list[Any] = list(zip(*map(jnp.unstack, rows), strict=True))
+        totals = functools.reduce(combine, unstacked)
     else:
         totals = loops.fold_rows(combine, [x[0] for x in rows], [x[1:] for x in rows])
     if initial := [_in_all_lanes(each, size) for each in operands[count:]]:

@@ -50,7 +50,7 @@ class Sample(NamedTuple):
         near = np.triu(_NEAR ** np.abs(steps[None] - steps[:, None])).astype(np.float32)
         odd, even = near @ parts
         far = np.triu(1 - near) @ parts[0]
-        sample = cls(noise, played.states, steps < limit, odd, even, far)
+        sample = cls(noise, played.states, limit > steps, odd, even, far)
         size = sample._size(odd**2 + even**2 / 2)
         return sample._replace(odd=odd / size, even=even / size, far=far / size)
 
