@@ -36,6 +36,8 @@ class Agent:
             auxiliary outputs.
         comparable: `(statistics, settings, *auxiliary)` as statistics whose Q can be compared.
         has_groups: Whether a prior weighs in only within the group that the rule chose.
+        memory_grows: Whether its memory needs room for earlier searches. If not, its budget stays
+            fixed, which spares an accelerator all waits.
         remembers: Whether `memory` is on unless it is turned off.
         always_pairs: Whether it uses common random numbers without the `pairing` option.
         depth: How many of a trajectory's first rewards the decision needs.
@@ -49,6 +51,7 @@ class Agent:
     comparable: Callable[..., RootStatistics] = lambda statistics, *_: statistics
     has_groups: bool = False
     remembers: bool = False
+    memory_grows: bool = True
     always_pairs: bool = False
     depth: Callable[[Settings], int] = lambda settings: 0
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
@@ -122,8 +125,9 @@ AGENTS = {
         search=MPC,
         decide=decide_finalist,
         remembers=True,
+        memory_grows=False,
         always_pairs=True,
-        account="Each Q is the mean return of an open-loop sequence that starts with the action. "
+        account="Each Q is the mean return of a plan that starts with the action. "
         "All played the\nsame new scenarios, and the choice is among the most visited.",
     ),
     "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
@@ -149,7 +153,8 @@ def make_settings(agent: Any = Settings.agent, **options: Any) -> Settings:
     # Off is None for the others, as in results that were stored before there was a choice.
     memory = settings.memory is not False if usual else settings.memory or None
     pairing = settings.pairing or AGENTS[name].always_pairs
-    return settings.replace(agent=name, memory=memory, pairing=pairing)
+    grows = AGENTS[name].memory_grows
+    return settings.replace(agent=name, memory=memory, pairing=pairing, memory_grows=grows)
 
 
 def options_read(settings: Settings) -> dict[str, Any]:

@@ -31,6 +31,7 @@ _Fields: Any = dataclasses.make_dataclass(
     [
         ("agent", str, DEFAULT_AGENT),
         *((name, Any, option.default) for name, option in OPTIONS.items()),
+        ("memory_grows", bool, True),  # as the agent says
     ],
     frozen=True,
 )
@@ -55,8 +56,7 @@ class Settings(_Fields):
     def _budget(self) -> dict[str, Any]:
         if self.seconds is not None:
             return {"iterations": None}
-        # The memory of `mpc` needs no room, and a fixed budget spares an accelerator all waits.
-        needs_room = self.memory and self.agent != "mpc"
+        needs_room = self.memory and self.memory_grows
         if self.iterations is None or not (self.capacity or needs_room):
             return {"iterations": None, "capacity": self.capacity or self.iterations}
         return {
@@ -74,7 +74,7 @@ _TRACEABLE = [name for name, option in OPTIONS.items() if not option.static]
 jax.tree_util.register_dataclass(
     Settings,
     _TRACEABLE,
-    ["agent", *(name for name in OPTIONS if name not in _TRACEABLE)],
+    ["agent", "memory_grows", *(name for name in OPTIONS if name not in _TRACEABLE)],
 )
 
 
