@@ -156,14 +156,11 @@ def _conclude(
     returns = jnp.nan_to_num(raced.moments.mean[:ARMS])
     finite = raced.finite & (finite | _may_overflow(lane))
     finalists = raced.is_active[:ARMS]
-    statistics = jax.tree.map(
-        lambda leaf: jnp.where(finalists, leaf[:ARMS].T, 0).T, raced.statistics(len(_PLAN_OF_ARM))
-    )
+    statistics = raced.keeping(raced.is_active).statistics(len(_PLAN_OF_ARM))
+    statistics = jax.tree.map(lambda leaf: leaf[:ARMS], statistics)
     pool, _ = pooled(lane, None, statistics, iterations)
-    winner, arms = (
-        jnp.where(finalists, returns, -jnp.inf).argmax(),
-        rivals.plans[_PLAN_OF_ARM[:ARMS]],
-    )
+    winner = jnp.where(finalists, returns, -jnp.inf).argmax()
+    arms = rivals.plans[_PLAN_OF_ARM[:ARMS]]
     long, short = pick(arms, jnp.where(winner <= _SPLICED, winner, 0)), rivals.short
     lead = (start.lead + jnp.where((winner == _SPLICED) | (winner == _WHOLE_SHORT), 1, -1)) / 2
     # A short plan that stays behind the long one's start is given up, and begins anew from that.
