@@ -16,6 +16,7 @@ from jaxupo.explanation.explaining import Explanation, explain
 from jaxupo.planning import Plan, planner
 from jaxupo.problem.bitset import BitSet
 from jaxupo.problem.domain import Domain
+from jaxupo.problem.factored import MultiBinary, MultiDiscrete
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.registry import domain_names, make
 from jaxupo.problem.spaces import Box, Discrete
@@ -30,6 +31,8 @@ __all__ = [
     "Evaluation",
     "Explanation",
     "JaxupoError",
+    "MultiBinary",
+    "MultiDiscrete",
     "Noise",
     "Plan",
     "RootStatistics",

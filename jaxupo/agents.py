@@ -116,9 +116,9 @@ AGENTS = {
         remembers=True,
         always_pairs=True,
         account="Each Q is the mean return of the action and then the graph's policy or the best "
-        "open-loop\nsequence, whichever did better, or rollouts if a small budget left both poor. "
-        "All played the same\nscenarios, the worst dropped out, and the choice is among the most "
-        "visited. Actions with equal\nvisits and Q are grouped.",
+        "open-loop\nsequence, whichever did better. All played the same scenarios, the worst "
+        "dropped out, and the\nchoice is among the most visited. Actions with equal visits and Q "
+        "are grouped.",
     ),
     "mpc": Agent(
         options=("iterations", "lookahead", "seconds", "capacity", "memory"),
@@ -128,7 +128,7 @@ AGENTS = {
         memory_grows=False,
         always_pairs=True,
         account="Each Q is the mean return of a plan that starts with the action. "
-        "All played the\nsame new scenarios, and the choice is among the most visited.",
+        "The plans are\ncompared on the same scenarios, other than those that selected them.",
     ),
     "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
     "random-abs": Agent(

@@ -21,6 +21,7 @@ else:
     Array = Any
 
 AGENT_NAMES = ("aupo", "paired", "graph", "mpc", "mcts", "random-abs", "random")  # of `AGENTS`
+AUTO = "auto"  # in place of a name: one of them is picked
 DEFAULT_AGENT = "aupo"  # for listed actions
 DEFAULT_EPISODES = 256
 MAX_ACTIONS_SHOWN = 24  # by an explanation

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.actions import among_listed, in_space, random_listed
-from jaxupo.agents import AGENTS, default_agent, make_settings
+from jaxupo.agents import AGENTS
+from jaxupo.choosing import settings_for
 from jaxupo.compiler.host.timer import Timer, after, start, stop
+from jaxupo.compiler.lanes.batching import visible_lanes
 from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.decision.rules import Decision
@@ -22,7 +24,7 @@ from jaxupo.options import Flag, Number, PlannerOptions, Whole
 from jaxupo.problem import checks, vectors
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.hashing import Stream
-from jaxupo.problem.unread import warn_of_unread
+from jaxupo.problem.spaces import is_factored
 from jaxupo.problem.validation import (
     as_state,
     blaming_the_state,
@@ -124,7 +126,9 @@ class Plan:
             decision = among_listed(conclude(legal), fallback, legal)
         else:
             decision = conclude(jnp.ones(len(found.statistics.visits), bool))
-            decision = in_space(self.domain, stream.fold(_FALLBACK), state, decision)
+            decision = in_space(
+                self.domain, stream.fold(_FALLBACK), state, decision, self.return_tree
+            )
         statistics = with_depth(decision.statistics, agent.depth(settings))
         return decision._replace(
             statistics=statistics if self.return_tree else statistics._replace(samples=None)
@@ -136,7 +140,10 @@ class Plan:
             return _nothing_found(domain.num_actions or 1), None
         with blaming_the_state(domain, query.state):
             if self.tracer is None:
-                model, root = trace_model(domain, query.state, self.guides, params)
+                # A memory holds fingerprints, which must not depend on the caller's batch.
+                lanes = 1 if settings.memory else visible_lanes(query.stream.low)
+                lanes *= settings.trees * self._shape().batch
+                model, root = trace_model(domain, query.state, self.guides, params, lanes)
             else:
                 model, root = self.tracer(query.state, params)
         if domain.action_space is not None and not search.takes_spaces:
@@ -184,22 +191,21 @@ def planner(
             actions' logits are ignored.
         root_noise: For self-play, the scale of Gumbel noise on the prior at the root, usually 1. It
             varies the actions that are searched and chosen. May be traced.
-        **options: `agent` ("aupo" by default), `exploration`, `confidence`, `depth`, `std_filter`,
+        **options: `agent`, `exploration`, `confidence`, `depth`, `std_filter`,
             `return_filter`, `root`, `trees`, `seconds`, `memory` and the others that
             docs/reference.md lists. Those that fix no array's shape may be traced. One that the
-            agent does not read gives a warning.
+            agent does not read gives a warning. `agent="auto"` picks one.
+            The default agent is "aupo", or "mpc" for an
+            action space.
     """
     given = {**options} if iterations is None else {"iterations": iterations, **options}
-    settings, own_guides = (
-        make_settings(**{"agent": default_agent(domain)} | given),
-        Guides(rollout_policy, leaf_value, prior),
-    )
+    own_guides = Guides(rollout_policy, leaf_value, prior)
+    settings = settings_for(domain, given, own_guides)
     keeps_tree, guides = checks.flag("return_tree", return_tree), own_guides.on(domain)
     if root_noise is not None:
         root_noise = checks.number("root_noise", root_noise, 0, _MOST_NOISE)
         if guides.prior is None:
             raise JaxupoError("root_noise is noise on a prior. Give prior= as well.")
-    warn_of_unread(AGENTS, settings.agent, given | own_guides._asdict())
     return Plan(domain, settings, guides, keeps_tree, root_noise, checkable=True)
 
 
@@ -226,6 +232,7 @@ def search_shape(
         has_prior,
         return_tree,
         entries,
+        is_factored=is_factored(domain.action_space),
     )
     if model is not None and settings.seconds is not None:
         cost = step_cost(model)

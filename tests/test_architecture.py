@@ -18,6 +18,7 @@ LAYERS = [
     {"adapters", "decision"},
     {"search"},
     {"actions", "agents"},
+    {"choosing"},
     {"planning"},
     {"evaluation"},
     {"experiments", "explanation"},

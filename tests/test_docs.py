@@ -1,8 +1,12 @@
 """The manual's examples run, its links lead somewhere, and it lists every option."""
 
+import ast
 import doctest
+import inspect
 import json
 import re
+import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,9 +15,10 @@ import jaxupo
 from jaxupo.agents import AGENTS
 from jaxupo.options import OPTIONS
 from jaxupo.settings import Settings
+from scripts import data_files
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 EXTRAS = {
     "environments.md": ["gymnax", "pgx", "jumanji"],
     "from-mctx.md": ["mctx"],
@@ -41,7 +46,19 @@ def test_the_readme_example_prints_what_it_says(tmp_path, run_python):
     assert run_examples("README.md", tmp_path, run_python).strip() == promise
 
 
-@pytest.mark.parametrize("page", sorted(set(filter(examples, PAGES)) - {"README.md", *EXTRAS}))
+def test_the_tutorial_prints_what_it_says(tmp_path, run_python):
+    """Returns lie within its intervals. Other numbers, and so the rows' order, are left open."""
+    said = "".join(re.findall(r"^```text\n(.*?)^```", text("tutorial.md"), re.S | re.M))
+    printed = run_examples("tutorial.md", tmp_path, run_python)
+    assert re.sub(r"[\d .-]+", " ", printed) == re.sub(r"[\d .-]+", " ", said)
+    returns = (re.findall(r"(\S+) ± (\S+)", each) for each in (said, printed))
+    for (mean, error), (found, _) in zip(*returns, strict=True):
+        assert float(found) == pytest.approx(float(mean), abs=float(error))
+
+
+@pytest.mark.parametrize(
+    "page", sorted(set(filter(examples, PAGES)) - {"README.md", "tutorial.md", *EXTRAS})
+)
 def test_page(page, tmp_path, run_python):
     run_examples(page, tmp_path, run_python)
 
@@ -69,6 +86,26 @@ def test_links_within_the_project(page):
         assert not anchor or anchor in anchors(target), link
 
 
+def test_the_readme_leads_to_every_page():
+    table = text("README.md").partition("## Manual")[2]
+    assert set(re.findall(r"([\w-]+\.md)\)", table)) == set(PAGES) - {"README.md"}
+
+
+def test_the_summary_of_the_agreement_is_that_of_its_data():
+    rows = data_files.read(ROOT / "docs/data/agreement.csv")
+    for agent in ("random", "mcts", "aupo"):
+        sizes = [abs(float(row["z"])) for row in rows if row["flags"].split()[1] == agent]
+        assert f"| `{agent}` | {len(sizes)} | {max(sizes)} |" in text("agreement.md")
+
+
+@pytest.mark.parametrize("budget", [100, 500])
+def test_the_summary_of_paired_is_that_of_its_data(budget):
+    rows = data_files.read(ROOT / "docs/data/paired.csv")
+    count = Counter(row["against_aupo"] for row in rows if row["planner"] == f"paired {budget}")
+    cells = [budget, budget, count["better"], count["level"], count["worse"]]
+    assert f"| {' | '.join(map(str, cells))} |" in text("choosing.md")
+
+
 def reference_table(heading):
     """The cells of each row of the first table under this heading."""
     table = re.search(rf"^## {heading}$.*?^(\|.*?\|)$(?!\n\|)", text("reference.md"), re.S | re.M)
@@ -78,6 +115,26 @@ def reference_table(heading):
 def test_the_reference_lists_the_public_names():
     listed = [name for row in reference_table("Python") for name in re.findall(r"`(\w+)", row[0])]
     assert sorted(listed) == sorted(jaxupo.__all__)
+
+
+def test_the_signatures_in_the_reference_can_be_called_as_written():
+    written = re.findall(r"`(\w+\(.*?\))`", "".join(row[0] for row in reference_table("Python")))
+    assert written
+    for signature in written:
+        (function,) = ast.parse(f"def {signature}: ...").body
+        real = inspect.signature(getattr(jaxupo, function.name))
+        names = [argument.arg for argument in function.args.args]
+        keywords = {argument.arg: argument.arg for argument in function.args.kwonlyargs}
+        assert real.bind(*names, **keywords).arguments == {x: x for x in [*names, *keywords]}
+
+
+def test_the_reference_lists_the_fields_of_a_decision_and_the_extras():
+    def listed(heading):
+        return {name for row in reference_table(heading) for name in re.findall(r"\w+", row[0])}
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert listed("Extras") == set(project["optional-dependencies"])
+    assert listed("The decision") == set(jaxupo.Decision._fields)
 
 
 def test_the_reference_lists_the_options_and_agents():

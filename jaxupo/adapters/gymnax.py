@@ -9,6 +9,7 @@ from typing import Any
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 
 from jaxupo.adapters._shared import (
     OPEN_HORIZON,
@@ -21,6 +22,7 @@ from jaxupo.adapters._shared import (
 )
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
 from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.factored import MultiBinary, MultiDiscrete
 from jaxupo.problem.spaces import Action, Discrete, Space
 
 _SECRETS = {
@@ -179,11 +181,16 @@ def _space(name: str, theirs: Any) -> Space:
         return {key: _space(name, part) for key, part in items}
     if hasattr(theirs, "n") and not getattr(theirs, "shape", ()):
         return Discrete(int(theirs.n), int(getattr(theirs, "start", 0)))
+    if hasattr(theirs, "nvec"):
+        return MultiDiscrete(np.asarray(theirs.nvec), start=getattr(theirs, "start", 0))
+    if hasattr(theirs, "n"):
+        return MultiBinary(tuple(theirs.shape))
     if all(hasattr(theirs, field) for field in ("low", "high", "shape")):
         return as_box(theirs.low, theirs.high, theirs.shape, getattr(theirs, "dtype", "float32"))
     raise JaxupoError(
         f"{name} has structured actions ({type(theirs).__name__}), and jaxupo takes Discrete, Box, "
-        "Dict and Tuple spaces. Write a jaxupo.Domain with an action_space around its step."
+        "MultiBinary, MultiDiscrete, Dict and Tuple spaces. Write a jaxupo.Domain with an "
+        "action_space around its step."
     )
 
 

@@ -16,11 +16,14 @@ from jaxupo.adapters._shared import (
     hidden_state_error,
     lookahead,
     settled,
+    whole_action_mask,
 )
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
+from jaxupo.problem.constraints import Constraints
 from jaxupo.problem.domain import MAX_ACTIONS, Domain
 from jaxupo.problem.exporting import exportable
+from jaxupo.problem.factored import MultiDiscrete
 from jaxupo.problem.spaces import Box
 
 
@@ -29,7 +32,7 @@ class JumanjiState(NamedTuple):
     """A jumanji state with the mask that its time step carried."""
 
     env_state: Any  # jumanji's own, with None for its key
-    action_mask: jax.Array  # bool[A], all false once the episode is over. Empty for real actions
+    action_mask: jax.Array  # flat, and all false once the episode is over. Empty for real actions
 
 
 def load(problem: str, /, **parameters: Any) -> Domain:
@@ -55,7 +58,8 @@ def from_jumanji(env: Any) -> Domain:
     `domain.make_state(state, timestep)` turns what `env.reset` or `env.step` returned into a
     state to plan from. It drops jumanji's key, which would show the planner the real future.
     An action with several parts is numbered in row-major order, as by `np.ravel_multi_index`.
-    Real actions stay as they are, in a Box.
+    If those would be more than 4,096, actions stay as they are, in a `MultiDiscrete`. So do real
+    actions, in a `Box`.
     """
     if not isinstance(env, import_extra("jumanji", "jumanji").Environment):
         raise JaxupoError(
@@ -66,31 +70,39 @@ def from_jumanji(env: Any) -> Domain:
     _check_one_agent(name, env)
     box = _real_actions(env)
     shape = (0,) if box else _action_shape(name, env)
+    space, is_legal = _factored(name, env) if math.prod(shape) > MAX_ACTIONS else (box, None)
 
     def make_state(state: Any, timestep: Any) -> JumanjiState:
         mask = jnp.zeros(0, bool) if box else _action_mask(name, timestep.observation, shape)
         return JumanjiState(_with_key(state, None), mask & ~timestep.last())
 
     def step(key: chex.PRNGKey, state: JumanjiState, action: jax.Array) -> tuple[Any, Any, Any]:
-        parts = jnp.asarray(action) if box else jnp.stack(jnp.unravel_index(action, shape))
+        parts = jnp.asarray(action) if space else jnp.stack(jnp.unravel_index(action, shape))
         parts = parts.reshape(env.action_spec.shape)
         env_state = _with_key(state.env_state, _raw(key))
         env_state, timestep = env.step(env_state, parts.astype(env.action_spec.dtype))
-        return make_state(env_state, timestep), timestep.reward, timestep.last()
+        state = make_state(env_state, timestep)
+        # As with listed actions, the episode is over once the mask allows none.
+        return state, timestep.reward, ~state.action_mask.any() if is_legal else timestep.last()
 
     horizon = getattr(env, "time_limit", None) or OPEN_HORIZON
-    settled_reset, settled_step = settled(lambda key: make_state(*env.reset(_raw(key))), step, box)
+    settled_reset, settled_step = settled(
+        lambda key: make_state(*env.reset(_raw(key))), step, space
+    )
     return Domain(
         name=f"jumanji:{name}",
-        num_actions=None if box else math.prod(shape),  # type: ignore[arg-type]
-        action_space=box,
+        num_actions=None if space else math.prod(shape),  # type: ignore[arg-type]
+        action_space=space,
+        is_legal=is_legal,
         horizon=horizon,
-        lookahead=lookahead(box, horizon),
+        lookahead=lookahead(space, horizon),
         reset=settled_reset,
         step=settled_step,
-        legal_actions=None if box else lambda state: state.action_mask,
+        legal_actions=None if space else lambda state: state.action_mask,
         make_state=make_state,
-        action_names=[str(parts) for parts in np.ndindex(shape)] if len(shape) > 1 else None,
+        action_names=[str(parts) for parts in np.ndindex(shape)]
+        if shape[1:] and not space
+        else None,
         state_identity=lambda state: state.env_state,
     )
 
@@ -118,28 +130,43 @@ def _action_shape(name: str, env: Any) -> tuple[int, ...]:
             f"{name}'s actions are not a DiscreteArray, a MultiDiscreteArray or an array of "
             "floats. Write a jaxupo.Domain with an action_space around its step."
         )
-    shape = tuple(np.ravel(env.action_spec.num_values).tolist())
-    if math.prod(shape) > MAX_ACTIONS:
-        raise JaxupoError(
-            f"{name} has {math.prod(shape):,} actions, and the limit is {MAX_ACTIONS:,}. "
-            "Choose a smaller instance."
-        )
-    return shape
+    return tuple(np.ravel(env.action_spec.num_values).tolist())
+
+
+def _factored(name: str, env: Any) -> tuple[MultiDiscrete, Constraints | None]:
+    """The space, with any mask for each part, and any test by a mask over whole actions."""
+    counts, shape = np.asarray(env.action_spec.num_values), _action_shape(name, env)
+    mask = jax.eval_shape(
+        lambda key: _action_mask(name, env.reset(_raw(key))[1].observation, shape),
+        jax.random.key(0),
+    )
+    if mask.size == counts.size * counts.max():
+        rows = *counts.shape, counts.max()
+        return MultiDiscrete(counts, mask=lambda state: state.action_mask.reshape(rows)), None
+    space = MultiDiscrete(counts)
+    return space, whole_action_mask(
+        space, lambda state: state.action_mask
+    ) if mask.size > 1 else None
 
 
 def _action_mask(name: str, observation: Any, shape: tuple[int, ...]) -> jax.Array:
-    """bool[A], from whichever field of the observation is named like an action mask."""
+    """A flat mask, from whichever field of the observation is named like an action mask.
+
+    If the actions are too many to list, it may have a row for each part, or else be a lone true.
+    """
+    is_listed = math.prod(shape) <= MAX_ACTIONS
+    sizes = [math.prod(shape)] + [len(shape) * max(shape)] * (not is_listed)
     for path, leaf in jax.tree.leaves_with_path(observation):
         field = jax.tree_util.keystr(path[-1:], simple=True).lower()
         if field == "mask" or "legal" in field or ("action" in field and "mask" in field):
-            if jnp.size(leaf) == math.prod(shape):
+            if jnp.size(leaf) in sizes:
                 return jnp.asarray(leaf, bool).ravel()
             if "action" in field:
                 raise JaxupoError(
                     f"{name}'s {field} has shape {jnp.shape(leaf)}, but its actions have shape "
                     f"{shape}. Write a jaxupo.Domain with a mask entry for each whole action."
                 )
-    return jnp.ones(math.prod(shape), bool)
+    return jnp.ones(math.prod(shape) if is_listed else 1, bool)
 
 
 def _raw(key: chex.PRNGKey) -> jax.Array:

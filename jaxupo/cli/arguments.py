@@ -8,12 +8,13 @@ from typing import Any
 
 import click
 
-from jaxupo.options import AGENT_NAMES, DEFAULT_AGENT, OPTIONS, Option, checked_options
+from jaxupo.options import AGENT_NAMES, AUTO, DEFAULT_AGENT, OPTIONS, Option, checked_options
 from jaxupo.problem import checks
 from jaxupo.problem.registry import check_name
 
 Command = Callable[..., Any]
 
+_AGENTS = (AUTO, *AGENT_NAMES)
 _PLANNERS = ("agent", *OPTIONS)  # the arguments that go to the planner
 
 
@@ -62,7 +63,7 @@ def planner_options(command: Command) -> Command:
     def with_given(**arguments: Any) -> Any:
         others = {name: value for name, value in arguments.items() if name not in _PLANNERS}
         given = given_options(click.get_current_context())
-        checks.choice("agent", given.get("agent", DEFAULT_AGENT), AGENT_NAMES)
+        checks.choice("agent", given.get("agent", DEFAULT_AGENT), _AGENTS)
         checked_options({name: value for name, value in given.items() if name != "agent"})
         return command(**others, **given)
 
@@ -70,7 +71,9 @@ def planner_options(command: Command) -> Command:
     for name, option in reversed(OPTIONS.items()):
         flagged = _flag_for(name, option)(flagged)
     usual = f"By default {DEFAULT_AGENT} for listed actions, and mpc for an action space."
-    agent = Option(None, "choice", f"The planner. {usual}", choices=AGENT_NAMES)
+    agent = Option(
+        None, "choice", f"The planner, or {AUTO} to have one picked. {usual}", choices=_AGENTS
+    )
     return _flag_for("agent", agent)(flagged)
 
 

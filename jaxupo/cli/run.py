@@ -10,7 +10,7 @@ import click
 
 from jaxupo.cli.arguments import domain_options, planner_options
 from jaxupo.cli.process import announce_compiling, device_in_use, importing, uses_cache
-from jaxupo.options import DEFAULT_EPISODES
+from jaxupo.options import AUTO, DEFAULT_EPISODES
 from jaxupo.problem.registry import canonical_name, make
 
 if TYPE_CHECKING:
@@ -49,12 +49,13 @@ def run(
     gymnax:NAME, pgx:NAME or jumanji:NAME.
     """
     with importing():
-        from jaxupo.agents import default_agent, make_settings, options_read
+        from jaxupo.agents import make_settings, options_read
         from jaxupo.evaluation.episodes import evaluate
 
     if not as_json or sys.stderr.isatty():
         announce_compiling()
-    make_settings(**options)  # refuses a bad option before a domain takes its time to load
+    # This refuses a bad option before a domain takes its time to load.
+    make_settings(**{name: value for name, value in options.items() if value != AUTO})
     device = device_in_use()
     with contextlib.redirect_stdout(sys.stderr):  # a domain's own prints must not spoil the JSON
         domain = make(name, **parameters)
@@ -66,7 +67,7 @@ def run(
             cache=uses_cache(),
             **options,
         )
-    settings = options_read(make_settings(**{"agent": default_agent(domain), **options}))
+    settings = options_read(make_settings(**options | {"agent": result.agent}))
     if not as_json:
         click.echo(_summary(canonical_name(name), settings, result, device))
         return

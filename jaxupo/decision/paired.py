@@ -1,13 +1,15 @@
 """Decisions among actions that were played on the same scenarios."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.batching import over_lanes
-from jaxupo.compiler.lanes.lanewise import ordered_sum
+from jaxupo.compiler.lanes.kernels import in_one_kernel
+from jaxupo.compiler.lanes.lanewise import WIDE, ordered_sum
 from jaxupo.decision import rules
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import (
@@ -138,9 +140,14 @@ def _choose(num_actions: int, stream: Stream, samples: Samples, readmitted: Any)
     statistics = moments(parts, num_actions)
     value = statistics.mean[:, 0] + _soft_maximum(parts, statistics)
     if readmitted is None:
-        return rules.best(stream, value, _finalists(statistics.visits))
+        return _apart(num_actions)(rules.best, stream, value, _finalists(statistics.visits))
     optimism = value - statistics.mean[:, 0] - statistics.mean[:, 1]
     return rules.best(stream, readmitted[1] + optimism, readmitted[0])
+
+
+def _apart(num_actions: int) -> Callable[..., Any]:
+    """Runs a loop over the actions. With many, scatters keep the whole from being one kernel."""
+    return in_one_kernel if num_actions > WIDE else lambda work, *arguments: work(*arguments)
 
 
 def _soft_maximum(samples: Samples, statistics: RootStatistics) -> jax.Array:
@@ -152,7 +159,10 @@ def _soft_maximum(samples: Samples, statistics: RootStatistics) -> jax.Array:
     """
     mean, variance = statistics.mean[:, -1:], statistics.variance[:, -1:]
     count = statistics.visits[:, None].astype(mean.dtype)
-    squares, total = ordered_sum(lambda one: one, (jnp.maximum(count - 1, 0) * variance, count))
+    squares, total = _apart(len(count))(
+        functools.partial(ordered_sum, lambda one: one),
+        (jnp.maximum(count - 1, 0) * variance, count),
+    )
     temperature = jnp.sqrt(squares / jnp.maximum(total, 1)) / OPTIMISM
     divisor = jnp.where(temperature > 0, temperature, 1)
 

@@ -22,6 +22,8 @@ from jaxupo.compiler.host.executables import Executable, uniquely_named
 from jaxupo.compiler.host.timer import Timer
 from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.planning import Plan
+from jaxupo.problem import vectors
+from jaxupo.problem.constraints import Constraints
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.spaces import boxes
 from jaxupo.problem.validation import as_state, checked_step
@@ -149,10 +151,14 @@ def _traced_parts(domain: Domain, guides: Guides, params: Any, state: State) -> 
     if space is not None:
         action = jax.eval_shape(lambda: [jnp.zeros(box.shape, box.dtype) for box in boxes(space)])
         action = jax.tree.unflatten(jax.tree.structure(space), action)
-        trace("bounds", lambda state: [box.limits(state) for box in boxes(space)], state)
+        trace("vector", lambda action: vectors.to_vector(space, action), action)
+        trace("bounds", lambda state: vectors.limits(space, state), state)
     trace("step", step, key, state, action)
     trace("legal_actions", domain.legal_actions, state)
     trace("is_legal", domain.is_legal, state, action)
+    if isinstance(rules := domain.is_legal, Constraints):
+        trace("complete", rules.complete, state, vectors.default_vector(space))
+        trace("allowed", rules.allowed, state)
     trace("state_identity", domain.state_identity, state)
     trace("rollout_policy", guides.rollout_policy, key, state, params)
     trace("leaf_value", guides.leaf_value, state, integer, params)
@@ -164,7 +170,13 @@ def _fixed_parts(domain: Domain) -> Any:
     space = [] if domain.action_space is None else boxes(domain.action_space)
     ends = [[None if callable(end) else end for end in (box.low, box.high)] for box in space]
     sizes = domain.num_actions, domain.horizon, domain.lookahead, domain.discount
-    return sizes, ends, [(box.shape, box.dtype, box.default) for box in space]
+    kinds = [(box.shape, box.dtype, box.default) for box in space]
+    return (
+        sizes,
+        ends,
+        kinds,
+        [type(part).__name__ for part in jax.tree.leaves(domain.action_space)],
+    )
 
 
 def _types(tree: Any) -> Any:

@@ -1,14 +1,14 @@
 """`jaxupo.evaluate`"""
 
+import dataclasses
 from typing import Any, Unpack
 
-from jaxupo.agents import AGENTS, default_agent, make_settings
+from jaxupo.choosing import settings_for
 from jaxupo.evaluation.evaluator import MAX_EPISODES, Evaluator
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.options import DEFAULT_EPISODES, Options
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy
-from jaxupo.problem.unread import warn_of_unread
 from jaxupo.search.guides import Guides
 
 
@@ -29,12 +29,16 @@ def evaluate(
     """Play whole episodes, planning at every step. Nothing is kept from one to another.
 
     An episode's return depends on the seed and its number alone: not on how many episodes there
-    are, on the chunk size or on the devices, unless the budget is `seconds`. The planner's
-    randomness is independent of the real episode's.
+    are, on the chunk size or on the devices, unless the budget is `seconds`. A large model may
+    round differently in small chunks. The planner's randomness is independent of the episode's.
+
     A NaN or infinite reward, real or simulated, raises an error. So does a state of an
     `action_space` in which no legal action is found.
 
     Args:
+        domain: The problem.
+        episodes: How many to play.
+        seed: Seeds the episodes and the planner. Agents with one seed meet the same scenarios.
         chunk_size: Episodes searched at once on each device. By default it suits the hardware.
         progress: Whether to show a progress bar. By default, if standard error is a terminal.
         cache: Whether to keep the compiled program on disk, and use one that is there.
@@ -43,10 +47,9 @@ def evaluate(
     from tqdm import tqdm
 
     episodes = checks.whole_number("episodes", episodes, 1, MAX_EPISODES)
-    settings = make_settings(**{"agent": default_agent(domain), **options})
     own_guides = Guides(rollout_policy, leaf_value, prior)
+    settings = settings_for(domain, options, own_guides)
     guides, params = own_guides.on(domain).taking_arrays(params)
-    warn_of_unread(AGENTS, settings.agent, {**options, **own_guides._asdict()})
     evaluator = Evaluator(
         domain, episodes, chunk_size=chunk_size, guides=guides, cache=cache, any_size=True
     )
@@ -59,4 +62,5 @@ def evaluate(
     ) as bar:
         evaluator.compile(settings, params)
         bar.reset()
-        return evaluator.play(settings, range(episodes), seed, params, bar.update)
+        result = evaluator.play(settings, range(episodes), seed, params, bar.update)
+    return dataclasses.replace(result, agent=settings.agent)

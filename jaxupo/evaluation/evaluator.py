@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxupo.agents import AGENTS
-from jaxupo.compiler.host.devices import compiler_options, is_accelerator
+from jaxupo.compiler.host.devices import compiler_options, is_accelerator, sooner_compiling
 from jaxupo.compiler.host.executables import uniquely_named
 from jaxupo.compiler.host.timer import Timer
 from jaxupo.compiler.lanes.kernels import with_fallback
@@ -176,7 +176,7 @@ class Evaluator:
         if not self._any_size or is_accelerator(device):
             return share
         if chosen is not None:
-            return max(reuse.common_share(share), chosen) if chosen <= share else share
+            return max(reuse.COMMON_SHARE, chosen) if chosen <= share else share
         shape, horizon = search_shape(self._domain, settings, self._guides), self._domain.horizon
         chunk = chunks.largest_chunk(device, shape, settings.trees, 0, is_one_kernel=False)
         padding = reuse.affordable_padding(shape, settings, horizon, cache.step_seconds)
@@ -209,8 +209,9 @@ class Evaluator:
         shape = search_shape(domain, settings, self._guides)
         say_compiling(domain, settings)
         if AGENTS[settings.agent].search is not None:
+            lanes = self._chunk_for(settings, shape, None, share) * settings.trees * shape.batch
             with as_in_a_program(self._devices):
-                model, tracer = traced_once(domain, self._guides, params)
+                model, tracer = traced_once(domain, self._guides, params, lanes)
         chunk_size = self._chunk_for(settings, shape, model, share)
         check_fits(shape, chunk_size * settings.trees)
 
@@ -243,7 +244,10 @@ class Evaluator:
         )
         starting = uniquely_named(start) if to_save else start
         playing = uniquely_named(play_rounds) if to_save else play_rounds
-        program = compile_program(self._devices, starting, playing, entries, shared, self._options)
+        options = self._options
+        if chunk_size == 1 < shape.batch and fit_one_kernel(model or (), shape.batch):
+            options = options | sooner_compiling(self._devices)
+        program = compile_program(self._devices, starting, playing, entries, shared, options)
         return program, step_cost(model) if model and timer else None
 
     def _play_block(
@@ -289,7 +293,7 @@ def _check(domain: Domain, record: rounds.Record, episodes: np.ndarray, steps: r
     step, episode = np.argwhere(~legality.is_found.T)[0]
     _check_finite(domain, rewards[:, :step], finite[:, :step], episodes, steps)
     where = f"at step {steps[step] + 1} of episode {episodes[episode]}"
-    raise no_legal_action(where, bool(legality.has_room[episode, step]))
+    raise no_legal_action(domain, where, bool(legality.has_room[episode, step]))
 
 
 def _check_finite(

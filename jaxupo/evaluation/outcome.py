@@ -21,6 +21,7 @@ class Evaluation:
         compile_seconds: Wall time spent tracing and compiling.
         run_seconds: Wall time spent playing.
         iterations: The mean in each tree of a decision. With `seconds`, what they reached.
+        agent: The name of the one that played, also if `auto` picked it.
     """
 
     returns: np.ndarray
@@ -28,17 +29,21 @@ class Evaluation:
     compile_seconds: float
     run_seconds: float
     iterations: float = math.nan
+    agent: str = ""
 
     @property
     def episodes(self) -> int:
+        """How many were played."""
         return len(self.returns)
 
     @property
     def decisions(self) -> int:
+        """How many were made in all episodes."""
         return int(self.lengths.sum())
 
     @property
     def mean_return(self) -> float:
+        """The mean of `returns`."""
         return float(self.returns.mean())
 
     @property

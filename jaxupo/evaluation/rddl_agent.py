@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from jaxupo.adapters.rddl import environment, fluents
+from jaxupo.adapters.rddl.factored import ACTION_FORMS
 from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
 from jaxupo.evaluation.caching import ModelCache, compiled_plan, devices_of, open_cache
 from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.planning import Plan, planner
 from jaxupo.problem import checks
-from jaxupo.problem.spaces import Action
 from jaxupo.search.guides import Guides
 from jaxupo.settings import AgentArguments
 
@@ -28,6 +28,7 @@ def rddl_agent(
     seed: int = 0,
     params: Any = None,
     cache: bool = False,
+    actions: str = "auto",
     **options: Unpack[AgentArguments],
 ) -> Any:
     """A pyRDDLGym agent that plans in `env`'s problem: `rddl_agent(env).evaluate(env)`.
@@ -40,13 +41,15 @@ def rddl_agent(
     Args:
         env: An `RDDLEnv`, vectorized or not.
         cache: Whether to keep the compiled program on disk, and use one that is there.
+        actions: "factored" never lists the joint actions, and "listed" refuses too many.
         params, **options: As for `jaxupo.planner`.
     """
     base = import_extra("pyRDDLGym.core.policy", "rddl").BaseAgent
     if not isinstance(getattr(env, "unwrapped", None), import_extra("pyRDDLGym", "rddl").RDDLEnv):
         raise JaxupoError(f"rddl_agent needs an environment from pyRDDLGym.make, not {env!r}.")
+    form = checks.choice("actions", actions, ACTION_FORMS)
     return type("JaxupoAgent", (_Agent, base), {})(
-        env.unwrapped, seed, params, checks.flag("cache", cache), options
+        env.unwrapped, seed, params, checks.flag("cache", cache), form, options
     )
 
 
@@ -79,9 +82,9 @@ class _Timestep:
 
 class _Agent:
     def __init__(
-        self, env: Any, seed: int, params: Any, cache: bool, options: AgentArguments
+        self, env: Any, seed: int, params: Any, cache: bool, form: str, options: AgentArguments
     ) -> None:
-        self._uses_cache = cache
+        self._uses_cache, self._form = cache, form
         self.use_tensor_obs = env.vectorized
         self._env, self._params, self._options = env, params, options
         self._key, self._calls = jax.random.key(seed), itertools.count()
@@ -89,7 +92,7 @@ class _Agent:
         self._build()
 
     def _build(self) -> None:
-        self._domain, self._actions = environment.current_domain(self._env)
+        self._domain, self._actions = environment.current_domain(self._env, self._form)
         plan, params = planner(self._domain, **self._options), self._params
 
         def decide(
@@ -133,11 +136,12 @@ class _Agent:
         decision = self._plan(self._key, np.uint32(next(self._calls)), now, steps_left, memory)
         is_final = steps_left == 0 or (shows_env and self._env.done)
         if isinstance(self._actions, ActionSpace) and not is_final and not decision.legal:
-            raise no_legal_action(f"at step {timestep + 1}", bool(has_room(self._domain, now)))
+            where = f"at step {timestep + 1}"
+            raise no_legal_action(self._domain, where, bool(has_room(self._domain, now)))
         if not decision.finite:
             raise non_finite_reward("the search", self._domain.nan_advice)
         self._memory = decision.memory
-        return self._assignments(decision.action)
+        return self._actions.assignments(decision.action)
 
     def _steps_left(self, timestep: int) -> np.int32:
         # None left is no fault: some loops ask for an action in the final state, and drop it.
@@ -173,17 +177,6 @@ class _Agent:
                 f"This is no observation of {self._domain.name} ({type(error).__name__}: {error}). "
                 "Pass the dict that env.reset or env.step returns first."
             ) from None
-
-    def _assignments(self, action: Action) -> dict[str, Any]:
-        """The ground fluents that differ from their defaults, which either kind of `env` takes."""
-        if isinstance(self._actions, ActionSpace):
-            return self._actions.assignments(action)
-        row, columns, chosen = self._actions.rows[int(action)], self._actions.columns, {}
-        for at in np.flatnonzero(row != columns.default):
-            name = columns.owners[at]
-            ground = self._model.variable_groundings[name][columns.indices[at]]
-            chosen[ground] = (bool if fluents.kind(self._model, name) == "bool" else int)(row[at])
-        return chosen
 
 
 def _empty_memory(cache: ModelCache, plan: Plan, state: Any, params: Any) -> Any:

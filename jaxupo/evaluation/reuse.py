@@ -8,17 +8,12 @@ from jaxupo.evaluation.caching import ModelCache
 from jaxupo.search.task import Shape
 from jaxupo.settings import Settings
 
-# The episodes of each device that a program for any number is sized for. Long runs gain from larger
-# blocks, which take fewer calls and pack the running episodes better.
-_USUAL_SHARE, _LONG_SHARE = 256, 8192
-_LONG_RUN = 2048  # episodes of each device
+# The episodes of each device that a program for any number is sized for. With fewer, long runs
+# would pack their running episodes worse. With more, short runs would step many unused ones.
+COMMON_SHARE = 512
 _PADDING_SECONDS = 10.0  # that unused lanes may cost by a rough estimate: about one compile
 # Arrays are sized for a time. Past this factor they take too long to clear, or fill up too soon.
 _SECONDS_FACTOR = 2.5
-
-
-def common_share(share: int) -> int:
-    return _USUAL_SHARE if share <= _LONG_RUN else _LONG_SHARE
 
 
 def padded_share(share: int, chunk: int, padding: int) -> int:
@@ -29,9 +24,9 @@ def padded_share(share: int, chunk: int, padding: int) -> int:
         padding: The most unused lanes that it may have.
     """
     if padding + 1 >= chunk:
-        return common_share(share)
+        return COMMON_SHARE
     unit = 1 << (padding + 1).bit_length() - 1
-    return min(unit * math.ceil(share / unit), _LONG_SHARE)
+    return min(unit * math.ceil(share / unit), COMMON_SHARE)
 
 
 def affordable_padding(shape: Shape, settings: Settings, horizon: int, step_seconds: float) -> int:

@@ -146,7 +146,7 @@ def gather(
     compiled = compiled_plan(cache, plan, "explain", _decide_and_test, *inputs)
     decision, legal, intervals, tests = jax.device_get(compiled(*inputs))
     if domain.action_space is not None and not decision.legal:
-        raise no_legal_action("here", bool(has_room(domain, state)))
+        raise no_legal_action(domain, "here", bool(has_room(domain, state)))
     if not decision.finite:
         raise non_finite_reward("the search", domain.nan_advice)
     applied = _applied(tests, settings)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.agents import AGENTS, default_agent, make_settings
+from jaxupo.choosing import settings_for
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.evaluator import MAX_SEED
 from jaxupo.explanation import figure, plan_figure
@@ -18,7 +18,6 @@ from jaxupo.options import MAX_ACTIONS_SHOWN, Options
 from jaxupo.planning import Plan
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON, Domain, LeafValue, Prior, RolloutPolicy, State
-from jaxupo.problem.unread import warn_of_unread
 from jaxupo.problem.validation import as_state
 from jaxupo.search.guides import Guides
 
@@ -108,10 +107,9 @@ def explain(
         cache: Whether to keep the compiled program on disk, and use one that is there.
         rollout_policy, leaf_value, prior, params, **options: As for `jaxupo.planner`.
     """
-    settings = make_settings(**{"agent": default_agent(domain), **options})
     own_guides = Guides(rollout_policy, leaf_value, prior)
+    settings = settings_for(domain, options, own_guides)
     guides, params = own_guides.on(domain).taking_arrays(params)
-    warn_of_unread(AGENTS, settings.agent, {**options, **own_guides._asdict()})
     plan = Plan(domain, settings, guides, return_tree=True)
     steps_left = domain.horizon if steps_left is None else steps_left
     steps_left = checks.whole_number("steps_left", steps_left, 0, MAX_HORIZON)

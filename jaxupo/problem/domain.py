@@ -11,7 +11,16 @@ import numpy as np
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.checks import MAX_HORIZON
-from jaxupo.problem.spaces import Action, Discrete, Space, action_text, check_space
+from jaxupo.problem.spaces import (
+    Action,
+    Discrete,
+    Space,
+    action_text,
+    changes_text,
+    check_space,
+    is_factored,
+    pieces,
+)
 
 State = Any  # any pytree of arrays
 RolloutPolicy = Callable[[jax.Array, State, Any], jax.Array]  # (key, state, params) -> action
@@ -20,7 +29,7 @@ Prior = Callable[[State, Any], jax.Array]  # (state, params) -> logits[A]
 
 MAX_ACTIONS = 4096  # the grouping matrix is [A, A]
 _ONLY_FOR_LISTS = {
-    "legal_actions": "Give is_legal(state, action), or bounds that are functions of the state.",
+    "legal_actions": "Give is_legal(state, action), or bounds or masks that depend on the state.",
     "action_names": "Give show_action(action).",
     "prior": "Leave it out, and guide the planner with a rollout_policy or a leaf_value.",
 }
@@ -52,11 +61,11 @@ class Domain:
             when these are equal. By default the whole state is compared.
         nan_advice: A sentence for the error that a NaN reward raises, on what may cause one here.
         prior, leaf_value: The defaults of the planner's arguments of these names.
-        action_space: In place of `num_actions`: a `Box`, a `Discrete`, or a dict of spaces. `step`
-            then takes an array for each, in the same dicts. A lone `Discrete(n)` that starts at
-            0 becomes `num_actions=n`.
-        is_legal: `is_legal(state, action) -> bool`, for what the bounds of `action_space` cannot
-            say. By default every action within the bounds is legal.
+        action_space: In place of `num_actions`: a `Box`, a `Discrete`, a `MultiBinary`, a
+            `MultiDiscrete`, or a dict of spaces. `step` then takes an array for each, in the same
+            dicts. A lone `Discrete(n)` that starts at 0 becomes `num_actions=n`.
+        is_legal: `is_legal(state, action) -> bool`, for what the bounds and masks of
+            `action_space` cannot say. By default every action within them is legal.
         show_action: `show_action(action) -> str`, for people. Never traced.
     """
 
@@ -106,6 +115,11 @@ class Domain:
             count, space = space.n, None
         if space is not None:
             check_space(space)
+            if is_factored(space) and not any(len(part.changes) for part in pieces(space)):
+                raise JaxupoError(
+                    "The action_space holds only one action, so there is nothing to plan. Give "
+                    "some part a second value, or use num_actions=1."
+                )
             for field, advice in _ONLY_FOR_LISTS.items():
                 if getattr(self, field) is not None:
                     raise JaxupoError(
@@ -140,6 +154,8 @@ class Domain:
         """The action as text: from `show_action` or `action_names`, or else its numbers."""
         if self.show_action is not None:
             return self.show_action(action)
+        if is_factored(self.action_space):
+            return changes_text(self.action_space, action)
         if self.action_space is not None:
             return action_text(action)
         return str(int(action) if self.action_names is None else self.action_names[int(action)])

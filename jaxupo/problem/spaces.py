@@ -1,6 +1,7 @@
 """Action spaces, with Gymnasium's names and meanings."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,10 +10,12 @@ import numpy as np
 
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
+from jaxupo.problem.factored import Factored, MultiDiscrete
 
-Space = Any  # a Box, a Discrete, or a dict of spaces
-Action = Any  # an array for each Box or Discrete, in the same dicts
+Space = Any  # a Box, a Discrete, a MultiBinary, a MultiDiscrete, or a dict of spaces
+Action = Any  # an array for each of those, in the same dicts
 
+_MOST_CATEGORIES = 1024  # of a Discrete, that get a priority each
 _MOST_EXACT = 2**24  # float32 holds every whole number up to this
 
 
@@ -115,16 +118,40 @@ class Discrete:
 
 def boxes(space: Space) -> list[Box]:
     """The parts of a space, each as a Box, in JAX's order: that of the sorted keys."""
-    return [
-        part if isinstance(part, Box) else Box(part.start, part.start + part.n - 1, (), np.int32)
-        for part in jax.tree.leaves(space)
-    ]
+    return list(map(_as_box, jax.tree.leaves(space)))
+
+
+def pieces(space: Space) -> list[Any]:
+    """Likewise, each as a Box or as `Factored`. Beside a factored part, a Discrete is one too."""
+    parts = jax.tree.leaves(space)
+    if not any(isinstance(part, Factored) for part in parts):
+        return boxes(space)
+    return [_as_categories(part) if isinstance(part, Discrete) else part for part in parts]
+
+
+def is_factored(space: Space | None) -> bool:
+    """Whether all its parts are categories, so that it has no number to vary."""
+    return space is not None and all(isinstance(part, Factored) for part in pieces(space))
+
+
+def _as_box(part: Any) -> Box:
+    if isinstance(part, Factored):
+        most = part.start + part.nvec - 1
+        return Box(part.start, most, part.shape, part.dtype, default=part.default)
+    return part if isinstance(part, Box) else Box(part.start, part.start + part.n - 1, (), np.int32)
+
+
+@functools.cache
+def _as_categories(part: Discrete) -> Any:
+    return MultiDiscrete(part.n, start=part.start) if part.n <= _MOST_CATEGORIES else _as_box(part)
 
 
 def without_state(space: Space) -> Space:
-    """The space with no bound wherever one depends on the state."""
+    """The space with no bound or mask wherever one depends on the state."""
 
     def opened(part: Any) -> Any:
+        if isinstance(part, Factored) and callable(part.mask):
+            return dataclasses.replace(part, mask=None)  # type: ignore[type-var]
         if not isinstance(part, Box):
             return part
         ends = {"low": -np.inf, "high": np.inf}
@@ -135,13 +162,13 @@ def without_state(space: Space) -> Space:
 
 
 def check_space(space: Any, name: str = "action_space") -> None:
-    if isinstance(space, Box | Discrete):
+    if isinstance(space, Box | Discrete | Factored):
         return
     if type(space) is not dict or not space:
         kind = f"{type(space).__module__}.{type(space).__name__}".removeprefix("builtins.")
         raise JaxupoError(
-            f"{name} must be a jaxupo.Box, a jaxupo.Discrete or a plain dict of one or more of "
-            f"them, not the {kind} {repr(space)[:80]}."
+            f"{name} must be a jaxupo.Box, Discrete, MultiBinary or MultiDiscrete, or a plain dict "
+            f"of one or more of them, not the {kind} {repr(space)[:80]}."
         )
     if not any(all(isinstance(key, kind) for key in space) for kind in (str, int)):
         raise JaxupoError(f"The keys of {name} must be all texts or all ints, not {list(space)}.")
@@ -162,6 +189,21 @@ def action_text(action: Action) -> str:
     if array.ndim:
         return f"[{', '.join(map(action_text, array))}]"
     return str(array.item()) if array.dtype.kind in "biu" else f"{float(array):z.4g}"
+
+
+def changes_text(space: Space, action: Action) -> str:
+    """The parts that differ from their defaults, such as `fix[2] + mode[0, 1]=3`, or `noop`."""
+    structure: Any
+    texts, (named, structure) = [], jax.tree.flatten_with_path(space)
+    for part, (path, _), given in zip(
+        pieces(space), named, structure.flatten_up_to(action), strict=True
+    ):
+        name, values = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(given)
+        for index in map(tuple, np.argwhere(values != part.default).tolist()):
+            is_switch = part.nvec[index] == 2 and values[index] == 1
+            place = f"{name or 'part'}{list(index) or ''}"
+            texts.append(place if is_switch else f"{place}={int(values[index])}")
+    return " + ".join(texts) or "noop"
 
 
 def _module(array: Any) -> Any:

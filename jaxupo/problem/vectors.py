@@ -1,11 +1,13 @@
 """The actions of a space as flat vectors float32[D], which is how planners see them.
 
 Every function is for one state. The parts of a dict follow each other in the order of their keys.
+A Box gives its entries, and a factored part the priorities of its `changes`.
 """
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,13 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.changes import WANTED
 from jaxupo.problem.checks import is_traced
 from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.factored import Factored
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.problem.spaces import Action, Box, Space, boxes
+from jaxupo.problem.spaces import Action, Box, Space, pieces
 from jaxupo.problem.validation import checked_scalar
 
-Limits = list[tuple[Any, Any]]  # `Box.limits` of each part of a space
+Limits = list[Any]  # `Box.limits` or `Factored.allowed` of each part of a space
 Test = Callable[[jax.Array], jax.Array]  # float32[D] -> whether it is legal
 
 ROOT_TRIES = 1024  # for an action that is really played
@@ -31,27 +35,49 @@ _FEW_ENTRIES = 32  # are ranked by comparing all pairs, since a sort cannot be u
 
 def size(space: Space) -> int:
     """D"""
-    return sum(math.prod(box.shape) for box in boxes(space))
+    return sum(map(_length, pieces(space)))
 
 
 def is_whole(space: Space) -> np.ndarray:
     """bool[D]: the entries that are integers or booleans."""
-    return np.concatenate([np.full(math.prod(box.shape), box.is_whole) for box in boxes(space)])
+    flags = (np.full(_length(x), isinstance(x, Box) and x.is_whole) for x in pieces(space))
+    return np.concatenate(list(flags))
+
+
+def owners(space: Space) -> np.ndarray:
+    """int32[D]: for a priority, the place of its part's first one. For a Box's entry, −1."""
+    found, start = [], 0
+    for each in pieces(space):
+        is_box = isinstance(each, Box)
+        found.append(
+            np.full(_length(each), -1)
+            if is_box
+            else start + each.changes.slots[each.changes.part, 0]
+        )
+        start += _length(each)
+    return np.concatenate(found).astype(np.int32)
 
 
 def bounds(space: Space, state: State) -> tuple[Any, Any]:
     """Low and high, each float32[D] and possibly infinite. Each is a NumPy array if constant."""
-    return _flat_limits(_limits(space, state))
+    return _flat_limits(space, limits(space, state))
+
+
+def has_room(space: Space, state: State) -> Any:
+    """False if a bound is reversed or NaN in this state, or a mask leaves a part no value."""
+    return _has_room(space, limits(space, state))
 
 
 def default_vector(space: Space) -> np.ndarray:
     """float32[D]: the action that does nothing. It is not clipped to the bounds."""
-    return _joined([box.default for box in boxes(space)])
+    return _joined(
+        [x.default if isinstance(x, Box) else np.full(_length(x), -WANTED) for x in pieces(space)]
+    )
 
 
 def to_action(space: Space, state: State, x: jax.Array) -> Action:
     """The action within the bounds that is nearest to float32[D]. A NaN goes to a finite bound."""
-    return _to_action(space, _limits(space, state), _checked_vector(space, x))
+    return _to_action(space, limits(space, state), _checked_vector(space, x))
 
 
 def to_vector(space: Space, action: Action) -> jax.Array:
@@ -59,14 +85,12 @@ def to_vector(space: Space, action: Action) -> jax.Array:
     structure: Any = jax.tree.structure(space)
     try:
         parts = [jnp.asarray(part) for part in structure.flatten_up_to(action)]
-        if all(
-            part.shape == box.shape and part.dtype.kind != "c"
-            for part, box in zip(parts, boxes(space), strict=True)
-        ):
-            return jnp.asarray(_joined(parts))
+        pairs = list(zip(pieces(space), parts, strict=True))
+        if all(part.shape == piece.shape and part.dtype.kind != "c" for piece, part in pairs):
+            return jnp.asarray(_joined([_entries(*pair) for pair in pairs]))
     except (TypeError, ValueError):
         pass
-    wanted = structure.unflatten(map(_describe, boxes(space)))
+    wanted = structure.unflatten(map(_describe, pieces(space)))
     raise JaxupoError(
         f"An action of this space is {wanted}, not {jax.tree.map(_describe, action)}. Give one "
         "action, not a batch, with the space's keys and shapes."
@@ -86,15 +110,15 @@ def legal_vector(
     The flag is `np.True_` if the bounds are constant and the domain has no `is_legal`.
     """
     space, is_legal = domain.action_space, domain.is_legal
-    limits = _limits(space, state)
-    low, high = _flat_limits(limits)
-    x, has_room = _clipped(_checked_vector(space, x), low, high), (low <= high).all()
+    ends = limits(space, state)
+    low, high = _flat_limits(space, ends)
+    x, has_room = _clipped(_checked_vector(space, x), low, high), _has_room(space, ends)
     if is_legal is None:
         return x, has_room
 
     @jax.jit  # traced once for all the tests
     def test(vector: jax.Array) -> jax.Array:
-        verdict = is_legal(state, _to_action(space, limits, vector))
+        verdict = is_legal(state, _to_action(space, ends, vector))
         return checked_scalar("is_legal", verdict, "boolean")
 
     default = _clipped(jnp.asarray(default_vector(space)), low, high)
@@ -105,17 +129,42 @@ def legal_vector(
     return jnp.where(is_found & ~passes, repaired, x), (passes | is_found) & has_room
 
 
-def _limits(space: Space, state: State) -> Limits:
-    return [box.limits(state) for box in boxes(space)]
+def limits(space: Space, state: State) -> Limits:
+    return [x.limits(state) if isinstance(x, Box) else x.allowed(state) for x in pieces(space)]
 
 
-def _flat_limits(limits: Limits) -> tuple[Any, Any]:
-    return _joined([low for low, _ in limits]), _joined([high for _, high in limits])
+def _length(piece: Box | Factored) -> int:
+    return math.prod(piece.shape) if isinstance(piece, Box) else len(piece.changes)
+
+
+def _entries(piece: Box | Factored, part: jax.Array) -> jax.Array:
+    return part if isinstance(piece, Box) else piece.changes.priorities(piece.as_values(part))
+
+
+def _flat_limits(space: Space, limits: Limits) -> tuple[Any, Any]:
+    ends = [
+        own if isinstance(piece, Box) else np.outer([-1, 1], np.ones(_length(piece)))
+        for piece, own in zip(pieces(space), limits, strict=True)
+    ]
+    return _joined([low for low, _ in ends]), _joined([high for _, high in ends])
+
+
+def _has_room(space: Space, limits: Limits) -> Any:
+    flags = (
+        (own[0] <= own[1]).all() if isinstance(piece, Box) else piece.changes.has_room(own)
+        for piece, own in zip(pieces(space), limits, strict=True)
+    )
+    return functools.reduce(operator.and_, flags)
+
+
+def concatenated(parts: Sequence[Any]) -> Any:
+    """A NumPy array if all parts are."""
+    xp = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
+    return xp.concatenate([part.ravel() for part in parts])
 
 
 def _joined(parts: list[Any]) -> Any:
-    xp = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
-    return xp.concatenate([part.astype(np.float32).ravel() for part in parts])
+    return concatenated([part.astype(np.float32) for part in parts])
 
 
 def _describe(part: Any) -> str:
@@ -141,9 +190,14 @@ def _clipped(x: jax.Array, low: Any, high: Any) -> jax.Array:
 
 def _to_action(space: Space, limits: Limits, x: jax.Array) -> Action:
     parts, start = [], 0
-    for box, (low, high) in zip(boxes(space), limits, strict=True):
-        part = x[start : (start := start + math.prod(box.shape))].reshape(box.shape)
-        parts.append(_cast(box, _clipped(part.astype(low.dtype), low, high)))
+    for piece, own in zip(pieces(space), limits, strict=True):
+        part = x[start : (start := start + _length(piece))]
+        if isinstance(piece, Box):
+            parts.append(
+                _cast(piece, _clipped(part.reshape(piece.shape).astype(own[0].dtype), *own))
+            )
+        else:
+            parts.append(piece.as_action(piece.changes.wanted(part, own)))
     return jax.tree.unflatten(jax.tree.structure(space), parts)
 
 
@@ -194,11 +248,11 @@ def _toward(test: Test, start: jax.Array, x: jax.Array, low: Any, high: Any) -> 
         return nearest
     # Small counts are tried one by one, since most limits are small, and large ones coarsely.
     halvings = min((count - 1).bit_length(), _HALVINGS)
-    ranks, steps = _ranks(jnp.abs(x - start) / unit), 2**halvings
+    order, steps = ranks(jnp.abs(x - start) / unit), 2**halvings
 
     def largest(share: jax.Array) -> jax.Array:
         kept = jnp.maximum(share * steps, (share > 0.5) * (2 * share - 1) ** 2 * count)
-        return jnp.where(ranks < kept, x, start)
+        return jnp.where(order < kept, x, start)
 
     sparse = _bisected(test, start, largest, halvings)
     misses = [(((each - x) / unit) ** 2).sum() for each in (sparse, nearest)]
@@ -217,7 +271,7 @@ def _bisected(
     return best
 
 
-def _ranks(values: jax.Array) -> jax.Array:
+def ranks(values: jax.Array) -> jax.Array:
     """float32[D], with 0 for the largest. Ties go to the earlier entry."""
     if len(values) > _FEW_ENTRIES:
         return jnp.argsort(jnp.argsort(-values)).astype(np.float32)

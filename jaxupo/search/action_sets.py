@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.lanes.lanewise import fold, in_groups
+from jaxupo.compiler.lanes.lanewise import fold, in_groups, lane_index, pick
 from jaxupo.problem.hashing import GOLDEN, below
 
 _WORD = 32
+_FEW_WORDS = 4  # that cost less to go through than one costs to look up
 
 
 def word_count(num_actions: int) -> int:
@@ -70,6 +71,14 @@ def only(action: jax.Array, num_actions: int) -> jax.Array:
     return np.uint32(1) << (action[None] - starts).astype(jnp.uint32)
 
 
+def lacks(words: jax.Array, action: jax.Array, num_actions: int) -> jax.Array:
+    """bool[L]. For an action out of range it may say either."""
+    if len(words) <= _FEW_WORDS or words.shape[1:] != action.shape:
+        return is_empty(words & only(action, num_actions))
+    word, bit = locate(action)
+    return pick(words.ravel(), word * len(action) + lane_index(action)) & bit == 0
+
+
 def without(words: jax.Array | None, others: jax.Array, num_actions: int) -> jax.Array:
     """The members of `words` that are not in `others`. None stands for all actions."""
     if words is None:
@@ -96,7 +105,7 @@ def draw_alike(bits: jax.Array, words: jax.Array, num_actions: int) -> jax.Array
     It draws among all actions, and draws again among the members only if it missed them.
     """
     first = below(bits, num_actions)
-    missed = is_empty(words & only(first, num_actions))
+    missed = lacks(words, first, num_actions)
     scattered = bits * np.uint32(GOLDEN)  # uniform again, whichever action the bits first gave
     return jnp.where(missed, draw(scattered, words, num_actions), first)
 

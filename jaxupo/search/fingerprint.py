@@ -46,13 +46,20 @@ def moved(fingerprints: Stream, old: Any, new: Any) -> Stream:
 
 
 def _flat_if_long(leaf: jax.Array) -> jax.Array:
-    """A long array gets one axis, and its booleans become words."""
+    """A long array gets one axis, and its booleans and signed bytes become words."""
+    if leaf.dtype == np.int8 and leaf.size > 1:
+        return _in_words(lax.convert_element_type(leaf, np.uint8), 4, 8)
     if leaf.size <= _LONG:
         return leaf
     if leaf.dtype != bool:
         return leaf.ravel()
-    rows = jnp.pad(leaf.ravel(), (0, -leaf.size % _FLAGS_IN_A_WORD)).reshape(_FLAGS_IN_A_WORD, -1)
-    bits = (row.astype(jnp.uint32) << place for place, row in enumerate(jnp.unstack(rows)))
+    return _in_words(leaf, _FLAGS_IN_A_WORD, 1)
+
+
+def _in_words(leaf: jax.Array, count: int, width: int) -> jax.Array:
+    """With `count` entries of `width` bits in each."""
+    rows = jnp.pad(leaf.ravel(), (0, -leaf.size % count)).reshape(count, -1)
+    bits = (row.astype(jnp.uint32) << width * at for at, row in enumerate(jnp.unstack(rows)))
     return functools.reduce(lax.bitwise_or, bits)
 
 

@@ -72,7 +72,7 @@ def _entry(model: Model, now: MenuState, number: jax.Array) -> jax.Array:
     """float32[D]"""
     assert model.ranges is not None
     ranges, stream = model.ranges(now[0]), Stream(now[1], now[1]).fold(number)
-    x = select(number == _DEFAULT, ranges.default, ranges.drawn(stream))
+    x = select(number == _DEFAULT, ranges.default, ranges.drawn(stream, number % 2 == 1))
     return x if model.policy is None else select(number == _POLICY, model.policy(stream, now[0]), x)
 
 

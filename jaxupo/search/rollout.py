@@ -214,7 +214,7 @@ def _rollout_action(
         return random
     usable = (action >= 0) & (action < num_actions)
     if legal is not None:
-        usable &= ~action_sets.is_empty(legal & action_sets.only(action, num_actions))
+        usable &= ~action_sets.lacks(legal, action, num_actions)
     return jnp.where(usable, action, random)
 
 

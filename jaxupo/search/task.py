@@ -33,6 +33,7 @@ class Request(NamedTuple):
         entries: D, the numbers in an action of a space, or 0 if the actions are listed.
         step_seconds: A rough time for one simulated step among many, or 0 if it is not known.
         can_end: False if `step` never returns `done`.
+        is_factored: Whether all those numbers are priorities.
     """
 
     settings: Settings
@@ -44,6 +45,7 @@ class Request(NamedTuple):
     entries: int
     step_seconds: float = 0
     can_end: bool = True
+    is_factored: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

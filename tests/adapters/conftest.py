@@ -28,9 +28,9 @@ def greenhouse_files(tmp_path):
 
 @pytest.fixture
 def greenhouse(greenhouse_files):
-    def make(*edits):
+    def make(*edits, **parameters):
         domain, instance = greenhouse_files(*edits)
-        return jaxupo.make(str(domain), instance=instance)
+        return jaxupo.make(str(domain), instance=instance, **parameters)
 
     return make
 

@@ -22,10 +22,10 @@ def write(
     return domain, instance
 
 
-def load(folder, *parts, **more):
+def load(folder, *parts, actions="auto", **more):
     domain, instance = write(folder, *parts, **more)
-    return jaxupo.make(str(domain), instance=instance)
+    return jaxupo.make(str(domain), instance=instance, actions=actions)
 
 
-def load_both(folder, *parts, **more):
-    return load(folder, *parts, **more), Reference(write(folder, *parts, **more))
+def load_both(folder, *parts, actions="auto", **more):
+    return load(folder, *parts, actions=actions, **more), Reference(write(folder, *parts, **more))

@@ -106,6 +106,18 @@ def test_dicts_and_tuples_reach_the_environment_as_such():
     assert domain.step(KEY, domain.reset(KEY), action)[1] == 2.5
 
 
+def test_factored_spaces_keep_their_kinds():
+    lamps, modes = SimpleNamespace(n=3, shape=(3,)), SimpleNamespace(nvec=[2, 5], start=[0, 1])
+
+    def step_env(key, place, action, params):
+        return None, place, action[0].sum() + action[1].sum(), False, {}
+
+    pair = SimpleNamespace(spaces=[lamps, modes])
+    space = from_gymnax(corridor(space=pair, step_env=step_env)).action_space
+    action = vectors.to_action(space, None, jnp.array([1, -1, 1, -1, 0, 0.2, 0.9, 0.1]))
+    assert action[0].tolist() == [1, 0, 1] and action[1].tolist() == [0, 4]
+
+
 @pytest.mark.parametrize(
     ("params", "horizon"),
     [
@@ -132,10 +144,10 @@ def test_a_limit_of_1_that_is_only_inherited_warns():
         ((Corridor(), None), "needs an environment object"),
         (Corridor, "needs an environment object"),
         ("CartPole-v1", "needs an environment object"),
-        (corridor(space=SimpleNamespace(n=3, shape=(3,))), "structured actions"),
+        (corridor(space=SimpleNamespace(max_length=3)), "structured actions"),
         (corridor(step_env=lambda *_: (None, 0)), "Corridor fails when it is called as in gymnax"),
     ],
-    ids=["wrapper", "wrappers", "tuple", "class", "name", "multi-binary", "other step"],
+    ids=["wrapper", "wrappers", "tuple", "class", "name", "text", "other step"],
 )
 def test_refusals(env, message):
     with pytest.raises(JaxupoError, match=message):

@@ -9,6 +9,7 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.adapters.jumanji import from_jumanji
+from tests.compiling import quick_jit
 
 jumanji = pytest.importorskip("jumanji")
 
@@ -103,7 +104,6 @@ def test_parameters_go_to_the_constructor():
     ("name", "parameters", "message"),
     [
         ("Cleaner-v0", {}, "several agents"),
-        ("JobShop-v0", {}, "the limit is 4,096"),
         ("Minesweeper-v0", {}, "partially observable"),
         ("Game2048", {}, "Did you mean 'Game2048-v1'"),
         ("Game2048-v1", {"size": 3}, "size"),
@@ -112,3 +112,18 @@ def test_parameters_go_to_the_constructor():
 def test_refusals(name, parameters, message):
     with pytest.raises(JaxupoError, match=message):
         jaxupo.make(f"jumanji:{name}", **parameters)
+
+
+@pytest.mark.parametrize("name", ["JobShop-v0", "FlatPack-v0"])
+def test_actions_too_many_to_list_keep_to_the_mask(name):
+    env = jumanji.make(name)
+    domain = from_jumanji(env)
+    assert domain.action_space.nvec.tolist() == env.action_spec.num_values.tolist()
+    plan, step = quick_jit(jaxupo.planner(domain, agent="random")), quick_jit(env.step)
+    state, timestep = quick_jit(env.reset)(jax.random.PRNGKey(0))
+    for seed in range(4):
+        decision = plan(jax.random.key(seed), domain.make_state(state, timestep))
+        mask, action = np.asarray(timestep.observation.action_mask), np.asarray(decision.action)
+        is_allowed = mask[tuple(action)] if mask.ndim > 2 else mask[range(len(mask)), action].all()
+        assert decision.legal and is_allowed
+        state, timestep = step(state, decision.action)

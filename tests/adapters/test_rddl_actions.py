@@ -153,7 +153,7 @@ def test_too_many_joint_actions_are_refused_quickly(greenhouse):
     greenhouse()  # the imports are not part of the time
     start = time.process_time()
     with pytest.raises(JaxupoError, match="more than 4,096 joint actions"):
-        greenhouse(many_beds(200), ANY_NUMBER)
+        greenhouse(many_beds(200), ANY_NUMBER, actions="listed")
     assert time.process_time() - start < 10
 
 
@@ -161,7 +161,7 @@ def test_a_listing_that_cannot_be_pruned_is_cut_off(greenhouse, monkeypatch):
     monkeypatch.setattr(actions, "MAX_WORK", 1_000_000)
     never = "(sum_{?b : bed} [2 * harvest(?b)]) == 21;"
     with pytest.raises(JaxupoError, match="more than 1,000,000 steps"):
-        greenhouse(many_beds(40), ANY_NUMBER, (RIPE_ONLY, never))
+        greenhouse(many_beds(40), ANY_NUMBER, (RIPE_ONLY, never), actions="listed")
 
 
 def test_constraints_that_nothing_meets_are_refused(greenhouse):

@@ -116,7 +116,7 @@ def test_an_environment_takes_the_assignments(tmp_path, counts_all, sent):
     )
     env.reset()
     domain, actions = environment.current_domain(env)
-    state, x = domain.make_state(), np.float32([2, -4, -0.2, 5])
+    state, x = domain.make_state(), np.float32([-0.5, 0.9, -4, -0.2, 5])  # @lo, @hi, and u
     action, _ = quick_jit(functools.partial(rddl_survey.legal_action, domain))(state, x)
     assert domain.action_name(action).startswith("u(a)=-4")
     assert len(actions.assignments(action)) == sent

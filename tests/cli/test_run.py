@@ -1,5 +1,6 @@
 """`jaxupo run` and `jaxupo domains`."""
 
+import dataclasses
 import json
 import re
 import shutil
@@ -121,11 +122,19 @@ def test_returns_do_not_depend_on_devices_or_chunks(run_own, first_run):
     assert [other[name] for name in FIGURES] == [first_run[0][name] for name in FIGURES]
 
 
+def test_auto_reports_the_agent_that_played(command):
+    report = json.loads(
+        command("run", "bandit", "--agent", "auto", "--episodes", 8, "--json").stdout
+    )
+    assert report["agent"] == "paired" and report["iterations"] == 100
+
+
 def test_the_default_agent_follows_the_domain(command, monkeypatch):
     """Random play stands in, to spare compiling. It fails if the command names an agent too."""
 
     def at_random(domain, **options):
-        return jaxupo.evaluate(domain, agent="random", **options)
+        result = jaxupo.evaluate(domain, agent="random", **options)
+        return dataclasses.replace(result, agent=jaxupo.planner(domain).settings.agent)
 
     monkeypatch.setattr("jaxupo.evaluation.episodes.evaluate", at_random)
     report = json.loads(command("run", f"{OWN}:dial", "--episodes", 2, "--json").stdout)

@@ -38,6 +38,14 @@ SUITED = {
     "pair": lambda grid, action: lax.reduce(
         (grid, -grid), (0, -99), lambda a, b: (a[0] + b[0], lax.max(a[1], b[1])), (0, 1)
     ),
+    "counts": lambda grid, action: [(grid > 0).sum(1) * 19 - 7, (grid > -9).sum(1) * 19 == 133],
+    "long counts": lambda grid, action: [jnp.tile(grid > -9, n).sum() for n in (3, 4)],
+    "bytes": lambda grid, action: [
+        jnp.where(grid > 0, (grid * 14).astype(np.int8).astype(int), -128) + n for n in (0, -1)
+    ],
+    "repeated": lambda grid, action: (grid[PLACES] * grid[PLACES[::-1]] + action)[PLACES % 4],
+    "part of a join": lambda grid, action: -jnp.concatenate([grid[:0], TABLE, 2 * grid])[7:],
+    "rows past a table": lambda grid, action: jnp.asarray(TABLE)[4 * action - 9],
     "draws": lambda grid, action: jax.random.bits(jax.random.key(action), (3,)),
     "call": lambda grid, action: jax.nn.relu(jax.jit(lambda x: x * TABLE)(grid * 1.0)),
 }

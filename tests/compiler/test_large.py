@@ -10,6 +10,7 @@ import pytest
 
 import jaxupo
 from jaxupo.compiler.lanes import forms, large
+from jaxupo.compiler.lanes.batching import visible_lanes
 from jaxupo.search.fingerprint import fingerprint
 from jaxupo.search.model import trace_model
 from tests.compiling import quick_jit
@@ -138,6 +139,13 @@ def test_few_lanes_and_accelerators_keep_the_dense_form():
     assert scatters_in_steps(FEW) == 0
     with forms.forcing_accelerator_form():
         assert scatters_in_steps(MANY) == 0
+
+
+def test_enclosing_vmaps_are_counted():
+    counts = []
+    count = jax.vmap(jax.vmap(lambda x: counts.append(visible_lanes(x))))
+    jax.eval_shape(lambda x: (count(x), counts.append(visible_lanes(x))), np.zeros((3, 5)))
+    assert counts == [15, 1]
 
 
 def test_a_decision_is_constant_in_the_parameters_of_a_prior():

@@ -75,6 +75,7 @@ CASES = {
         lax.cond(x[0] > 0.5, jnp.sin, jnp.cos, x),
     ],
     "calls": calls,
+    "stored": lambda x: kernels.stored(2 * x) + x,
     "paired reduce": paired_reduce,
     **{f"{impl} keys": lambda x, impl=impl: keyed(x, impl) for impl in ("cheap", "threefry2x32")},
     **{

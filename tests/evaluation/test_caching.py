@@ -170,7 +170,8 @@ def test_a_program_serves_nearby_times_and_those_that_give_its_shape(is_room_che
 def test_a_long_search_is_padded_little():
     assert [reuse.padded_share(share, 64, 0) for share in (1, 3, 70)] == [1, 3, 70]
     assert [reuse.padded_share(share, 64, 9) for share in (1, 8, 70)] == [8, 8, 72]
-    assert len({reuse.padded_share(share, 64, 63) for share in (1, 8, 2000)}) == 1
+    assert len({reuse.padded_share(share, 64, 63) for share in (1, 8, 2000, 10**6)}) == 1
+    assert len({reuse.padded_share(share, 64, 0) for share in (512, 2000, 10**6)}) == 1
 
 
 def test_an_explanation_from_the_cache_is_the_same(compiles):

@@ -100,13 +100,49 @@ def test_a_sequence_reaches_a_goal_where_no_state_recurs():
     assert decision.action == 4 and decision.q_values[4] == 1
 
 
-def test_rollouts_decide_while_no_policy_has_found_the_goal():
+def test_a_young_search_heads_for_a_far_target():
     """The target is two slews south-east away. A young sequence mostly learns that slews cost."""
     domain = jaxupo.make("earth-observation")
     plan = quick_jit(jaxupo.planner(domain, 5000, agent="graph"))
     keys = jax.random.split(jax.random.key(0), 40)
     names = [domain.action_names[plan(key, domain.reset(key)).action] for key in keys]
     assert names.count("slew south-east") >= 30
+
+
+def test_a_lock_is_opened_among_a_thousand_actions_that_mostly_do_nothing():
+    """Rows for all actions would leave room for 20 states. One action goes on, and one back."""
+
+    def step(key, place, action):
+        place = jnp.where(action == 999, 0, place + (action == 1 + 77 * place))
+        return place, place == 12, place == 12
+
+    domain = jaxupo.Domain(num_actions=1000, horizon=14, reset=lambda key: START, step=step)
+    plan = jaxupo.planner(domain, 20_000, agent="graph", capacity=20_000)
+    decide, memory, actions = quick_jit(plan), plan.empty_memory(START), []
+    for key in jax.random.split(jax.random.key(0), 20):
+        decision = decide(key, START, np.int32(12), None, memory)
+        memory = decision.memory
+        actions.append(int(decision.action))
+    assert actions[0] == 0 and actions[-5:] == [1] * 5  # it waits while it knows no better
+    assert decision.q_values[1] == 1 and not np.delete(decision.q_values, 1).any()
+    assert decision.visits[0] > 20 and np.all(decision.visits[2:] == decision.visits[0])
+
+
+def test_the_policy_goes_on_where_a_state_is_missing():
+    """A coin seen after the first step picks one of two long paths, on which no state recurs."""
+
+    def step(key, state, action):
+        depth, coin, is_right, _ = state
+        flip, noise = jax.random.uniform(key, (2,))
+        is_right &= (depth == 0) | (action == coin)
+        coin = jnp.where(depth == 0, flip < 0.5, coin)
+        return (depth + 1, coin, is_right, noise * (depth > 0)), is_right & (depth > 0), False
+
+    start = jnp.int32(0), jnp.bool_(False), jnp.bool_(True), jnp.float32(0)
+    domain = jaxupo.Domain(num_actions=2, horizon=5, reset=lambda key: start, step=step)
+    decision = quick_jit(jaxupo.planner(domain, 40_000, agent="graph"))(jax.random.key(0), start)
+    # The optimum is 4. A sequence earns 2, and random play after the second step 1.875.
+    assert decision.q_values.max() > 3
 
 
 def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
@@ -120,3 +156,36 @@ def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
 def test_whole_episodes_against_the_clock():
     result = jaxupo.evaluate(lock(), agent="graph", seconds=0.005, episodes=2)
     assert result.iterations >= 2 * 48 + 2 * 512 and result.decisions >= 40
+
+
+@pytest.mark.parametrize(
+    ("noise", "drift", "is_cut"), [(3, -1, True), (0, -1, False), (3, 1, False)]
+)
+def test_only_noisy_falling_rewards_shorten_a_timed_search(noise, drift, is_cut):
+    """A penalty in the last of 200 steps shows whether it is still looked at."""
+    decisions = drifting()(np.float32(noise), np.float32(drift))
+    gaps = decisions.q_values[:, 0] - decisions.q_values[:, 1]
+    np.testing.assert_allclose(gaps, [0.5, 0.5 * (not is_cut)], atol=0.05)
+    if is_cut:  # the rest is filled in at the mean rate of the steps that were played
+        assert -200 * 50 < decisions.q_values[1, 0] < -200 * 3
+
+
+@functools.cache
+def drifting():
+    def twice(noise, drift):
+        def step(key, state, action):
+            depth, first = state[0], jnp.where(state[0] == 0, action, state[1])
+            reward = drift * depth + noise * jax.random.normal(key) - 0.5 * first * (depth == 199)
+            return (depth + 1, first), reward, False
+
+        start = START, START
+        domain = jaxupo.Domain(num_actions=2, horizon=200, reset=lambda key: start, step=step)
+        plan = jaxupo.planner(domain, agent="graph", seconds=0.05)
+
+        def again(memory, key):
+            decision = plan(key, start, memory=memory)
+            return decision.memory, decision._replace(memory=None)
+
+        return jax.lax.scan(again, plan.empty_memory(start), jax.random.split(jax.random.key(0)))[1]
+
+    return jax.jit(twice)

@@ -8,7 +8,6 @@ import pytest
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.search import race
 from jaxupo.search.budget import Turn
-from jaxupo.search.graph.arms import prefers_rollouts
 from tests.compiling import quick_jit
 
 STREAM = Stream(np.uint32(1), np.uint32(2))
@@ -56,20 +55,3 @@ def test_millions_of_returns_lose_no_precision():
     assert visits.tolist() == [2**21] * 2
     np.testing.assert_allclose(mean, np.float32([1000.1, 0.35]), rtol=2e-7)
     np.testing.assert_allclose(squares / 2**21, [0, 0.35**2], rtol=1e-5, atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("on_graph", "on_sequence", "predicted", "expected"),
-    [
-        (2.0, 1.0, 9.0, True),
-        (2.0, 1.0, 2.9, False),  # the graph is right about itself
-        (2.0, 3.1, 9.0, False),  # the sequence gains over a third of the lead
-        (3.1, 1.0, 9.0, False),
-        (-1.0, -1.0, -1.0, True),  # a policy that is worse than rollouts never counts as right
-    ],
-)
-def test_rollouts_decide_if_the_policies_gain_little_and_the_graph_mispredicts(
-    on_graph, on_sequence, predicted, expected
-):
-    means = 100 + jnp.array([on_graph, on_sequence, 0])
-    assert prefers_rollouts(means, 9.0, 100 + predicted) == expected

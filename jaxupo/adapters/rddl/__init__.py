@@ -2,7 +2,8 @@
 
 pyRDDLGym parses and checks a problem. `grounding` turns its expressions into `terms`, which
 `computing` evaluates in JAX, and `bounds` over intervals to list the `actions`. Those that cannot
-be listed become `spaces`, from the `limits` in the preconditions.
+be listed become `spaces`, from the `limits` in the preconditions, or are `factored`. Then the
+`structure` of the preconditions lets `counting` and `local_search` build legal actions.
 """
 
 import os
@@ -10,45 +11,39 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxupo.adapters.rddl import dynamics, reading, sources
-from jaxupo.adapters.rddl.actions import joint_actions
-from jaxupo.adapters.rddl.problem import LibraryFailure, Problem, ground_problem, quiet
-from jaxupo.adapters.rddl.ranges import InfinitelyMany
-from jaxupo.adapters.rddl.spaces import ActionSpace
+from jaxupo.adapters.rddl.factored import ACTION_FORMS, chosen_actions
+from jaxupo.adapters.rddl.problem import LibraryFailure, ground_problem, quiet
 from jaxupo.errors import JaxupoError
+from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
 
 Instance = int | str | os.PathLike[str] | None
 
 
-def load(problem: str, /, instance: Instance = None) -> Domain:
+def load(problem: str, /, instance: Instance = None, actions: str = "auto") -> Domain:
     """An RDDL problem whose actions are its legal joint actions.
 
-    If an action fluent is real, or an int that nothing bounds, they are not listed. An action is
-    then a dict with an array for each action fluent.
+    They are not listed if they are too many, or if an action fluent is real or an int that nothing
+    bounds. An action is then a dict with an array for each action fluent.
 
     Args:
         problem: A name in rddlrepository, or the path of a `.rddl` file with a domain block.
         instance: A repository problem's instance number, by default its first; the name of an
             instance in the domain's file; the path of an instance file; or `path:name` for one of
             several in such a file. A domain's file that holds just one instance needs none.
+        actions: "factored" never lists them, and "listed" refuses a problem that has too many.
     """
+    form = checks.choice("actions", actions, ACTION_FORMS)
     files = sources.find(problem, instance)
     with quiet():
         tree = reading.parse(files, sources.choice(problem, instance).name)
         try:
             ground = ground_problem(tree)
-            return dynamics.as_domain(ground, _actions(ground), f"rddl:{problem}")
+            return dynamics.as_domain(ground, chosen_actions(ground, form), f"rddl:{problem}")
         except LibraryFailure:
             raise
         except JaxupoError as error:
             raise JaxupoError(f"{' with '.join(map(str, files))}: {error}") from error.__cause__
-
-
-def _actions(problem: Problem) -> dynamics.Actions:
-    try:
-        return joint_actions(problem)
-    except InfinitelyMany:
-        return ActionSpace(problem)
 
 
 def names() -> list[str]:

@@ -4,6 +4,7 @@ A joint action is a row of int32[V]: one value for each of the V ground action f
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl import fluents, operators
+from jaxupo.adapters.rddl import fluents, operators, walk
 from jaxupo.adapters.rddl.bounds import Bounder, Interval
 from jaxupo.adapters.rddl.columns import Columns, Known, any_value
 from jaxupo.adapters.rddl.grounding import Grounder
@@ -25,15 +26,16 @@ from jaxupo.problem.domain import MAX_ACTIONS
 
 MAX_WORK = 200_000_000  # candidates examined, times V
 _ENTRIES_AT_ONCE = 1 << 18  # of the candidates' rows, so that they stay in the cache
+_MANY_COLUMNS = 100  # with fewer, the listing itself soon shows that there are too many actions
 _MAX_CASES = 16  # combinations of state values that are tried one by one
-_SMALLER = "Choose a smaller instance, or lower max-nondef-actions."
+_SMALLER = 'Leave out actions="listed", choose a smaller instance, or lower max-nondef-actions.'
 # Action numbers are promised to stay. So the first listing must never prune by more than the
 # basic operations, or it would drop an action that was listed and always masked.
 _BASIC = {*operators.LOGIC, *operators.COMPARISONS, *"+-*/", "neg", "if", "min", "max", "abs"}
 _ADVANCED = {*operators.ELEMENTWISE, "prod", "argmin", "argmax", "index"} - _BASIC
 
 
-class _Unlistable(JaxupoError):
+class Unlistable(JaxupoError):
     """There are too many joint actions, or too many to look through."""
 
 
@@ -97,10 +99,13 @@ def joint_actions(problem: Problem) -> JointActions:
     """
     if "real" in problem.model.action_ranges.values():
         raise InfinitelyMany("The problem has real actions.")
+    thorough = functools.cache(lambda: _Space(problem, thorough=True))
+    if _is_worth_sampling(problem) and thorough().has_too_many():
+        raise _too_many()
     try:
         return _listed(_Space(problem, thorough=False))
-    except _Unlistable:
-        return _listed(_Space(problem, thorough=True))
+    except Unlistable:
+        return _listed(thorough())
 
 
 class _Space:
@@ -139,7 +144,26 @@ class _Space:
                 break
         return np.isin(np.arange(len(low)), alive)
 
-    def cases(self) -> list[Known]:
+    def in_some_case(self, rows: np.ndarray) -> np.ndarray:
+        """bool[N]: which rows belong in the list, if they are within max-nondef-actions."""
+        left = np.arange(len(rows))
+        for case in reversed(self._cases):  # a flag that is set more often allows than forbids
+            left = left[~self.possible(rows[left], rows[left], case)] if left.size else left
+        return ~np.isin(np.arange(len(rows)), left)
+
+    def has_too_many(self) -> bool:
+        """True only if the list would pass the limit."""
+        limit, step = self.problem.model.max_allowed_actions, _rows_at_once(self.default)
+
+        def belong(rows: np.ndarray) -> np.ndarray:
+            parts = (rows[at : at + step] for at in range(0, len(rows), step))
+            is_small = (rows != self.default).sum(axis=1) <= limit
+            return is_small & np.concatenate(list(map(self.in_some_case, parts)))
+
+        return walk.finds_more_than(MAX_ACTIONS, self.default, self.high, belong)
+
+    @functools.cached_property
+    def _cases(self) -> list[Known]:
         """Every combination of a few scalar state fluents, such as the phase of a turn.
 
         Two actions that need different phases pass each constraint alone, but no case.
@@ -161,23 +185,33 @@ class _Space:
 def _check_widths(columns: Columns, bounds: Interval) -> None:
     counts = bounds.high - bounds.low + 1
     for column in np.flatnonzero(counts > MAX_ACTIONS)[:1]:
-        raise _Unlistable(
+        raise Unlistable(
             f"The action {columns.owners[column]} has {int(counts[column]):,} values, and the "
             f"limit is {MAX_ACTIONS:,} joint actions. Narrow its bounds."
         )
 
 
+def _too_many() -> Unlistable:
+    return Unlistable(
+        f"The problem has more than {MAX_ACTIONS:,} joint actions, which is the limit. {_SMALLER}"
+    )
+
+
+def _is_worth_sampling(problem: Problem) -> bool:
+    """Whether the listing may be slow to pass the limit. It tries every change on every row."""
+    model = problem.model
+    count = sum(problem.initial[name].size for name in model.action_fluents)
+    has_ints = "int" in model.action_ranges.values()  # whose ranges can be slow to narrow
+    return count >= _MANY_COLUMNS and model.max_allowed_actions > 1 and not has_ints
+
+
 def _listed(space: _Space) -> JointActions:
-    cases, found = space.cases(), []
-    count = 0
+    count, found = 0, []
     for rows in _candidates(space):
-        found.append(rows[np.any([space.possible(rows, rows, case) for case in cases], axis=0)])
+        found.append(rows[space.in_some_case(rows)])
         count += len(found[-1])
         if count > MAX_ACTIONS:
-            raise _Unlistable(
-                f"The problem has more than {MAX_ACTIONS:,} joint actions, which is the limit. "
-                + _SMALLER
-            )
+            raise _too_many()
     if not count:
         raise JaxupoError(
             "No joint action satisfies the constraints. Check action-preconditions, "
@@ -220,7 +254,7 @@ def _rows_at_once(like: np.ndarray) -> int:
 
 def _check_work(work: int) -> None:
     if work > MAX_WORK:
-        raise _Unlistable(
+        raise Unlistable(
             f"Listing the joint actions takes more than {MAX_WORK:,} steps, which is the limit. "
             + _SMALLER
         )

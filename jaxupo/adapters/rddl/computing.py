@@ -27,12 +27,22 @@ class Computer(NamedTuple):
 
     Attributes:
         read: `read(fluent, flat indices) -> Value`
+        done: If given, it keeps the values of terms by their digests, so that each is traced once.
+            `read` must then keep to its answers.
     """
 
     read: Callable[[str, np.ndarray], Value]
     noise: Noise
+    done: dict[bytes, Value] | None = None
 
     def compute(self, term: Term) -> Value:
+        if self.done is None:
+            return self._computed(term)
+        if term.digest not in self.done:
+            self.done[term.digest] = self._computed(term)
+        return self.done[term.digest]
+
+    def _computed(self, term: Term) -> Value:
         if term.op == "const":
             return values.of_constant(term.data, term.kind)
         if term.op == "read":

@@ -12,10 +12,12 @@ import numpy as np
 from jaxupo.adapters.rddl import fluents, terms
 from jaxupo.adapters.rddl.actions import JointActions
 from jaxupo.adapters.rddl.computing import UNUSED_KEY, Computer, take
+from jaxupo.adapters.rddl.masks import legal_mask
 from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.adapters.rddl.terms import Term
 from jaxupo.adapters.rddl.values import Value, dtype, either, int_limit
+from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.compiler.rewriting.rounding import rounded
 from jaxupo.errors import JaxupoError
@@ -26,6 +28,8 @@ from jaxupo.problem.spaces import Action
 
 Lost = dict[str, jax.Array]  # for each fluent or rule that can lose an integer, whether it did
 Actions = JointActions | ActionSpace
+
+_FEW_ACTIONS = 32  # a fluent's column is then one word, which scalar code tests without a table
 
 
 def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
@@ -48,11 +52,19 @@ def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
         horizon=model.horizon,
         discount=model.discount,
         reset=lambda key: make_state(),
-        step=step,
+        step=packing.WithBytes(step, _fits_a_byte(model)),
         make_state=make_state,
         show_state=functools.partial(fluents.show_state, model),
         nan_advice=f"The cause may be this. {_integer_advice(at_risk)}" if at_risk else "",
         **_action_fields(problem, actions),
+    )
+
+
+def _fits_a_byte(model: Any) -> tuple[bool, ...]:
+    """For each leaf of a state, whether it is an enum or object of a type with few values."""
+    return tuple(
+        fluents.kind(model, name) == "int" and fluents.value_range(model, name)[1] < 128
+        for name in sorted(model.state_fluents)
     )
 
 
@@ -88,14 +100,14 @@ def _computer(
         is_action = name in problem.model.action_fluents
         return take(known[name], actions.columns.places(name, indices) if is_action else indices)
 
-    return Computer(read, Noise(key))
+    return Computer(read, Noise(key), {})
 
 
 def _transition(
     problem: Problem, actions: Actions, key: chex.PRNGKey, state: State, action: Action
 ) -> tuple[State, jax.Array, jax.Array | None, Lost]:
     model, known = problem.model, fluents.state_values(problem.model, state)
-    known |= {name: Value(array) for name, array in actions.flat_values(action).items()}
+    known |= {name: Value(array) for name, array in _action_values(actions, action).items()}
     computer = _computer(problem, actions, known, key)
     for name, term in problem.cpfs.items():
         known[name] = computer.compute(term).as_kind(fluents.kind(model, name))
@@ -111,12 +123,27 @@ def _transition(
     known |= fluents.state_values(problem.model, successor)
     done = None
     if (ending := _ending(problem)) is not None:
-        results["a condition on the state"] = is_over = computer.compute(ending)
+        results["a condition on the state"] = is_over = computer._replace(done={}).compute(ending)
         done = is_over.data[0]
     lost = {name: value.lost.any() for name, value in results.items() if value.lost is not None}
     reward = results["the reward"].data[0]
     reward = jnp.where(either(*lost.values()), jnp.nan, reward) if lost else reward
     return successor, reward, done, lost
+
+
+def _action_values(actions: Actions, action: Action) -> dict[str, jax.Array]:
+    """As `flat_values`. Among many listed actions, the booleans are looked up 32 at a time."""
+    values = actions.flat_values(action)
+    if not isinstance(actions, JointActions) or len(actions.rows) <= _FEW_ACTIONS:
+        return values
+    names = [name for name, value in values.items() if value.dtype == bool and value.size]
+    if tables := [actions.columns.table(name, actions.rows) != 0 for name in names]:
+        ends = np.cumsum([table.shape[1] for table in tables]).tolist()
+        words = jnp.asarray(packing.fixed_words(np.concatenate(tables, axis=1)))[action]
+        values |= zip(
+            names, jnp.split(packing.flags_of_words(words, ends[-1]), ends[:-1]), strict=True
+        )
+    return values
 
 
 def _if_at_risk(computer: Computer, rule: Term) -> Value:
@@ -146,30 +173,13 @@ def _legal_actions(problem: Problem, actions: JointActions) -> Callable[[State],
     """The mask of the constraints that listing the actions could not settle, if there are any."""
     if not actions.undecided:
         return None
+    mask = legal_mask(problem, actions)
 
-    @jax.jit
     @usual_promotion()
     def legal_actions(state: State) -> jax.Array:
-        known = fluents.state_values(problem.model, state)
-        masks = (_mask(problem, actions, known, rule) for rule in actions.undecided)
-        return functools.reduce(jnp.logical_and, masks)
+        return mask(fluents.state_values(problem.model, state))
 
-    return legal_actions
-
-
-def _mask(problem: Problem, actions: JointActions, known: dict[str, Value], rule: Term) -> Any:
-    """One constraint as bool[A], evaluated once for all actions that look the same to it."""
-    used = {term.data[0] for term in terms.walk(rule) if term.op == "read"}
-    seen = np.where([owner in used for owner in actions.columns.owners], actions.rows, 0)
-    distinct, inverse = np.unique(seen, axis=0, return_inverse=True)
-
-    def holds(chosen: dict[str, jax.Array]) -> jax.Array:
-        given = known | {name: Value(row) for name, row in chosen.items()}
-        value = _computer(problem, actions, given, UNUSED_KEY).compute(rule).as_kind("bool")
-        return either(value.data, value.lost)[0]  # in doubt it is let through, and the step objects
-
-    flags = jax.vmap(holds, axis_size=len(distinct))(actions.tables(distinct))
-    return take(Value(flags), inverse.ravel()).data
+    return jax.jit(legal_actions)
 
 
 def _check_start(problem: Problem, actions: Actions, start: State) -> None:

@@ -1,17 +1,13 @@
 """The problem that a pyRDDLGym environment poses now, which may differ from that of its files."""
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxupo.adapters.rddl import dynamics, reading
-from jaxupo.adapters.rddl.actions import joint_actions
+from jaxupo.adapters.rddl.factored import chosen_actions
 from jaxupo.adapters.rddl.problem import Problem, ground_problem, quiet
-from jaxupo.adapters.rddl.ranges import InfinitelyMany
-from jaxupo.adapters.rddl.spaces import ActionSpace
-from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import MAX_HORIZON, Domain
 
 
@@ -26,9 +22,9 @@ def settings(env: Any) -> tuple[Any, ...]:
     )
 
 
-def current_domain(env: Any) -> tuple[Domain, dynamics.Actions]:
-    """An `RDDLEnv`'s problem under its present settings."""
-    problem, actions = _with_actions(env)
+def current_domain(env: Any, form: str = "auto") -> tuple[Domain, dynamics.Actions]:
+    """An `RDDLEnv`'s problem under its present settings, with actions of this form."""
+    problem, actions = _with_actions(env, form)
     # An environment that is set to run without end is planned as far ahead as its instance lasts.
     if env.horizon <= MAX_HORIZON:
         problem.model.horizon = int(env.horizon)
@@ -36,32 +32,15 @@ def current_domain(env: Any) -> tuple[Domain, dynamics.Actions]:
     return dynamics.as_domain(problem, actions, env.model.domain_name), actions
 
 
-def _with_actions(env: Any) -> tuple[Problem, dynamics.Actions]:
+def _with_actions(env: Any, form: str) -> tuple[Problem, dynamics.Actions]:
     limit, model = _action_limit(env), env.model
     free = sum(
         len(model.variable_groundings[name])
         for name, kind in model.action_ranges.items()
         if kind != "bool" and not env.enforce_count_non_bool
     )
-    if free:
-        exact = _problem(env, limit + free, _limit_on_bools(model, limit))
-        try:
-            return exact, joint_actions(exact)
-        except JaxupoError as error:
-            too_many = error
-    problem = _problem(env, limit, [])
-    try:
-        actions = joint_actions(problem)
-    except InfinitelyMany:
-        problem = exact if free else problem
-        return problem, ActionSpace(problem)
-    if free:
-        warnings.warn(
-            "The agent counts all action fluents towards max-nondef-actions, although the "
-            f"environment counts only the bool ones. {too_many}",
-            stacklevel=2,
-        )
-    return problem, actions
+    problem = _problem(env, limit + free, _limit_on_bools(model, limit) if free else [])
+    return problem, chosen_actions(problem, form)
 
 
 def _problem(env: Any, limit: int, preconditions: list[Any]) -> Problem:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxupo.adapters.rddl.grounding import Grounder
 from jaxupo.adapters.rddl.terms import Term
 from jaxupo.errors import JaxupoError, import_extra
+from jaxupo.problem.changes import MAX_CHANGES
 
 
 class LibraryFailure(JaxupoError):
@@ -112,4 +113,12 @@ def _check_supported(model: Any) -> None:
         raise JaxupoError(
             f"The problem is partially observable ({', '.join(model.observ_fluents)}), and jaxupo "
             "plans on the full state. Use the problem's MDP version."
+        )
+    # Grounding so many would take minutes. One at a time, most may still prove to have no effect.
+    count = sum(len(model.variable_groundings[name]) for name in model.action_ranges)
+    is_discrete = "real" not in model.action_ranges.values()
+    if is_discrete and count > MAX_CHANGES and model.max_allowed_actions > 1:
+        raise JaxupoError(
+            f"The problem has {count:,} ground action fluents, and the limit is {MAX_CHANGES:,}. "
+            "Choose a smaller instance."
         )

@@ -20,6 +20,7 @@ from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import vectors
 from jaxupo.problem.domain import State
+from jaxupo.problem.factored import MultiDiscrete
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.spaces import Action, Box
 
@@ -30,23 +31,16 @@ class ActionSpace:
     """A problem's actions, each a dict with an array for each action fluent.
 
     Attributes:
-        space: A Box for each action fluent.
-        is_legal: The test of what the boxes do not settle, or None if they settle everything.
+        space: A part for each action fluent.
+        is_legal: The test of what the space does not settle, or None if it settles everything.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.model, self._problem = problem.model, problem
-        self.columns = Columns.of(problem, self.model.action_fluents)
-        self._box = Interval(*np.array(self.columns.type_range))
-        self._allows_default = np.ones(len(self.columns), bool)
-        finder = self._finder()
-        clauses = [clause for rule in problem.preconditions for clause in finder.clauses(rule)]
-        for _ in range(_PASSES):
-            self._narrow(clauses)
-        self._defaults = {name: self._default(name) for name in self.model.action_fluents}
-        varying, self._rules = self._remainder(clauses)
-        self.space = {name: self._as_box(name, varying) for name in self.model.action_fluents}
-        self.is_legal = _compiled(self._is_legal) if self._rules else None
+    def __init__(self, problem: Problem, columns: Columns) -> None:
+        self.model, self._problem, self.columns = problem.model, problem, columns
+        self.space: dict[str, Any] = {}
+        self.is_legal: Callable[[State, Action], Any] | None = None
+        self._rules: list[Term] = []
+        self._defaults = {name: problem.initial[name].ravel() for name in self.model.action_fluents}
 
     def flat_values(self, action: Action) -> dict[str, Any]:
         """Each action fluent's flat array."""
@@ -59,18 +53,64 @@ class ActionSpace:
     def assignments(self, action: Action) -> dict[str, Any]:
         """The ground fluents that differ from their defaults, as pyRDDLGym's `step` takes them."""
         names = self.model.variable_groundings
-        return {names[name][index]: value for name, index, value in self._changes(action)}
+        return {names[name][index]: value for name, index, value in self._changed(action)}
 
     def show(self, action: Action) -> str:
         """The fluents that differ from their defaults, or `noop`."""
-        texts = (fluents.assignment(self.model, *change) for change in self._changes(action))
+        texts = (fluents.assignment(self.model, *change) for change in self._changed(action))
         return " + ".join(texts) or "noop"
 
-    def _changes(self, action: Action) -> Iterable[tuple[str, int, Any]]:
+    def _changed(self, action: Action) -> Iterable[tuple[str, int, Any]]:
         for name, default in self._defaults.items():
             given = np.asarray(action[name], self.space[name].dtype).ravel()
             for index in np.flatnonzero(given != default):
                 yield name, int(index), given[index].item()
+
+    def _few_changes(self) -> list[Term]:
+        """max-nondef-actions, which counts every kind of action fluent, unless it always holds."""
+        if self.model.max_allowed_actions >= len(self.columns):
+            return []
+        left = constant([self.model.max_allowed_actions])
+        for name, default in self._defaults.items():
+            indices, kind = np.arange(default.size), fluents.kind(self.model, name)
+            changed = apply(
+                "~=", Term("read", kind, default.size, (), (name, indices)), constant(default)
+            )
+            left = apply("-", left, terms.aggregate("sum", changed, indices[None]))
+        return [apply(">=", left, constant([0]))]
+
+    def _computer(self, state: State, given: dict[str, Any]) -> Computer:
+        known = fluents.state_values(self.model, state)
+        known |= {name: Value(array) for name, array in given.items()}
+        return Computer(lambda name, indices: take(known[name], indices), Noise(UNUSED_KEY))
+
+    def _is_legal(self, state: State, action: Action) -> jax.Array:
+        computer = self._computer(state, self.flat_values(action))
+        flags = (self._holds(computer, rule).all() for rule in self._rules)
+        return functools.reduce(jnp.logical_and, flags)
+
+    @staticmethod
+    def _holds(computer: Computer, rule: Term) -> jax.Array:
+        """In doubt an action is let through, and the step objects."""
+        verdict = computer.compute(rule).as_kind("bool")
+        return either(verdict.data, verdict.lost)
+
+
+class BoxActions(ActionSpace):
+    """A Box for each action fluent, but a MultiDiscrete for an enumerated one."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, Columns.of(problem, problem.model.action_fluents))
+        self._box = Interval(*np.array(self.columns.type_range))
+        self._allows_default = np.ones(len(self.columns), bool)
+        finder = self._finder()
+        clauses = [clause for rule in problem.preconditions for clause in finder.clauses(rule)]
+        for _ in range(_PASSES):
+            self._narrow(clauses)
+        self._defaults = {name: self._default(name) for name in self.model.action_fluents}
+        varying, self._rules = self._remainder(clauses)
+        self.space = {name: self._as_part(name, varying) for name in self.model.action_fluents}
+        self.is_legal = compiled(self._is_legal) if self._rules else None
 
     def _finder(self) -> Finder:
         ends = (end[None].copy() for end in self._box)
@@ -114,26 +154,27 @@ class ActionSpace:
                 varying += own
                 if not own or len(own) < len(found) or not all(x.is_sufficient for x in own):
                     rules.append(margins.cautious(clause.as_term(), self._defaults))
-        if self.model.max_allowed_actions < len(self.columns):
-            rules.append(self._few_changes())
-        return varying, rules
+        return varying, rules + self._few_changes()
 
-    def _few_changes(self) -> Term:
-        """max-nondef-actions, which counts every kind of action fluent."""
-        left = constant([self.model.max_allowed_actions])
-        for name, default in self._defaults.items():
-            indices, kind = np.arange(default.size), fluents.kind(self.model, name)
-            changed = apply(
-                "~=", Term("read", kind, default.size, (), (name, indices)), constant(default)
-            )
-            left = apply("-", left, terms.aggregate("sum", changed, indices[None]))
-        return apply(">=", left, constant([0]))
+    def _as_part(self, name: str, varying: list[Limit]) -> Box | MultiDiscrete:
+        box, objects = self._as_box(name, varying), self.model.type_to_objects
+        if (declared := self.model.variable_ranges[name]) not in objects:
+            return box
+        count = len(objects[declared])
+        each = np.arange(count, dtype=np.float32).reshape(*[1] * len(box.shape), count)
+
+        def mask(state: State) -> Any:
+            low, high = box.limits(state)
+            return (low[..., None] <= each) & (each <= high[..., None])
+
+        own = mask if callable(box.low) or callable(box.high) else mask(None)
+        return MultiDiscrete(np.full(box.shape, count), box.dtype, mask=own, default=box.default)
 
     def _as_box(self, name: str, varying: list[Limit]) -> Box:
         shape, at = fluents.shape(self.model, name), self.columns.spans[name]
         fixed = Interval(*(end[at] for end in self._box))
         limits = [limit for limit in varying if limit.term.data[0] == name]
-        ends = _compiled(lambda state: _ends(self._computer(state, {}), limits, fixed))
+        ends = compiled(lambda state: _ends(self._computer(state, {}), limits, fixed))
 
         def bound(place: int, side: int) -> Any:
             if any(limit.side == side for limit in limits):
@@ -144,20 +185,8 @@ class ActionSpace:
         default = self._defaults[name].reshape(shape)
         return Box(bound(0, -1), bound(1, 1), shape, dtype, default=default)
 
-    def _computer(self, state: State, given: dict[str, Any]) -> Computer:
-        known = fluents.state_values(self.model, state)
-        known |= {name: Value(array) for name, array in given.items()}
-        return Computer(lambda name, indices: take(known[name], indices), Noise(UNUSED_KEY))
 
-    def _is_legal(self, state: State, action: Action) -> jax.Array:
-        computer = self._computer(state, self.flat_values(action))
-        verdicts = (computer.compute(rule).as_kind("bool") for rule in self._rules)
-        # In doubt an action is let through, and the step objects.
-        flags = (either(verdict.data, verdict.lost).all() for verdict in verdicts)
-        return functools.reduce(jnp.logical_and, flags)
-
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(usual_promotion()(function))
 
 

@@ -4,7 +4,10 @@ Constants are folded as terms are built, in NumPy's 64 bits, as the simulator co
 """
 
 import dataclasses
+import functools
+import hashlib
 import math
+import pickle
 from collections.abc import Container, Iterator
 from typing import Any
 
@@ -43,6 +46,14 @@ class Term:
     def is_finite(self) -> bool:
         """Whether it is a constant with no infinite or NaN entry."""
         return self.op == "const" and math.isfinite(self.reach)
+
+    @functools.cached_property
+    def digest(self) -> bytes:
+        """Equal for terms that are written alike."""
+        parts = map(np.asarray, self.data if isinstance(self.data, tuple) else [self.data])
+        data = [] if self.data is None else [(x.dtype.str, x.shape, x.tobytes()) for x in parts]
+        whole = self.op, self.kind, self.size, self.reach, data, [arg.digest for arg in self.args]
+        return hashlib.sha256(pickle.dumps(whole)).digest()
 
 
 def constant(values: Any, size: int | None = None) -> Term:

@@ -19,14 +19,17 @@ _DEAR_NAMES = """
     random_bits scatter scatter-add sin sinh sort tan tanh top_k
 """
 _DEAR = frozenset(_DEAR_NAMES.split())
+# With the lanes last, entries are not moved, most are bytes, and equal ones are computed once.
+_ROW_SECONDS = 6e-11
+_FREE_IN_ROWS = ("broadcast_in_dim", "gather", "reshape", "slice", "split", "squeeze", "tile")
 
 
-def estimated_seconds(jaxpr: core.Jaxpr) -> float:
-    """For one lane of many."""
-    return sum(map(_equation_seconds, jaxpr.eqns))
+def estimated_seconds(jaxpr: core.Jaxpr, in_rows: bool = False) -> float:
+    """For one lane of many. `in_rows` says that it is mapped with the lanes last."""
+    return sum(_equation_seconds(equation, in_rows) for equation in jaxpr.eqns)
 
 
-def _equation_seconds(equation: core.JaxprEqn) -> float:
+def _equation_seconds(equation: core.JaxprEqn, in_rows: bool) -> float:
     name, params = equation.primitive.name, equation.params
     inputs: list[Any] = [variable.aval for variable in equation.invars]
     outputs: list[Any] = [variable.aval for variable in equation.outvars]
@@ -39,7 +42,11 @@ def _equation_seconds(equation: core.JaxprEqn) -> float:
         channels = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
         return _PRODUCT_SECONDS * inputs[1].size / channels * outputs[0].size
     passes = _UNKNOWN_PASSES if name == "while" else params.get("length", 1)
-    called = passes * sum(map(estimated_seconds, core.jaxprs_in_params(params)))
+    called = passes * sum(estimated_seconds(x, in_rows) for x in core.jaxprs_in_params(params))
     handled = inputs if name.startswith(("reduce", "arg")) else outputs
     entries = sum(getattr(each, "size", 0) for each in handled)
+    if in_rows and (called or name in _FREE_IN_ROWS):
+        return called
+    if in_rows and name not in _DEAR:
+        return entries * _ROW_SECONDS
     return called + entries * (_DEAR_SECONDS if name in _DEAR else _PLAIN_SECONDS)

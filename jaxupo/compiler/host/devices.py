@@ -63,7 +63,14 @@ def compiler_options(devices: Sequence[Any], one_graph: bool | None = None) -> d
     return _ONE_GRAPH if one_graph and devices[0].platform == "gpu" else {}
 
 
-@functools.cache
+def sooner_compiling(devices: Sequence[Any]) -> dict[str, Any]:
+    """Further options for a program of many small kernels and few scatters.
+
+    XLA's older emitters take about a quarter less time. They run a scatter as a loop of kernels.
+    """
+    return _if_known(xla_cpu_use_fusion_emitters=False) if devices[0].platform == "cpu" else {}
+
+
 def _cpu_options() -> dict[str, Any]:
     options: dict[str, Any] = {
         # XLA stops at 256-bit vectors unless asked. Without AVX-512 the request changes nothing.
@@ -73,6 +80,11 @@ def _cpu_options() -> dict[str, Any]:
         # LLVM still vectorises at this level. The higher ones mostly unroll, and compile longer.
         "xla_backend_optimization_level": 1,
     }
+    return _if_known(**options)
+
+
+@functools.cache
+def _if_known(**options: Any) -> dict[str, Any]:
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # an XLA that has dropped an option

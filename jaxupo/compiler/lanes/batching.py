@@ -9,6 +9,7 @@ axis is the lane, and this module hands the lanes over.
 import contextvars
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -104,11 +105,15 @@ def gains_from_lanes_last(step: Any) -> bool:
     return lanes_last.gains(step.func.jaxpr, step.func.constants(*step.args))
 
 
+def suits_lanes_last(function: Any) -> bool:
+    """For a function from `hoist`."""
+    return lanes_last.suits(function.func.jaxpr, function.func.constants(*function.args))
+
+
 def keeping_lanes_last(function: Any) -> Any:
     """A function from `hoist`, which `vmap` then maps with the lanes last, if it suits that."""
-    call = function.func
-    suits = lanes_last.suits(call.jaxpr, call.constants(*function.args))
-    return jax.tree_util.Partial(dataclasses.replace(call, keeps_lanes_last=suits), *function.args)
+    call = dataclasses.replace(function.func, keeps_lanes_last=suits_lanes_last(function))
+    return jax.tree_util.Partial(call, *function.args)
 
 
 def running_as_written(function: Any, results: Tree = None) -> Any:
@@ -135,10 +140,17 @@ def jaxpr_of(function: Any) -> core.Jaxpr:
     return _hoisted(function).jaxpr
 
 
+def keeps_lanes_last(function: Any) -> bool:
+    """For a function from `hoist`, also once it is mapped over lanes."""
+    return _hoisted(function).keeps_lanes_last
+
+
 def joins_one_kernel(function: Any, lanes: int) -> bool:
     """Whether a function from `hoist` will be part of one kernel, among so many lanes."""
-    runs_apart = _hoisted(function).as_written is not None and lanes >= large.MANY_LANES
-    return not runs_apart and fits_one_kernel(jaxpr_of(function), lanes)
+    call, is_wide = _hoisted(function), lanes >= large.MANY_LANES
+    if is_wide and call.as_written is not None:
+        return False
+    return fits_one_kernel(call.jaxpr, 1 if is_wide and call.keeps_lanes_last else lanes)
 
 
 def results_of(function: Any) -> Tree:
@@ -196,6 +208,23 @@ def map_lanes(function: Callable[..., Tree], *arguments: Tree) -> Tree:
         return jax.vmap(function)(*arguments)
     finally:
         _expected_lanes.reset(token)
+
+
+def visible_lanes(array: jax.Array) -> int:
+    """The lanes of the `vmap`s over `array`. Those outside a `jit` or a loop cannot be seen."""
+    sizes = []
+
+    @jax.custom_batching.custom_vmap
+    def probe(array: jax.Array) -> jax.Array:
+        return array
+
+    @probe.def_vmap
+    def rule(size: Any, batched: list[bool], array: jax.Array) -> tuple[jax.Array, bool]:
+        sizes.append(size if isinstance(size, int) else 1)
+        return probe(array), batched[0]
+
+    probe(array)
+    return math.prod(sizes)
 
 
 def _with_lanes(lanes: int, node: Any, axes: Tree) -> Any:

@@ -42,6 +42,7 @@ _PLAIN_NAMES = """
     reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round
     rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
     split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    xla_metadata_call
 """
 PLAIN = frozenset(_PLAIN_NAMES.split())
 # XLA hands these reductions to a library from this many entries on, unless their type is plain.
@@ -100,7 +101,16 @@ def many_kernels() -> Any:
 
 def fits_one_kernel(jaxpr: core.Jaxpr, lanes: int = 1) -> bool:
     """With several `lanes`, whether it is likely to fit once it is mapped over them."""
-    return not (os.environ.get(OFF_VARIABLE) or _is_off.get()) and is_all_plain(jaxpr, lanes)
+    return not _is_turned_off() and is_all_plain(jaxpr, lanes)
+
+
+def wants_one_kernel() -> bool:
+    """Whether `in_one_kernel` would make a kernel here, of operations that allow it."""
+    return stays_on_one_cpu() and not _is_turned_off()
+
+
+def _is_turned_off() -> bool:
+    return bool(os.environ.get(OFF_VARIABLE)) or _is_off.get()
 
 
 def with_fallback(build: Callable[[], Built]) -> Built:
@@ -122,6 +132,15 @@ def with_fallback(build: Callable[[], Built]) -> Built:
 def computed_once(value: jax.Array) -> jax.Array:
     """`value`, which XLA would otherwise compute anew inside whatever uses it."""
     return lax.broadcast(value, (2,)).max(axis=0)  # XLA does not repeat a reduction
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """`array` of any type, at the end of a CPU's loop. It is not copied."""
+    return _identity(array)
+
+
+# XLA fuses nothing across a call that it may not inline.
+_identity = jax.jit(_tagged(lambda array: array, inlineable="false"))
 
 
 def expected_platform() -> str:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.kernels import stored
 
 _LEAST_ENTRIES = 32  # of a large state's arrays, in all
 MANY_LANES = 16  # with fewer, neither way beats the dense form in one kernel
@@ -119,8 +120,14 @@ def from_carry(carry: Any) -> Any:
     return _for_each(_Moved, lambda moved: Marked(_lanes_last(moved)), carry)
 
 
+def _holds_bytes(leaf: jax.Array) -> bool:
+    return leaf.dtype.itemsize == 1 and math.prod(leaf.shape[:-1]) > 1
+
+
 def updated_carry(condition: jax.Array, state: Any, carry: Any) -> Any:
     """`carry`, with `state` in the lanes where `condition` (bool[L]) holds."""
+    if not is_accelerated() and any(map(_holds_bytes, jax.tree.leaves(state))):
+        condition = stored(condition)  # XLA would compute it for each row, and in wider numbers
 
     def chosen(axis: int, new: jax.Array, old: jax.Array) -> jax.Array:
         return lax.select(lax.broadcast_in_dim(condition, new.shape, (axis,)), new, old)

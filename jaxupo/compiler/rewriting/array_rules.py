@@ -277,7 +277,7 @@ def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: An
 
 
 # These only move entries, and take no program and no type.
-_MOVES: dict[str, Callable[..., Any]] = {
+MOVES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("copy", "stop_gradient", "reshard", "pvary"), lambda x, **_: x),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
@@ -300,7 +300,7 @@ def _moving(move: Callable[..., Any]) -> Callable[..., Any]:
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    **{name: _moving(move) for name, move in _MOVES.items()},
+    **{name: _moving(move) for name, move in MOVES.items()},
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _REDUCERS.items()},
     **{f"cum{name}": functools.partial(_running, op) for name, op in _REDUCERS.items()},
     "argmax": functools.partial(_extreme, "gt"),

@@ -28,8 +28,14 @@ _MOST_ENTRIES = 2_000_000  # in all the arrays along the way
 _MOST_INPUTS = 512  # entries of one traced array
 
 
-def unrolled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any] | None:
-    """A function that computes the same, or None if it is too large or has no scalar form."""
+def unrolled(
+    function: Callable[..., Any], *examples: Any, most: int | None = None
+) -> Callable[..., Any] | None:
+    """A function that computes the same, or None if it is too large or has no scalar form.
+
+    Args:
+        most: The operations that it may have, if fewer than usual.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     try:
         program, outputs = _program(closed)
@@ -37,7 +43,7 @@ def unrolled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]
         return None
     live = program.live(number for output in outputs for number in output.ravel().tolist())
     ops = [program.nodes[number].op for number in live]
-    if "key" in ops or len(ops) - ops.count("const") > _MOST_OPERATIONS:
+    if "key" in ops or len(ops) - ops.count("const") > (most or _MOST_OPERATIONS):
         return None
 
     def call(*arguments: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 from jaxupo.agents import AGENTS
 from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.evaluation.evaluator import MAX_EPISODES, MAX_SEED
-from jaxupo.options import OPTIONS
+from jaxupo.options import AUTO, OPTIONS
 from jaxupo.problem import checks
 from jaxupo.problem.domain import MAX_HORIZON
 
@@ -107,10 +107,19 @@ def _instance(key: str, value: Any) -> int | str:
     return checks.whole_number(key, value)
 
 
+def _agent(key: str, value: Any) -> str:
+    if (name := checks.choice(key, value, (*AGENTS, AUTO))) == AUTO:
+        raise JaxupoError(
+            f"A sweep compares the same agents on all problems, so it cannot take {AUTO}. Name "
+            f"them. `jaxupo run DOMAIN --agent {AUTO}` says which it would pick."
+        )
+    return name
+
+
 _count = functools.partial(checks.whole_number, low=1, high=MAX_EPISODES)
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "domains": _domain,
-    "agent": functools.partial(checks.choice, choices=AGENTS),
+    "agent": _agent,
     "set": _table,
     "instance": _instance,
     "horizon": functools.partial(checks.whole_number, low=1, high=MAX_HORIZON),

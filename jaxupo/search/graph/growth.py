@@ -19,8 +19,6 @@ def grow(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> tup
     walkers = walking.walk(lane, streams, graph, walkers)
     owners = outcomes.identify(lane.simulator(count), walkers.state)
     known = computed_once(rows.find(graph.rows, nodes.table, owners))
-    # Never true. With the write waiting for the read, XLA need not copy the ring's owners.
-    owners = Stream(*(jnp.where(known < ABSENT, 0, word) for word in owners))
     counts, scenarios = (
         jnp.where(known == ABSENT, 0, pick(x, known)) for x in (nodes.counts, nodes.scenarios)
     )
@@ -34,11 +32,17 @@ def grow(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> tup
         counts=put(nodes.counts, node, counts + twins),
         scenarios=put(nodes.scenarios, node, scenarios + twins),
     )
-    new, finite = outcomes.sample(
-        lane, graph.stream, walkers.state, walkers.depth, owners, scenarios + rank
-    )
-    walkers = walking.regroup(streams, walkers._replace(finite=walkers.finite & finite), counts)
-    return _added(lane, graph._replace(nodes=nodes), new), walkers
+    starts = outcomes.Starts(walkers.state, walkers.depth, owners, known, scenarios + rank)
+    new, successors, finite = outcomes.sample(lane, streams.fold(-1), graph, starts)
+    children = computed_once(rows.find(graph.rows, nodes.table, new.successors))
+    # The new rows are not in the ring yet, so their own states are not found there.
+    children = jnp.where(new.successors.low == owners.low[:, None], node[:, None], children)
+    sampled = new, successors, jnp.where(children == ABSENT, 0, pick(nodes.counts, children))
+    walkers = walkers._replace(finite=walkers.finite & finite)
+    # Never true. With the writes waiting for the reads, XLA need not copy the ring.
+    cursor = jnp.where(children.min() < ABSENT, 0, graph.cursor)
+    graph = _added(lane, graph._replace(nodes=nodes, cursor=cursor), new)
+    return graph, walking.regroup(lane, streams, walkers, sampled, counts == 0)
 
 
 def _added(lane: GraphLane, graph: Graph, new: Rows) -> Graph:
@@ -48,11 +52,17 @@ def _added(lane: GraphLane, graph: Graph, new: Rows) -> Graph:
         return jax.lax.dynamic_update_slice_in_dim(old, fresh.astype(old.dtype), graph.cursor, 0)
 
     discount = lane.query.discount
-    later = rows.beyond(new, lane.valued_steps() - 1, discount)
+    later = rows.beyond(new.intercepts, new.slopes, lane.valued_steps() - 1, discount)
     q = new.rewards + (later if discount is None else discount * later)
     nodes = graph.nodes._replace(
         q=written(graph.nodes.q, q),
         signatures=written(graph.nodes.signatures, rows.signatures(new)),
     )
+    if graph.is_useful is not None and new.actions is not None and nodes.actions is not None:
+        nodes = nodes._replace(actions=written(nodes.actions, new.actions))
+        every = jnp.arange(len(graph.is_useful), dtype=jnp.int32)
+        graph = graph._replace(
+            is_useful=graph.is_useful | (new.actions.reshape(-1, 1) == every).any(axis=0)
+        )
     cursor = (graph.cursor + len(new.scenarios)) % len(graph.rows.scenarios)
     return graph._replace(rows=jax.tree.map(written, graph.rows, new), nodes=nodes, cursor=cursor)

@@ -1,13 +1,18 @@
-"""Sampling rows: every action in each walker's state, and a rough value of each successor."""
+"""Sampling rows: the actions in each walker's state, and a rough value of each successor."""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets, rollout
-from jaxupo.search.graph import rows
-from jaxupo.search.graph.rows import Rows
+from jaxupo.search import action_sets, copies, rollout
+from jaxupo.search.graph import columns, rows
+from jaxupo.search.graph.rows import ABSENT, Graph, Rows
 from jaxupo.search.graph.shape import LEAF_STEPS, GraphLane
 from jaxupo.search.rollout import Rollout, Simulator, steps_worth
 from jaxupo.search.task import Scenario
@@ -15,6 +20,11 @@ from jaxupo.search.task import Scenario
 
 def identify(simulator: Simulator, state: State) -> Stream:
     return simulator.model.fingerprint(jnp.zeros_like(simulator.limit), state)
+
+
+def scenario_of(graph: Graph, state: Stream, number: jax.Array) -> Scenario:
+    """Each state has its own. Shared ones would give all young nodes the same error."""
+    return Scenario.of(graph.stream.offset(state.low), number)
 
 
 def first_step(
@@ -29,43 +39,83 @@ def first_step(
     return state, reward, done
 
 
+class Starts(NamedTuple):
+    """Where the new rows are sampled, [K] each. `nodes` has ABSENT for a state that has none."""
+
+    states: State
+    depths: jax.Array
+    owners: Stream
+    nodes: jax.Array
+    scenarios: jax.Array
+
+
 def sample(
-    lane: GraphLane,
-    stream: Stream,
-    states: State,
-    depths: jax.Array,
-    owners: Stream,
-    scenarios: jax.Array,
-) -> tuple[Rows, jax.Array]:
-    """A row for each of K states, and bool[K]: whether all its numbers were finite."""
-    count, actions, length = len(scenarios), lane.shape.num_actions, lane.settings.rollout_length
+    lane: GraphLane, stream: Stream, graph: Graph, starts: Starts
+) -> tuple[Rows, State, jax.Array]:
+    """A row for each of K states and streams, its successors, and bool[K]: whether it is finite.
+
+    The successors have a last axis of MK, by column and then by walker.
+    """
+    count, width, length = len(starts.depths), lane.shape.columns, lane.settings.rollout_length
     steps = LEAF_STEPS if length is None else min(length, LEAF_STEPS)
-    state, scenario, steps_left = jax.tree.map(
-        lambda leaf: jnp.repeat(leaf, actions, axis=-1),
-        (states, Scenario.of(stream, scenarios), lane.query.steps_left - depths),
-    )
-    simulator = lane.simulator(count * actions)._replace(
+    scenario = scenario_of(graph, starts.owners, starts.scenarios)
+    actions, (state, reward, done) = _first_steps(lane, stream, graph, starts, scenario)
+    scenario, steps_left = _tiled((scenario, lane.query.steps_left - starts.depths), width)
+    simulator = lane.simulator(count * width)._replace(
         steps_left=steps_left,
         limit=jnp.clip(steps_left, 1, steps + 1),
         most_steps=steps,
         length=steps,
     )
-    action = jnp.tile(jnp.arange(actions, dtype=jnp.int32), count)
-    state, reward, done = first_step(simulator, scenario, state, action)
-    played = rollout.play_on(simulator, scenario, state, jnp.ones_like(action), done)
-    kinds = jnp.where(done, rows.ENDS, rows.GOES_ON).reshape(count, actions)
-    if simulator.model.legal is not None:
-        legal = action_sets.unpack(simulator.model.legal(states), actions).T
-        kinds = jnp.where(legal, kinds, rows.ILLEGAL)
-    is_used = (kinds != rows.ILLEGAL) & (lane.limit > 0)
-    outcomes = reward, identify(simulator, state), *_leaf_estimate(simulator, reward, played)
-    outcomes = jax.tree.map(lambda x: jnp.where(is_used, x.reshape(count, actions), 0), outcomes)
-    reward, successors, intercepts, slopes = outcomes
-    is_finite = jnp.isfinite(reward) & jnp.isfinite(intercepts) & jnp.isfinite(slopes)
-    reward, *estimate = (jnp.where(is_finite, x, 0) for x in (reward, intercepts, slopes))
-    scenarios = jnp.where(lane.limit > 0, scenarios, 0)  # play is over, so the row stays unused
-    new = Rows(owners, scenarios, kinds.astype(jnp.int8), reward, successors, *estimate)
-    return new, is_finite.all(axis=1)
+    played = rollout.play_on(simulator, scenario, state, jnp.ones_like(steps_left), done)
+    is_used = (actions != ABSENT).ravel() & (lane.limit > 0)
+    kinds = jnp.where(done, rows.ENDS, rows.GOES_ON)
+    outcomes = kinds, identify(simulator, state), reward, *_leaf_estimate(simulator, reward, played)
+    kinds, successors, *reals = jax.tree.map(
+        lambda x: computed_once(jnp.where(is_used, x, 0)).reshape(width, count).T, outcomes
+    )
+    is_finite = functools.reduce(jnp.logical_and, map(jnp.isfinite, reals))
+    reward, intercepts, slopes = (jnp.where(jnp.isfinite(x), x, 0) for x in reals)
+    scenarios = jnp.where(lane.limit > 0, starts.scenarios, 0)  # else play is over, so it is unused
+    own = actions.T if lane.shape.candidates else None
+    new = Rows(starts.owners, scenarios, kinds, reward, successors, intercepts, slopes, own)
+    return new, state, is_finite.all(axis=1)
+
+
+def _tiled(tree: Any, copies: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.tile(leaf, copies), tree)
+
+
+def _first_steps(
+    lane: GraphLane, stream: Stream, graph: Graph, starts: Starts, scenario: Scenario
+) -> tuple[jax.Array, Any]:
+    """The columns' actions, int32[M, K] or ABSENT, and their `first_step` as [..., MK]."""
+    tried = _actions_to_try(lane, stream, graph, starts)
+    simulator = lane.simulator(tried.size)
+    scenario, states = _tiled((scenario, starts.states), len(tried))
+    outcome = first_step(simulator, scenario, states, jnp.maximum(tried, 0).ravel())
+    if graph.is_useful is None:
+        return tried, outcome
+    signatures = copies.signature(identify(simulator, outcome[0]), *outcome[1:])
+    places = columns.distinct(
+        stream, tried, signatures.reshape(tried.shape), graph.is_useful, lane.shape.columns
+    )
+    flat = places * tried.shape[1] + jnp.arange(tried.shape[1], dtype=jnp.int32)
+    kept = jax.tree.map(lambda leaf: jnp.take(leaf, flat.ravel(), axis=-1, mode="clip"), outcome)
+    return jnp.where(places == ABSENT, ABSENT, pick(tried.ravel(), flat)), kept
+
+
+def _actions_to_try(lane: GraphLane, stream: Stream, graph: Graph, starts: Starts) -> jax.Array:
+    """int32[M + B, K], legal or ABSENT."""
+    size, count = lane.shape.num_actions, len(starts.depths)
+    legal, of_states = jnp.ones((size, count), bool), lane.simulator(count).model.legal
+    if of_states is not None:
+        legal = action_sets.unpack(of_states(starts.states), size)
+    if graph.is_useful is None or graph.nodes.actions is None:
+        return jnp.where(legal, jnp.arange(size, dtype=jnp.int32)[:, None], ABSENT)
+    own = jnp.where(starts.nodes == ABSENT, ABSENT, pick(graph.nodes.actions, starts.nodes).T)
+    others = columns.candidates(stream, lane.shape.candidates, legal, graph.is_useful)
+    return jnp.concatenate([own, others])
 
 
 def _leaf_estimate(

@@ -1,4 +1,4 @@
-"""The sampled model. A row is what every action gave in one state, in one scenario."""
+"""The sampled model. A row is what the actions gave in one state, in one scenario."""
 
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
+from jaxupo.search.copies import signature
 from jaxupo.search.graph.shape import GraphShape
 from jaxupo.search.rollout import steps_worth
 
@@ -27,11 +28,12 @@ class Rows(NamedTuple):
     Attributes:
         owners: The fingerprints of their states, each uint32[R].
         scenarios: int32[R], the number of each row's scenario, from 1. It is 0 for an unused row.
-        kinds: int8[R, A], ILLEGAL, ENDS or GOES_ON.
-        rewards: float[R, A]
-        successors: Fingerprints, each uint32[R, A].
-        intercepts, slopes: float[R, A]. A successor that is no node is worth the intercept, and
+        kinds: int8[R, M], ILLEGAL, ENDS or GOES_ON.
+        rewards: float[R, M]
+        successors: Fingerprints, each uint32[R, M].
+        intercepts, slopes: float[R, M]. A successor that is no node is worth the intercept, and
             the slope for each step that is left.
+        actions: int32[R, M], or ABSENT. None if column m holds action m.
     """
 
     owners: Stream
@@ -41,6 +43,7 @@ class Rows(NamedTuple):
     successors: Stream
     intercepts: jax.Array
     slopes: jax.Array
+    actions: jax.Array | None
 
 
 @exportable("Nodes")
@@ -51,8 +54,9 @@ class Nodes(NamedTuple):
         table: int32[2 T + 1], one more than a node, or 0. Each half of a fingerprint has T slots.
             The last takes the writes that are not wanted.
         counts, scenarios: int32[R], the node's rows, and its latest scenario.
-        q: float[R, A], Q with as many steps left as the root has.
-        signatures: uint32[R, A], equal for actions whose outcomes have agreed. 0 if illegal.
+        q: float[R, M], Q with as many steps left as the root has.
+        signatures: uint32[R, M], equal for actions whose outcomes have agreed. 0 if illegal.
+        actions: As in `Rows`. A row's column counts only if it has the node's action.
     """
 
     table: jax.Array
@@ -60,6 +64,7 @@ class Nodes(NamedTuple):
     scenarios: jax.Array
     q: jax.Array
     signatures: jax.Array
+    actions: jax.Array | None
 
 
 @exportable("Graph")
@@ -67,9 +72,10 @@ class Graph(NamedTuple):
     """The sampled model. All zeros make an empty one.
 
     Attributes:
-        stream: The source of the scenarios, which every node shares.
+        stream: The source of the scenarios.
         cursor: int32 scalar, the oldest row.
         sequence: int32[H], the best open-loop sequence.
+        is_useful: bool[A], whether an action has ever had a column. None if each has its own.
     """
 
     rows: Rows
@@ -77,10 +83,11 @@ class Graph(NamedTuple):
     stream: Stream
     cursor: jax.Array
     sequence: jax.Array
+    is_useful: jax.Array | None
 
 
 def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
-    size, num_actions, steps = shape.rows, shape.num_actions, shape.steps
+    size, steps = shape.rows, shape.steps
 
     def zeros(dtype: Any, *shape: int) -> jax.Array:
         return jnp.zeros(shape, dtype)
@@ -88,20 +95,25 @@ def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
     def streams(*shape: int) -> Stream:
         return Stream(zeros(jnp.uint32, *shape), zeros(jnp.uint32, *shape))
 
-    wide, numbers = (size, num_actions), zeros(jnp.int32, size)
+    wide, numbers = (size, shape.columns), zeros(jnp.int32, size)
     reals, slots = (
         zeros(dtype, *wide),
         max(1 << (_SLOTS_PER_ROW * size).bit_length(), _FEWEST_SLOTS),
     )
-    rows = Rows(streams(size), numbers, zeros(jnp.int8, *wide), reals, streams(*wide), reals, reals)
-    nodes = Nodes(
-        zeros(jnp.int32, 2 * slots + 1),
-        numbers,
-        numbers,
-        reals,
-        zeros(jnp.uint32, *wide),
-    )
-    return Graph(rows, nodes, streams(), zeros(jnp.int32), zeros(jnp.int32, steps))
+    actions = zeros(jnp.int32, *wide) if shape.candidates else None
+    is_useful = zeros(bool, shape.num_actions) if shape.candidates else None
+    kinds, table = zeros(jnp.int8, *wide), zeros(jnp.int32, 2 * slots + 1)
+    rows = Rows(streams(size), numbers, kinds, reals, streams(*wide), reals, reals, actions)
+    nodes = Nodes(table, numbers, numbers, reals, zeros(jnp.uint32, *wide), actions)
+    return Graph(rows, nodes, streams(), zeros(jnp.int32), zeros(jnp.int32, steps), is_useful)
+
+
+def action_of(nodes: Nodes, node: jax.Array, column: jax.Array) -> jax.Array:
+    return column if nodes.actions is None else entry(nodes.actions, node, column)
+
+
+def entry(array: jax.Array, row: jax.Array, column: jax.Array) -> jax.Array:
+    return pick(array.ravel(), row * array.shape[1] + column)
 
 
 def emptied(graph: Graph, where: jax.Array) -> Graph:
@@ -146,21 +158,21 @@ def find(rows: Rows, table: jax.Array, fingerprint: Stream) -> jax.Array:
 
 
 def signatures(rows: Rows) -> jax.Array:
-    """uint32[R, A], a hash of each outcome. Those of a node are the sums over its rows."""
-    reward = jax.lax.bitcast_convert_type(rows.rewards.astype(jnp.float32), jnp.uint32)
-    return jnp.where(rows.kinds == ILLEGAL, 0, (rows.successors.low + reward) >> 12 | 1)
+    """uint32[R, M], a hash of each outcome. Those of a node are the sums over its rows."""
+    own = signature(rows.successors, rows.rewards, rows.kinds == ENDS)
+    return jnp.where(rows.kinds == ILLEGAL, 0, own >> 8 | 1)
 
 
-def beyond(rows: Rows, steps: Any, discount: jax.Array | None) -> jax.Array:
-    """float[R, A], the rough value of each successor with so many steps left."""
-    return jnp.where(steps > 0, rows.intercepts + rows.slopes * steps_worth(steps, discount), 0)
+def beyond(intercepts: jax.Array, slopes: jax.Array, steps: Any, discount: Any) -> jax.Array:
+    """float[R, M], the rough value of each successor with so many steps left."""
+    return jnp.where(steps > 0, intercepts + slopes * steps_worth(steps, discount), 0)
 
 
-def best_columns(ranks: jax.Array, axis: int = 1) -> jax.Array:
-    """The argmax over the actions, to within the low bits of the uint32. XLA's is far slower."""
-    mask = np.uint32((1 << (ranks.shape[axis] - 1).bit_length()) - 1)
-    places = jax.lax.broadcasted_iota(jnp.uint32, ranks.shape, axis)
-    return ((ranks & ~mask | places).max(axis=axis) & mask).astype(jnp.int32)
+def best_columns(ranks: jax.Array) -> jax.Array:
+    """The argmax of each column, to within the low bits of the uint32. XLA's is far slower."""
+    mask = np.uint32((1 << (len(ranks) - 1).bit_length()) - 1)
+    places = jax.lax.broadcasted_iota(jnp.uint32, ranks.shape, 0)
+    return ((ranks & ~mask | places).max(axis=0) & mask).astype(jnp.int32)
 
 
 def as_ranks(values: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """The sizes of a graph search's arrays."""
 
 import dataclasses
+import math
 
 from jaxupo.search.batch import LEAST_BATCHES, Lane, affordable_batch
 from jaxupo.search.sequences import edits
@@ -9,7 +10,13 @@ from jaxupo.search.task import Request, Shape
 # Trajectories. Fewer leave a CPU's loops short, and more leave a small budget too few rounds.
 _USUAL_BATCH = 512
 _MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
-_MOST_OUTCOMES_A_PASS = 1024  # so that many actions still leave the walkers many passes
+_MOST_STEPS_A_PASS = 3000  # past which there are half as many, so that they get many passes
+# The columns grow as the root of the outcomes, in steps of 8. More would leave fewer rows, and
+# fewer would more often leave out a distinct action. Up to twice as many actions all get one.
+_FEWEST_COLUMNS, _ROWS_PER_SQUARED = 16, 100
+_CANDIDATES_PER_COLUMN = 8  # more find a rare distinct action sooner, and make a row dearer
+# Of a budget's steps, for finding copies among the root's actions. More see rarer differences.
+_COPY_SHARE, _FEWEST_COPY_SCENARIOS, _MOST_COPY_SCENARIOS = 0.02, 4, 2**16
 # With more steps left, the policy for this many is used. Solving takes time and memory for each.
 _MOST_STEPS = 1024
 # A timed search has room for about the outcomes of one decision, as measured on competition
@@ -17,7 +24,7 @@ _MOST_STEPS = 1024
 _OUTCOMES_A_SECOND, _USUAL_STEPS = 1.5e6, 64
 _MOST_TIMED_OUTCOMES = 4_000_000  # 0.5 GB
 # Of random play after each outcome, to value it. Longer gives fewer outcomes. Tuned on the paper's
-# domains and some competition problems, as were the constants of `walking` and `search`.
+# domains and some competition problems, as were the constants of `walking` and `trend`.
 LEAF_STEPS = 4
 
 
@@ -28,15 +35,26 @@ class GraphShape(Shape):
     Attributes:
         rows, walkers, steps: R, K and H. There are no walkers if `seconds` has no room for a row.
         continuations: How many policies each root action enters the race with, of those in `arms`.
+        columns: M, the outcomes in a row.
+        candidates: B, the further actions that a row tries, or 0 if each action has a column.
+        copy_scenarios: In which the root's actions are compared, if there are candidates.
     """
 
     rows: int
     walkers: int
     steps: int
     continuations: int
+    columns: int
+    candidates: int
+    copy_scenarios: int
+
+    @property
+    def pass_iterations(self) -> int:
+        """What a row for each walker counts as. A candidate takes one step, and no rollout."""
+        return self.walkers * (self.columns + self.candidates // (1 + LEAF_STEPS))
 
     def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
-        outcomes = max(self.rows * self.num_actions, 4 * self.batch)
+        outcomes = max(self.rows * self.columns, 4 * self.batch)
         policy = 2 * 2 * self.steps * self.rows
         return 32 * float_bytes * outcomes + policy + super().lane_bytes(is_accelerated)
 
@@ -48,25 +66,45 @@ def graph_shape(request: Request) -> GraphShape:
     settings, count = request.settings, request.num_actions
     # A fixed budget gives every action both its arms. A timed one must be able to stop sooner.
     batch = affordable_batch(request, max(_USUAL_BATCH, 2 * count * (settings.seconds is None)))
-    walkers = min(max(_MOST_OUTCOMES_A_PASS // count, 1), _MOST_WALKERS)
-    steps = min(request.lookahead, _MOST_STEPS)
-    outcomes = iterations = settings.as_arrays().capacity or 0
-    if settings.seconds is not None:
-        room = settings.seconds * _OUTCOMES_A_SECOND * min(_USUAL_STEPS / steps, 1)
-        if request.step_seconds:
-            affordable = settings.seconds / ((1 + LEAF_STEPS) * request.step_seconds)
-            walkers = min(walkers, int(affordable / (2 * LEAST_BATCHES * count)))
-            room = min(room, 4 * affordable)
-        outcomes = outcomes or int(min(room, _MOST_TIMED_OUTCOMES))
-    # Random play enters only if one batch shows all arms, and if it is cut like the graph's policy.
-    has_rival = 3 * count <= batch and settings.rollout_length is None
+    steps, outcomes = min(request.lookahead, _MOST_STEPS), _outcomes(request)
+    columns = max(math.isqrt(outcomes // _ROWS_PER_SQUARED) // 8 * 8, _FEWEST_COLUMNS)
+    columns = count if count <= 2 * columns else columns
+    candidates = min(_CANDIDATES_PER_COLUMN * columns, count) * (columns < count)
+    walkers, iterations = _walkers(request, columns, candidates), settings.as_arrays().capacity or 0
+    budget = iterations * request.lookahead if settings.seconds is None else _affordable(request)
     return GraphShape(
         num_actions=count,
         iterations=iterations,
         lookahead=request.lookahead,
         batch=batch,
-        rows=(walkers and walkers * max(outcomes // (walkers * count), 2)) or 1,
+        rows=(walkers and walkers * max(outcomes // (walkers * columns), 2)) or 1,
         walkers=walkers,
         steps=steps,
-        continuations=1 if batch < edits.LEAST_BATCH else 2 + has_rival,
+        continuations=1 if batch < edits.LEAST_BATCH else 2,
+        columns=columns,
+        candidates=candidates,
+        copy_scenarios=max(
+            int(min(_COPY_SHARE * budget / count, _MOST_COPY_SCENARIOS)), _FEWEST_COPY_SCENARIOS
+        ),
     )
+
+
+def _affordable(request: Request) -> float:
+    """The steps that a timed search has time for."""
+    seconds = request.settings.seconds
+    return seconds / request.step_seconds if seconds and request.step_seconds else math.inf
+
+
+def _outcomes(request: Request) -> int:
+    """That the ring has room for."""
+    settings, steps = request.settings, min(request.lookahead, _MOST_STEPS)
+    if (capacity := settings.as_arrays().capacity) or settings.seconds is None:
+        return capacity or 0
+    room = settings.seconds * _OUTCOMES_A_SECOND * min(_USUAL_STEPS / steps, 1)
+    return int(min(room, 4 * _affordable(request) / (1 + LEAF_STEPS), _MOST_TIMED_OUTCOMES))
+
+
+def _walkers(request: Request, columns: int, candidates: int) -> int:
+    row = (1 + LEAF_STEPS) * columns + candidates
+    usual = _MOST_WALKERS if row * _MOST_WALKERS <= _MOST_STEPS_A_PASS else _MOST_WALKERS // 2
+    return int(min(usual, _affordable(request) / (2 * LEAST_BATCHES * row)))

@@ -1,13 +1,14 @@
 """Value iteration on the sampled model, for every number of steps left."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.lanewise import pick, set_row
+from jaxupo.compiler.lanes import loops, scatters
+from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
+from jaxupo.compiler.lanes.lanewise import get_row, pick, set_row
 from jaxupo.search.batch import ANY
 from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph, Nodes, Rows
@@ -16,139 +17,168 @@ from jaxupo.search.rollout import steps_worth
 
 # Of one node, the latest that count. A float32 sum of more would lose more than they add.
 _MOST_ROWS = 2**16
+# Of a successor that is no node, against one that is. Random play undervalues it, so at 1 the good
+# plans fade with each step whose outcomes the graph holds only in part. At 0, it would hide risks.
+_OUTSIDE_WEIGHT = 1 / 16
 
 
 class Solution(NamedTuple):
     """The best actions of a graph.
 
     Attributes:
-        policy: int16[H, R], each node's best action by steps left.
-        greedy_sequence: int32[H], the best actions from the root along its best-known outcomes.
+        policy: int16[H, R], each node's best column by steps left.
+        ahead: int32[R, M]. Of the nodes that a column has led to, that with most rows, or ABSENT.
     """
 
     policy: jax.Array
-    greedy_sequence: jax.Array
+    ahead: jax.Array
 
     @classmethod
     def empty(cls, graph: Graph) -> "Solution":
-        return cls(
-            jnp.zeros((len(graph.sequence), len(graph.rows.scenarios)), jnp.int16), graph.sequence
-        )
+        policy = jnp.zeros((len(graph.sequence), len(graph.rows.scenarios)), jnp.int16)
+        return cls(policy, jnp.full(graph.rows.kinds.shape, ABSENT, jnp.int32))
 
 
-def best_action(policy: jax.Array, node: jax.Array, steps_left: jax.Array) -> jax.Array:
-    row = jnp.clip(steps_left, 1, len(policy)) - 1
-    return pick(policy.ravel(), row * policy.shape[1] + node).astype(jnp.int32)
+def advice(
+    nodes: Nodes, solution: Solution, node: jax.Array, steps_left: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A node's best action, and the best-known node after it. Without a node, ANY and ABSENT."""
+    policy = solution.policy
+    column = rows.entry(policy, jnp.clip(steps_left, 1, len(policy)) - 1, node).astype(jnp.int32)
+    action, after = rows.action_of(nodes, node, column), rows.entry(solution.ahead, node, column)
+    return jnp.where(node == ABSENT, ANY, action), jnp.where(node == ABSENT, ABSENT, after)
 
 
-def root_node(lane: GraphLane, own: Rows, table: jax.Array) -> jax.Array:
-    return rows.find(own, table, lane.model.fingerprint(jnp.int32(0), lane.query.state))
+def greedy_sequence(lane: GraphLane, graph: Graph, solution: Solution) -> jax.Array:
+    """int32[H], the best actions from the root along its best-known outcomes."""
+
+    def follow(node: jax.Array, depth: jax.Array) -> tuple[jax.Array, jax.Array]:
+        action, after = advice(graph.nodes, solution, node, lane.limit - depth)
+        return after, action
+
+    depths = jnp.arange(len(solution.policy), dtype=jnp.int32)
+    return loops.scan(follow, root_node(lane, graph), depths)[1]
+
+
+def root_node(lane: GraphLane, graph: Graph) -> jax.Array:
+    root = lane.model.fingerprint(jnp.int32(0), lane.query.state)
+    return rows.find(graph.rows, graph.nodes.table, root)
 
 
 def solve(lane: GraphLane, graph: Graph) -> tuple[Graph, Solution]:
     """The graph with its nodes up to date, and their best actions."""
-    own, size = graph.rows, len(graph.rows.scenarios)
+    nodes, solution = in_one_kernel(lambda: _solved(lane, graph))
+    return graph._replace(nodes=nodes), solution
+
+
+def _solved(lane: GraphLane, graph: Graph) -> tuple[Nodes, Solution]:
+    own, zeros = graph.rows, jnp.zeros_like(graph.rows.scenarios)
     table = _table(own, graph.cursor, jnp.zeros_like(graph.nodes.table))
-    owners = jnp.where(own.scenarios > 0, rows.find(own, table, own.owners), ABSENT)
-    owners = jnp.where(owners == ABSENT, size, owners)
-    latest = jnp.zeros(size, jnp.int32).at[owners].max(own.scenarios, mode="drop")
-    owners = jnp.where(own.scenarios > pick(latest, owners) - _MOST_ROWS, owners, size)
+    owners = rows.find(own, table, own.owners)
+    counts, owners = (own.scenarios > 0) & (owners != ABSENT), jnp.maximum(owners, 0)
+    latest = scatters.raised(zeros, owners, own.scenarios * counts)
+    counts &= own.scenarios > pick(latest, owners) - _MOST_ROWS
+    is_used, actions = counts[:, None], None
+    if own.actions is not None:
+        claimed = jnp.where(is_used, own.actions, ABSENT)
+        actions = scatters.raised(jnp.full_like(claimed, ABSENT), owners, claimed)
+        is_used &= own.actions == pick(actions, owners)
+    own = own._replace(kinds=jnp.where(is_used, own.kinds, rows.ILLEGAL))
     children = jnp.where(own.kinds == rows.GOES_ON, rows.find(own, table, own.successors), ABSENT)
-    counts = _by_node(owners, jnp.ones(size, jnp.int32))
-    q, policy = _iterate_values(lane, graph, owners, children, counts)
-    known = jnp.where(children == ABSENT, 0, pick(counts, children))
-    nodes = Nodes(
-        table=table,
-        counts=counts,
-        scenarios=latest,
-        q=q,
-        signatures=_by_node(owners, rows.signatures(own)),
-    )
-    root = root_node(lane, own, table)
-    sequence = _greedy_sequence(lane, policy, root, _best_known(owners, children, known))
-    return graph._replace(nodes=nodes), Solution(policy, sequence)
+    q, policy = _iterate_values(lane, graph._replace(rows=own), owners, children)
+    counts, signatures = (_by_node(owners, x) for x in (counts + zeros, rows.signatures(own)))
+    nodes = Nodes(table, counts, latest, q, signatures, actions)
+    return nodes, Solution(policy, _best_known(owners, children, counts))
 
 
 def _by_node(owners: jax.Array, values: jax.Array) -> jax.Array:
     """The sums over each node's rows."""
-    return jnp.zeros_like(values).at[owners].add(values, mode="drop")
+    return scatters.added(jnp.zeros_like(values), owners, lambda row: row, values)
 
 
-def _mean_by_node(owners: jax.Array, counts: jax.Array, values: jax.Array) -> jax.Array:
-    """Taken around the node's own row, since a sum of large values would lose their differences."""
-    shares = 1 / jnp.maximum(counts, 1).astype(values.dtype)[:, None]
-    return values + shares * _by_node(owners, values - pick(values, owners))
+def _backup_terms(own: Rows, owners: jax.Array, children: jax.Array) -> tuple[jax.Array, ...]:
+    """What the sweeps need, float[R, M] each.
+
+    By node: the mean reward; the intercept and slope of all successors, and of those that are no
+    nodes, times their share; the share of the others. By row: its successor's share, if a node.
+    """
+    values = jnp.stack([own.rewards, own.intercepts, own.slopes])
+
+    def terms(number: jax.Array, owner: jax.Array) -> jax.Array:
+        kinds, is_inside = get_row(own.kinds, number), get_row(children, number) != ABSENT
+        masks = [kinds != rows.ILLEGAL, is_inside, (kinds == rows.GOES_ON) & ~is_inside]
+        # Around the node's own row, since a sum of large values would lose their differences.
+        mine, base = (lax.dynamic_index_in_dim(values, at, 1, False) for at in (number, owner))
+        return jnp.stack(masks)[:, None] * jnp.concatenate([jnp.ones_like(mine[:1]), mine - base])
+
+    size, width = children.shape
+    sums = jnp.zeros((size, 3, 4, width), values.dtype)
+    sums = scatters.added(sums, owners, terms, jnp.arange(size, dtype=jnp.int32), owners)
+    legal, inside, outside = (sums[:, at, 0] for at in range(3))
+    each, weight = 1 / jnp.maximum(legal, 1), _OUTSIDE_WEIGHT
+    share = each * (inside + outside) / jnp.maximum(inside + weight * outside, 1e-9)
+    reward = jnp.where(legal > 0, own.rewards + each * sums[:, 0, 1], -jnp.inf)
+    whole = (values[at] + each * sums[:, 0, 1 + at] for at in (1, 2))
+    beyond = (weight * share * (outside * values[at] + sums[:, 2, 1 + at]) for at in (1, 2))
+    return reward, *whole, *beyond, share * inside, pick(share, owners) * (children != ABSENT)
 
 
 def _iterate_values(
-    lane: GraphLane, graph: Graph, owners: jax.Array, children: jax.Array, counts: jax.Array
+    lane: GraphLane, graph: Graph, owners: jax.Array, children: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Q with the root's steps left, float[R, A], and the policy."""
-    own, discount = graph.rows, lane.query.discount
-    mean, is_leaf = functools.partial(_mean_by_node, owners, counts), children == ABSENT
-    rewards = jnp.where(own.kinds == rows.ILLEGAL, -jnp.inf, mean(own.rewards))
-    factor = 1 if discount is None else discount.astype(lane.dtype)
+    """Q with the root's steps left, float[R, M], and the policy."""
+    discount = lane.query.discount
+    rewards, *later = _backup_terms(graph.rows, owners, children)
+    if discount is not None:
+        later = [discount.astype(lane.dtype) * each for each in later]
     # What lies beyond the graph is linear in the steps left, so it is averaged once.
-    fixed = rewards + factor * mean(own.intercepts * is_leaf)
-    slopes, inside = (
-        factor * mean(x) for x in (own.slopes * is_leaf, (~is_leaf).astype(lane.dtype))
-    )
-    weights = factor * ~is_leaf / jnp.maximum(pick(counts, owners), 1).astype(lane.dtype)[:, None]
+    fixed, (slopes, inside, weights) = rewards + later[2], later[3:]
+    used = ((graph.rows.scenarios > 0) * jnp.arange(1, len(owners) + 1, dtype=jnp.int32)).max()
     further = lane.valued_steps() - lane.limit
     if lane.model.leaf_value is not None:  # at the look-ahead every successor is a leaf
-        rewards += (factor * mean(rows.beyond(own, further, discount))).astype(lane.dtype)
-
-    def solved(steps: Any, q: jax.Array, guess: jax.Array, policy: jax.Array) -> Any:
-        # The argmax gives up low bits, which are worth nothing near the Q of a good guess.
-        best = rows.best_columns(rows.as_ranks(q - _of_actions(q, guess)[:, None]))
-        return _of_actions(q, best), best, q, set_row(policy, steps, best.astype(jnp.int16))
+        rewards += rows.beyond(later[0], later[1], further, discount).astype(lane.dtype)
 
     def sweep(steps: jax.Array, now: Any) -> Any:
-        values, best, _, policy = now
-        worth = steps_worth(steps + further, discount).astype(lane.dtype)
-        # Around the node's own value, as in `_mean_by_node`.
-        changes = weights * (pick(values, children) - pick(values, owners)[:, None])
-        q = fixed + slopes * worth + inside * values[:, None] + _by_node(owners, changes)
-        return solved(steps, q, best, policy)
+        values, _, policy = now
 
-    last = solved(
-        0, rewards, rewards.argmax(axis=1).astype(jnp.int32), Solution.empty(graph).policy
-    )
-    return loops.repeat(jnp.minimum(lane.limit, lane.shape.steps), sweep, last, first=1)[2:]
+        def changes(owner: jax.Array, children: jax.Array, weights: jax.Array) -> jax.Array:
+            """Around the node's own value, as in `_backup_terms`."""
+            return weights * (pick(values, children) - get_row(values, owner))
+
+        worth = steps_worth(steps + further, discount).astype(lane.dtype)
+        q = fixed + slopes * worth + inside * values[:, None]
+        q = scatters.added(q, owners, changes, owners, children, weights, used=used)
+        return solved(steps, q, policy)
+
+    def solved(steps: Any, q: jax.Array, policy: jax.Array) -> Any:
+        ranks = rows.as_ranks(q)
+        is_best = ranks == computed_once(ranks.max(axis=1))[:, None]
+        best = jnp.where(is_best, lax.broadcasted_iota(jnp.int32, q.shape, 1), 0).max(axis=1)
+        return _of_actions(q, best), q, set_row(policy, steps, best.astype(jnp.int16))
+
+    last = solved(0, rewards, Solution.empty(graph).policy)
+    return loops.repeat(jnp.minimum(lane.limit, lane.shape.steps), sweep, last, first=1)[1:]
 
 
 def _of_actions(q: jax.Array, actions: jax.Array) -> jax.Array:
     """float[R], each node's Q of one action, or 0 for a row that is not in use."""
-    own = pick(q.ravel(), jnp.arange(len(q)) * q.shape[1] + actions)
+    own = rows.entry(q, jnp.arange(len(q)), actions)
     return jnp.where(own > -jnp.inf, own, 0)
 
 
 def _best_known(owners: jax.Array, children: jax.Array, counts: jax.Array) -> jax.Array:
-    """int32[R, A]: of the nodes that an action has led to, the one with most rows, or ABSENT."""
-    bits = len(owners).bit_length()
-    ranks = jnp.minimum(counts, 2 ** (31 - bits) - 1) << bits | children + 1
-    return (jnp.zeros_like(ranks).at[owners].max(ranks, mode="drop") & 2**bits - 1) - 1
-
-
-def _greedy_sequence(
-    lane: GraphLane, policy: jax.Array, root: jax.Array, ahead: jax.Array
-) -> jax.Array:
-    def follow(node: jax.Array, depth: jax.Array) -> tuple[jax.Array, jax.Array]:
-        action = best_action(policy, node, lane.limit - depth)
-        after = pick(ahead.ravel(), node * ahead.shape[1] + action)
-        return jnp.where(node == ABSENT, ABSENT, after), jnp.where(node == ABSENT, ANY, action)
-
-    return loops.scan(follow, root, jnp.arange(len(policy), dtype=jnp.int32))[1]
+    bits, known = len(owners).bit_length(), jnp.where(children == ABSENT, 0, pick(counts, children))
+    ranks = jnp.minimum(known, 2 ** (31 - bits) - 1) << bits | children + 1
+    return (scatters.raised(jnp.zeros_like(ranks), owners, ranks) & 2**bits - 1) - 1
 
 
 def _table(own: Rows, cursor: jax.Array, table: jax.Array) -> jax.Array:
     """Each state's newest row is its node, since that lasts the longest."""
     size, waiting = len(own.scenarios), own.scenarios > 0
-    ages = (jnp.arange(size, dtype=jnp.int32) - cursor) % size + 1
+    numbers = jnp.arange(size, dtype=jnp.int32)
+    ages = numbers - cursor + 1 + size * (numbers < cursor)
     for slot in rows.slots(table, own.owners):
-        newest = (
-            jnp.zeros_like(table).at[jnp.where(waiting, slot, len(table))].max(ages, mode="drop")
-        )
+        newest = scatters.raised(jnp.zeros_like(table), slot, ages * waiting)
         table = jnp.where(newest > 0, newest + cursor - size * (newest + cursor > size), table)
         waiting &= ~rows.is_owner(own, pick(table, slot) - 1, own.owners)
     return table

@@ -1,7 +1,7 @@
 """Walkers, which find the states that are worth another row.
 
 Most are ε-greedy, so the likely states become well known. Explorers have ε = 1: they head for the
-states with the fewest rows, and move to where the graph is newest, so distant goals are found.
+states with the fewest rows, from whichever walker has just found them, so distant goals are found.
 """
 
 import math
@@ -18,14 +18,14 @@ from jaxupo.problem.hashing import Stream, below, mix, unit_interval
 from jaxupo.search.graph import outcomes, rows
 from jaxupo.search.graph.rows import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
-from jaxupo.search.task import Scenario
 
 # Each of these trades depth, which finds far goals, against rows near the root, which cut noise.
 _HOPS = 4  # through known states, between two rows. More go deeper.
+_WIDE_HOPS = 12  # where a row is dearer, since it tries candidates
 _EXPLORERS_IN_EIGHT = 3  # more go deeper
 _LEAST_EPSILON = 0.05  # ε is log-uniform from this to 1. Less goes deeper along the best actions.
 _STOP = 0.5  # over a node's rows: the chance to stop there for another. Less goes deeper.
-_RESTART, _EXPLORER_RESTART = 0.3, 0.1  # the chance of a return to the root after making a node
+_RESTART, _EXPLORER_RESTART = 0.5, 0.1  # the chance of a return to the root after a new node
 _STUCK_RESTART = 0.5  # and after a step that changed nothing. Less waits longer for rare changes.
 _LOOP_PENALTY = 4  # on the rows of a state, as its own successor. More avoids standing still.
 
@@ -37,6 +37,7 @@ class Walkers(NamedTuple):
         epsilon: The chance of an action other than the best, until the next start.
         restarts: Whether the walker is to return to the root.
         finite: Whether all the rows that it has added were finite.
+        stays: Whether its next row is for the state that it is in.
     """
 
     state: State
@@ -44,11 +45,14 @@ class Walkers(NamedTuple):
     epsilon: jax.Array
     restarts: jax.Array
     finite: jax.Array
+    stays: jax.Array
 
 
 def first_walkers(lane: GraphLane) -> Walkers:
+    """Their first rows are the root's, which show its copies."""
     zeros = jnp.zeros(lane.shape.walkers, jnp.int32)
-    return Walkers(lane.roots(len(zeros)), zeros, zeros.astype(jnp.float32), zeros == 0, zeros == 0)
+    ones = zeros == 0
+    return Walkers(lane.roots(len(zeros)), zeros, zeros.astype(jnp.float32), ones, ones, ones)
 
 
 def walk(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> Walkers:
@@ -58,27 +62,56 @@ def walk(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> Wal
         after, stops = _hop(lane, stream.fold(number), graph, now[0], number > 0)
         return select(now[1], now[0], after), now[1] | stops
 
-    walkers, _ = loops.repeat(_HOPS, hop, (walkers, jnp.zeros_like(walkers.restarts)))
+    walkers, _ = loops.repeat(
+        _WIDE_HOPS if lane.shape.candidates else _HOPS, hop, (walkers, walkers.stays)
+    )
     return _started(lane, stream.bits(0), walkers)
 
 
-def regroup(stream: Stream, walkers: Walkers, counts: jax.Array) -> Walkers:
-    """Given the rows that their states had, some restart, and explorers move to newer states."""
-    is_explorer, other = walkers.epsilon >= 1, below(stream.bits(2), len(counts))
-    joins = is_explorer & (2 * pick(counts, other) + 1 < counts)
-    here = walkers.state, walkers.depth
-    there = jax.tree.map(lambda leaf: jnp.take(leaf, other, axis=-1, mode="clip"), here)
-    state, depth = select(joins, there, here)
-    chance = jnp.where(is_explorer, _EXPLORER_RESTART, _RESTART)
-    restarts = (counts == 0) & (unit_interval(stream.bits(1)) < chance)
-    return walkers._replace(state=state, depth=depth, restarts=restarts)
+def regroup(
+    lane: GraphLane,
+    stream: Stream,
+    walkers: Walkers,
+    sampled: tuple[rows.Rows, State, jax.Array],
+    is_new: jax.Array,
+) -> Walkers:
+    """Some restart, and the other explorers move to a successor in any walker's new row.
+
+    `sampled` has the new rows, their successors, and how many rows each has, as int32[K, M].
+    """
+    new, successors, known = sampled
+    place, is_open = _rare_successor(lane, stream, walkers, new, known)
+    there = jax.tree.map(lambda leaf: jnp.take(leaf, place, axis=-1, mode="clip"), successors)
+    is_explorer = walkers.epsilon >= 1
+    chance = jnp.where(is_explorer, _EXPLORER_RESTART, _RESTART * is_new)
+    restarts = unit_interval(stream.bits(1)) < chance
+    moves, depth = is_explorer & ~restarts & is_open, pick(walkers.depth, place % len(place)) + 1
+    state, depth = select(moves, (there, depth), (walkers.state, walkers.depth))
+    return walkers._replace(state=state, depth=depth, restarts=restarts, stays=moves)
+
+
+def _rare_successor(
+    lane: GraphLane, stream: Stream, walkers: Walkers, new: rows.Rows, known: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For each walker a place among the MK successors, and whether play goes on there.
+
+    The draw goes by fingerprint, so copies count once. Twice the rows give a quarter of the weight.
+    """
+    is_open = (new.kinds == rows.GOES_ON) & (walkers.depth + 1 < lane.limit)[:, None]
+    shifts = jnp.where(is_open, jnp.minimum(2 * (32 - jax.lax.clz(known)), 20), 32)
+    shifts = computed_once(shifts.T.ravel().astype(jnp.uint32))
+    # Fingerprints are random already, so one odd factor for each walker orders them anew.
+    lots = computed_once(new.successors.low.T.ravel())[:, None] * computed_once(stream.bits(2) | 1)
+    lots >>= shifts[:, None]
+    place = computed_once(rows.best_columns(lots))
+    return place, pick(shifts, place) < 32
 
 
 def _started(lane: GraphLane, bits: jax.Array, walkers: Walkers) -> Walkers:
     is_explorer = jnp.arange(len(bits)) % 8 >= 8 - _EXPLORERS_IN_EIGHT
     epsilon = jnp.where(is_explorer, 1, jnp.exp(math.log(_LEAST_EPSILON) * unit_interval(bits)))
     zeros = jnp.zeros_like(walkers.depth)
-    fresh = Walkers(lane.roots(len(bits)), zeros, epsilon, zeros > 0, walkers.finite)
+    fresh = Walkers(lane.roots(len(bits)), zeros, epsilon, zeros > 0, walkers.finite, zeros > 0)
     return select(walkers.restarts, fresh, walkers)
 
 
@@ -94,8 +127,12 @@ def _hop(
     count = pick(nodes.counts, node)
     # So a node's rows grow as the root of its visits.
     stops = (node == ABSENT) | may_stop & (unit_interval(stream.bits(1)) * count < _STOP)
-    action = computed_once(_choose(stream, graph, node, walkers.epsilon))
-    scenario = Scenario.of(graph.stream, pick(nodes.scenarios, node) - below(stream.bits(4), count))
+    action = computed_once(
+        rows.action_of(nodes, node, _choose(stream, graph, node, walkers.epsilon))
+    )
+    scenario = outcomes.scenario_of(
+        graph, here, pick(nodes.scenarios, node) - below(stream.bits(4), count)
+    )
     state, _, done = outcomes.first_step(simulator, scenario, walkers.state, action)
     is_stuck = outcomes.identify(simulator, state).low == here.low
     is_stuck &= unit_interval(stream.bits(5)) < _STUCK_RESTART
@@ -105,7 +142,7 @@ def _hop(
 
 
 def _choose(stream: Stream, graph: Graph, node: jax.Array, epsilon: jax.Array) -> jax.Array:
-    """The best action or any, drawn with more weight on those whose successors have few rows.
+    """The best column or any, drawn with more weight on those whose successors have few rows.
 
     The draw goes by signature, so copies of one action count once.
     """
@@ -120,4 +157,4 @@ def _choose(stream: Stream, graph: Graph, node: jax.Array, epsilon: jax.Array) -
     q = jnp.where(is_legal, q, -jnp.inf)
     eligible = is_legal & (explores | ~(q < highest(q)))
     lots = jnp.log(unit_interval(mix(signatures + stream.bits(3)) | 256)) * (1 + visits) ** 2
-    return rows.best_columns(rows.as_ranks(jnp.where(eligible, lots, -jnp.inf)), axis=0)
+    return rows.best_columns(rows.as_ranks(jnp.where(eligible, lots, -jnp.inf)))

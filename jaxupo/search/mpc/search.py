@@ -10,7 +10,7 @@ from jaxupo.search import batch, race
 from jaxupo.search.batch import ANY, Policy
 from jaxupo.search.budget import Share
 from jaxupo.search.model import Model
-from jaxupo.search.mpc import spaces
+from jaxupo.search.mpc import factored, spaces
 from jaxupo.search.mpc.shape import MpcLane, MpcShape, mpc_shape
 from jaxupo.search.mpc.warm_start import MpcMemory, policy_sequence, recalled, remembered
 from jaxupo.search.pooling import pooled
@@ -26,7 +26,8 @@ _POLICY, _EDITS, _RACE = range(FIRST_STREAM, FIRST_STREAM + 3)
 def _run(shape: MpcShape, settings: Settings, model: Model, query: Query) -> Found:
     if not isinstance(query.memory, MpcMemory | None):
         raise JaxupoError(OTHER_MEMORY)
-    search = spaces.search if shape.entries else _of_listed
+    in_space = factored.search if shape.is_factored else spaces.search
+    search = in_space if shape.entries else _of_listed
     return batch.in_lanes(search, shape, settings, model, query)
 
 

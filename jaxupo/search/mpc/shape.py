@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxupo.search.batch import Lane, affordable_batch
-from jaxupo.search.sequences import blocks
+from jaxupo.search.sequences import blocks, evolution
 from jaxupo.search.task import Request, Shape
 
 ARMS = 5  # of the race in a space, that can be chosen
@@ -22,6 +22,7 @@ class MpcShape(Shape):
     """`entries` is D, or 0 if the actions are listed."""
 
     entries: int
+    is_factored: bool = False
 
     @property
     def short(self) -> int:
@@ -46,5 +47,9 @@ def mpc_shape(request: Request) -> MpcShape:
     if settings.seconds is not None:
         budget = int(settings.seconds / (steps * max(request.step_seconds, 1e-9)))
     usual = min(max(1 << (budget // _BATCHES).bit_length() >> 1, _SMALLEST), _LARGEST)
+    if request.is_factored:
+        batch = max(affordable_batch(request, usual), evolution.LEAST_BATCH)
+        arms = evolution.elite_count(batch) // 2
+        return MpcShape(arms, iterations, steps, batch, request.entries, is_factored=True)
     batch = max(affordable_batch(request, usual), blocks.LEAST_BATCH)
     return MpcShape(ARMS, iterations, steps, batch, request.entries)

@@ -143,12 +143,12 @@ def choose(
     def best() -> tuple[jax.Array, jax.Array | None]:
         # Reading the rows is the dearest part of a level, so the other lanes read a cached one.
         read = jnp.where(needs_row, node, storage.ROOT)
-        candidates, numbers = selection.best_by_ucb(task, trees, read, walk.depth, legal)
+        candidates = selection.best_by_ucb(task, trees, read, walk.depth, legal)
         candidates = jnp.where(needs_row, candidates, untried)
         action = action_sets.draw(bits, candidates, num_actions)
-        if numbers is None:
+        if trees.lists is None:
             return action, None
-        number = take(numbers.ravel(), action * len(node) + lane_index(node))
+        number = storage.listed_number(trees, read, action, num_actions)
         return action, jnp.where(needs_row, number, new)
 
     action, number = loops.unless(lambda: all_lanes(~needs_row), any_untried, best)

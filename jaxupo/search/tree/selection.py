@@ -17,7 +17,6 @@ from jaxupo.compiler.lanes.lanewise import (
     highest,
     highest_of_few,
     in_groups,
-    put_in_columns,
 )
 from jaxupo.decision.weights import relative_logits
 from jaxupo.search import action_sets
@@ -53,8 +52,8 @@ def ucb_weight(
 
 def best_by_ucb(
     task: TreeTask, trees: Trees, node: jax.Array, depth: jax.Array, legal: jax.Array | None
-) -> tuple[jax.Array, jax.Array | None]:
-    """The best action set at each node below the root. With lists, also edge numbers [A, L]."""
+) -> jax.Array:
+    """The best action set at each node below the root."""
     if trees.lists is not None:
         return _best_in_list(task, trees, node, depth)
     visits, q = jnp.unstack(storage.read_row(trees, node, task.shape.num_actions), axis=2)
@@ -62,24 +61,17 @@ def best_by_ucb(
     weight = ucb_weight(task, trees.spread, depth, total.astype(task.dtype))
     if trees.logits is None:
         scores = jnp.where(visits == 0, jnp.inf, q + weight / jnp.sqrt(visits))
-        return best_actions(scores, legal)[0], None
+        return best_actions(scores, legal)[0]
     logits, tried = storage.read_logits(trees, node), action_sets.pack(visits > 0)
     scores = q + weight * prior_ratios(logits, INNER_FLOOR) / jnp.sqrt(visits)
     untried = action_sets.without(legal, tried, len(visits))
-    return best_under_prior(logits, scores, tried, untried, total, INNER_FLOOR), None
+    return best_under_prior(logits, scores, tried, untried, total, INNER_FLOOR)
 
 
-def _best_in_list(
-    task: TreeTask, trees: Trees, node: jax.Array, depth: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _best_in_list(task: TreeTask, trees: Trees, node: jax.Array, depth: jax.Array) -> jax.Array:
     """For nodes with no untried action. It costs as many steps as they have legal actions."""
     count, zeros = task.shape.num_actions, jnp.zeros(node.shape, task.dtype)
-
-    def tally(now: Any, edge: ListedEdge) -> Any:
-        return now[0] + edge.visits, put_in_columns(now[1], edge.action, edge.number)
-
-    numbers = jnp.zeros((count + 1, len(node)), jnp.int32)
-    total, numbers = storage.fold_edges(trees, node, count, tally, (zeros, numbers))
+    total = storage.fold_edges(trees, node, count, lambda now, edge: now + edge.visits, zeros)
     weight = ucb_weight(task, trees.spread, depth, total)
 
     def compare(now: Any, edge: ListedEdge) -> Any:
@@ -90,7 +82,7 @@ def _best_in_list(
         return jnp.where(counts, score, top), best | own
 
     nothing = zeros - jnp.inf, jnp.zeros_like(task.root_actions)
-    return storage.fold_edges(trees, node, count, compare, nothing)[1], numbers
+    return storage.fold_edges(trees, node, count, compare, nothing)[1]
 
 
 def node_logits(logits: jax.Array, legal: jax.Array | None) -> jax.Array:

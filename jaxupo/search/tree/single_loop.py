@@ -5,14 +5,16 @@ are simulated twice. Here a lane's rollout goes on while other lanes still desce
 the same.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import large, loops
-from jaxupo.compiler.lanes.batching import jaxpr_of
+from jaxupo.compiler.lanes.batching import jaxpr_of, keeps_lanes_last
 from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import any_lane, get_row, highest, select, set_row
 from jaxupo.compiler.rewriting.jaxprs import equation_count
 from jaxupo.problem.hashing import Stream
@@ -57,7 +59,17 @@ def suits(task: TreeTask) -> bool:
     if is_accelerated() or task.shape.has_prior or task.settings.rollout_length == 0:
         return False
     is_long = equation_count(jaxpr_of(task.model.step)) > _LONG_STEP
-    return is_long or large.is_large(task.query.state, has_lanes=True)
+    return (
+        is_long
+        or keeps_lanes_last(task.model.step)
+        or large.is_large(task.query.state, has_lanes=True)
+    )
+
+
+def tree_work(task: TreeTask) -> Callable[[Callable[[], Any]], Any]:
+    """Runs work that calls no model, as a kernel of its own if the model runs as many."""
+    runs_apart = isinstance(task.query.state, large.Marked) and len(task.limit) >= large.MANY_LANES
+    return in_one_kernel if runs_apart and not is_accelerated() else lambda work: work()
 
 
 def on_summaries(task: TreeTask) -> TreeTask:
@@ -81,6 +93,7 @@ def simulate(
 ) -> tuple[Walk, Rollout]:
     """What `descend` and then `play_on` give, but that the walk's state is only a summary."""
     model, in_tree, zeros = task.model, on_summaries(task), jnp.zeros_like(task.limit)
+    run = tree_work(task)
     at_root = first_action, storage.root_edge(first_action)
 
     def one_depth(now: _Pass) -> _Pass:
@@ -91,7 +104,7 @@ def simulate(
         descends = any_lane(walking)
         action, edge = loops.either(
             descends & (depth > 0),
-            lambda: descent.choose(in_tree, trees, scenario, walk, new_node),
+            lambda: run(lambda: descent.choose(in_tree, trees, scenario, walk, new_node)),
             at_root,
         )
         before = large.from_carry(now.state)
@@ -103,8 +116,9 @@ def simulate(
 
         def arrive() -> tuple[Walk, Path]:
             summary = _Summary(model.fingerprint(zeros, large.from_carry(state)), legal)
-            return descent.arrive(
-                in_tree, trees, nodes, walk, action, edge, lambda: (summary, reward, done)
+            outcome = summary, reward, done
+            return run(
+                lambda: descent.arrive(in_tree, trees, nodes, walk, action, edge, lambda: outcome)
             )
 
         old_row = jax.tree.map(lambda rows: get_row(rows, depth), now.walk.path)

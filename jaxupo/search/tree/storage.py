@@ -168,6 +168,15 @@ def fold_edges(
     return loops.while_loop(lambda now: any_lane(now[0] > 0), one_edge, (first, start))[1]
 
 
+def listed_number(trees: Trees, node: jax.Array, action: jax.Array, num_actions: int) -> jax.Array:
+    """The number of the action's edge in the list of `node`, or 0. Each is int32[L]."""
+
+    def note(number: jax.Array, edge: ListedEdge) -> jax.Array:
+        return jnp.where(edge.action == action, edge.number, number)
+
+    return fold_edges(trees, node, num_actions, note, jnp.zeros_like(node))
+
+
 def read_tried(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
     """The action set uint32[W, L]."""
     words = action_sets.word_count(num_actions)

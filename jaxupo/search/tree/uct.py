@@ -88,17 +88,21 @@ def _iterate(task: TreeTask, turn: Turn, loop: _Loop) -> _Loop:
     run = in_one_kernel if _has_network(task) else lambda work: work()
     trial = run(lambda: _simulate(task, overall, new_node, loop))
     beyond, logits = _evaluate_leaf(task, trial)
+    if not (_has_network(task) or task.shape.has_prior):
+        run = single_loop.tree_work(task)
     return run(lambda: _learn(task, turn, loop, _with_prior(task, trial, new_node, logits), beyond))
 
 
 def _simulate(task: TreeTask, turn: Turn, new_node: jax.Array, loop: _Loop) -> _Trial:
     trees, nodes, origins, root = loop.forest
-    action, root = root.choose(task, trees, turn, task.query.stream.fold(_TIES).bits(turn.number))
+    run, ties = single_loop.tree_work(task), task.query.stream.fold(_TIES)
+    action, root = run(lambda: loop.forest.root.choose(task, trees, turn, ties.bits(turn.number)))
     scenario = _scenario(task, loop.forest._replace(root=root), action, turn.number)
     simulator, start = _simulator(task), (trees, nodes, scenario, action, loop.path, new_node)
     if single_loop.suits(task):
         walk, played = single_loop.simulate(task, simulator, *start)
-        trees, nodes, origin = expand(single_loop.on_summaries(task), trees, nodes, walk, new_node)
+        in_tree = single_loop.on_summaries(task)
+        trees, nodes, origin = run(lambda: expand(in_tree, *loop.forest[:2], walk, new_node))
     else:
         walk = descend(task, *start)
         trees, nodes, origin = expand(task, trees, nodes, walk, new_node)

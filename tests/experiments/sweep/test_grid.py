@@ -114,6 +114,7 @@ def test_domains_take_parameters(cells):
         ("", "no domains"),
         (f"{BANDIT}agent = 'mtcs'", "Did you mean 'mcts'"),
         (f"{BANDIT}agents = ['mcts']", r"\[\[agents\]\] tables"),
+        (f"{BANDIT}agent = 'auto'", "cannot take auto. Name them"),
         (f"{BANDIT}agents = []", r"\[\[agents\]\] tables"),
         (f"{BANDIT}iterations = '100'", "iterations must be a whole number"),
         (f"{BANDIT}iterations = [[1, 2]]", "iterations must be a whole number"),

@@ -1,0 +1,65 @@
+"""Which agent plans: the one that was named, the default, or the one that `auto` picks."""
+
+import functools
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxupo.agents import AGENTS, default_agent, make_settings
+from jaxupo.compiler.host.cost import estimated_seconds
+from jaxupo.options import AGENT_NAMES, AUTO
+from jaxupo.problem import checks
+from jaxupo.problem.domain import Domain
+from jaxupo.problem.unread import warn_of_unread
+from jaxupo.problem.validation import as_state, checked_step
+from jaxupo.search.guides import Guides
+from jaxupo.settings import Settings, checked_settings
+
+_LOG = logging.getLogger("jaxupo")
+# `graph` plays 512 at once, and needs a few such batches. With fewer, `paired` does better.
+_FEWEST_ITERATIONS = 2000
+# By a count of operations, which reads about three times too slow for a model that is unrolled.
+_FEWEST_TRAJECTORIES = 500
+_LEAST_STEP_SECONDS = 5e-9
+# Past this many masked actions, `graph` compiled three times as long as `mpc`, and earned no more.
+_MOST_MASKED_ACTIONS = 32
+
+
+def settings_for(domain: Domain, options: Mapping[str, Any], own_guides: Guides) -> Settings:
+    """The checked options of a public function. It warns of those that the agent ignores."""
+    guides, rest = own_guides.on(domain), dict(options)
+    name = checks.choice("agent", rest.pop("agent", default_agent(domain)), (*AGENT_NAMES, AUTO))
+    if name == AUTO:
+        name, reason = _picked(domain, checked_settings(rest), guides)
+        _LOG.info("auto picks %s, since %s.", name, reason)
+    settings = make_settings(name, **rest)
+    warn_of_unread(AGENTS, name, rest | own_guides._asdict())
+    return settings
+
+
+def _picked(domain: Domain, settings: Settings, guides: Guides) -> tuple[str, str]:
+    """An agent's name, and the reason."""
+    if domain.action_space is not None:
+        return "mpc", "the actions are not listed"
+    if guides.prior is not None:
+        return "paired", "a prior can steer its tree"
+    iterations = settings.capacity if checks.is_traced(settings.iterations) else settings.iterations
+    if settings.seconds is None and iterations < _FEWEST_ITERATIONS:
+        return "paired", f"{iterations:,} iterations are few"
+    if domain.legal_actions is not None and (domain.num_actions or 0) > _MOST_MASKED_ACTIONS:
+        return "mpc", f"a graph of {domain.num_actions:,} masked actions would stay shallow"
+    if settings.seconds is not None and _trajectories(domain, settings) < _FEWEST_TRAJECTORIES:
+        return "mpc", "the step is too slow to fill a graph in this time"
+    return "graph", "the budget can fill a graph"
+
+
+def _trajectories(domain: Domain, settings: Settings) -> float:
+    """That fit into `seconds`. They follow from the step's operations, so the pick repeats."""
+    key = jax.random.key(0, impl="threefry2x32")
+    state = jax.eval_shape(lambda: as_state(domain.reset(key)))
+    traced = jax.make_jaxpr(functools.partial(checked_step, domain))(key, state, np.int32(0))
+    step = max(estimated_seconds(traced.jaxpr, in_rows=True), _LEAST_STEP_SECONDS)
+    return settings.seconds / (step * (settings.lookahead or domain.lookahead or domain.horizon))

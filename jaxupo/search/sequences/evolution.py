@@ -1,0 +1,151 @@
+"""Evolution of plans of priorities, for a factored action space.
+
+Half of a generation plays a few elites on many new scenarios, and half plays their mutations on the
+first of those. Each is compared with the best plan, on common random numbers. The best mutations
+replace the worse half of the elites, whose evidence adds up until one of them takes the lead. So no
+plan takes it on the scenarios that selected it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.lanes.lanewise import get_row, pick
+from jaxupo.problem.hashing import Stream
+from jaxupo.search.batch import Lane, Policy
+from jaxupo.search.budget import Turn
+from jaxupo.search.sequences import plans
+from jaxupo.search.sequences.mutations import Mutant, merged, mutated
+from jaxupo.search.sequences.optimising import Generation
+from jaxupo.search.task import Scenario
+
+LEAST_BATCH = 16
+_FEW_ELITES = 4
+# The sum of an elite's gains over the root of their squares, at which it takes the lead. Two equal
+# gains and no loss are enough. With less, noise replaces good plans.
+_CONVINCING = 1.4
+_WORTH_MERGING = 0.2  # of the best block's gain. Smaller gains are more often noise.
+
+
+def elite_count(batch: int) -> int:
+    return _FEW_ELITES if batch < 128 else 2 * _FEW_ELITES
+
+
+def mutation_count(batch: int) -> int:
+    return batch // 2 // (1 if batch < 64 else 2 if batch < 256 else 4)
+
+
+class Evidence(NamedTuple):
+    """Each is float[F]: the number of an elite's returns, and sums of their gains over the best."""
+
+    visits: jax.Array
+    total: jax.Array
+    squares: jax.Array
+
+    def mean(self) -> jax.Array:
+        return self.total / jnp.maximum(self.visits, 1)
+
+    def variance(self) -> jax.Array:
+        deviations = jnp.maximum(self.squares - self.total * self.mean(), 0)
+        return deviations / jnp.maximum(self.visits - 1, 1)
+
+    def against(self, leader: jax.Array) -> "Evidence":
+        """As gains over this elite."""
+        own = jax.tree.map(lambda each: each[leader], self)
+        is_leader, mean = np.arange(len(self.visits)) == leader, self.mean() - own.mean()
+        count = jnp.where(leader == 0, self.visits, jnp.minimum(self.visits, own.visits))
+        variance = jnp.where(np.arange(len(count)) == 0, own.variance(), self.variance())
+        squares = jnp.maximum(count - 1, 0) * variance + count * mean**2
+        rebased = Evidence(count, count * mean, jnp.where(is_leader, 0, squares))
+        return jax.tree.map(lambda a, b: jnp.where(leader == 0, a, b), self, rebased)
+
+
+class Evolution(NamedTuple):
+    """F elites, the best first.
+
+    Attributes:
+        elites: float32[F, H, D]
+        value: float, the mean return of the plan that leads.
+        upside: float[F], the sum of each elite's positive gains, also those that selected it.
+        is_allowed: bool[D], as in the root's `Ranges`.
+    """
+
+    elites: jax.Array
+    evidence: Evidence
+    value: jax.Array
+    upside: jax.Array
+    is_allowed: jax.Array
+
+    @classmethod
+    def init(cls, elites: jax.Array, is_allowed: jax.Array, dtype: np.dtype) -> "Evolution":
+        zeros = jnp.zeros(len(elites), dtype)
+        return cls(elites, Evidence(zeros, zeros, zeros), zeros[0], zeros, is_allowed)
+
+    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
+        half, count = lane.shape.batch // 2, len(self.elites)
+        ranges = plans.ranges_of(lane)
+        ranges = ranges._replace(is_allowed=self.is_allowed, labels=jnp.asarray(ranges.labels))
+        stream, size = stream.fold(turn.number), mutation_count(lane.shape.batch)
+
+        def child(stream: Stream) -> Mutant:
+            return mutated(stream, ranges, lane.limit, self.elites)
+
+        streams = stream.fold(-1).fold(np.arange(size, dtype=np.int32))
+        children = jax.vmap(child)(Stream(*map(computed_once, streams)))
+        rows = [jnp.moveaxis(each, 0, -1) for each in (self.elites, children.plan)]
+
+        def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
+            now = [get_row(each, depth.ravel()[0]) for each in rows]  # all are at one depth
+            return jnp.concatenate([jnp.tile(x, (1, half // x.shape[1])) for x in now], axis=1)
+
+        numbers = np.concatenate([np.arange(half, dtype=np.int32) // n for n in (count, size)])
+        return Generation(Policy(act), Scenario.of(stream, jnp.asarray(numbers)), children)
+
+    def tell(self, lane: Lane, children: Mutant, returns: jax.Array) -> "Evolution":
+        count, (first, second) = len(self.elites), jnp.split(jnp.nan_to_num(returns), 2)
+        of_elites, of_children = first.reshape(-1, count), second.reshape(-1, len(children.plan))
+        gains, old = of_elites - of_elites[:, :1], self.evidence
+        evidence = Evidence(
+            old.visits + len(gains), old.total + gains.sum(0), old.squares + (gains**2).sum(0)
+        )
+        value = self.value + (of_elites[:, 0].mean() - self.value) * len(gains) / evidence.visits[0]
+        is_convincing = evidence.total > _CONVINCING * jnp.sqrt(evidence.squares)
+        leader = jnp.where(is_convincing, evidence.mean(), 0).argmax()
+        value, evidence = value + evidence.mean()[leader], evidence.against(leader)
+        # A copy of the best plan comes last, and a plan that may yet prove better comes early.
+        hopes = evidence.mean() + 0.5 * jnp.sqrt(evidence.variance() / evidence.visits)
+        hopes = jnp.where(evidence.squares > 0, hopes, -np.inf)
+        upside = self.upside + jnp.maximum(gains, 0).sum(axis=0)
+        if count > _FEW_ELITES:  # a plan that rarely reaches a goal may lead to one that often does
+            rates = jnp.where(np.arange(count) == leader, 0, upside / (old.visits + len(gains)))
+            hopes = jnp.where(
+                (rates > 0) & (rates == rates.max()), jnp.finfo(hopes.dtype).max, hopes
+            )
+        _, kept = jax.lax.top_k(jnp.where(np.arange(count) == leader, np.inf, hopes), count // 2)
+        rising, leads = self._rising(children, of_children - of_elites[: len(of_children), :1])
+        zeros = jnp.zeros(count // 2, returns.dtype)
+        return Evolution(
+            elites=jnp.concatenate([pick(self.elites, kept), rising]),
+            evidence=jax.tree.map(lambda each: jnp.append(pick(each, kept), zeros), evidence),
+            value=value,
+            upside=jnp.append(jnp.where(leader == 0, pick(upside, kept), 0), leads),
+            is_allowed=self.is_allowed,
+        )
+
+    def _rising(self, children: Mutant, gains: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The best mutants by their gains float[S, C], and their upsides.
+
+        If several blocks gained, the last place goes to them all together.
+        """
+        upside, gains = jnp.maximum(gains, 0).sum(axis=0), gains.sum(axis=0)
+        _, places = jax.lax.top_k(gains, len(self.elites) // 2)
+        if len(self.elites) > _FEW_ELITES:
+            places = places.at[-2].set(upside.argmax().astype(places.dtype))
+        best = pick(children.plan, places)
+        of_blocks = jnp.where(children.is_block, gains, 0)
+        is_used = of_blocks > _WORTH_MERGING * jnp.maximum(of_blocks.max(), 0)
+        last = jnp.where(is_used.sum() > 1, merged(self.elites[0], children, is_used), best[-1])
+        return jnp.concatenate([best[:-1], last[None]]), pick(upside, places)

@@ -1,0 +1,135 @@
+"""Factored spaces, and how priorities become legal actions. Small ones are enumerated."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxupo
+from jaxupo import JaxupoError, MultiBinary, MultiDiscrete
+from jaxupo.problem import vectors
+from jaxupo.search import completion
+from tests.compiling import quick_jit
+
+KEYS = jax.random.split(jax.random.key(0), 6000)
+
+
+def domain_of(space, is_legal=None):
+    def step(key, state, action):
+        return state, 0.0, False
+
+    reset = lambda key: jnp.int32(0)  # noqa: E731
+    return jaxupo.Domain(action_space=space, is_legal=is_legal, horizon=3, reset=reset, step=step)
+
+
+def random_actions(domain, count):
+    plan = jaxupo.planner(domain, agent="random")
+    decisions = quick_jit(jax.vmap(lambda key: plan(key, jnp.int32(0))))(KEYS[:count])
+    return jax.device_get((decisions.action, decisions.legal))
+
+
+def test_random_actions_are_uniform_over_what_the_masks_allow():
+    masks = np.array([True, False, True, True]), np.array([False, True, True])
+    space = {
+        "modes": MultiDiscrete([4, 3], start=[-1, 5], mask=lambda state: masks),
+        "lamps": MultiBinary(2, mask=np.array([True, False])),
+        "gear": jaxupo.Discrete(2, start=1),
+    }
+    actions, legal = random_actions(domain_of(space), 6000)
+    assert legal.all() and actions["lamps"].dtype == np.int8 and actions["gear"].shape == (6000,)
+    table = np.column_stack([actions["modes"], actions["lamps"], actions["gear"]])
+    rows, counts = np.unique(table, axis=0, return_counts=True)
+    assert list(map(tuple, rows)) == list(
+        itertools.product([-1, 1, 2], [6, 7], [0, 1], [0], [1, 2])
+    )
+    assert np.abs(counts - 250).max() < 4 * 250**0.5
+
+
+def test_an_action_comes_back_from_its_vector():
+    space = {
+        "a": MultiDiscrete([[3, 1], [2, 4]], start=2, default=2),
+        "b": MultiBinary(2, default=1),
+    }
+    back = quick_jit(
+        lambda action: vectors.to_action(space, None, vectors.to_vector(space, action))
+    )
+    for values in itertools.product(range(2, 5), [2], range(2, 4), [2, 5], range(2), range(2)):
+        action = {"a": np.reshape(values[:4], (2, 2)), "b": np.array(values[4:])}
+        jax.tree.map(np.testing.assert_array_equal, back(action), action)
+
+
+def test_changes_are_made_in_order_while_the_action_stays_legal():
+    weights = np.array([3, 1, 4, 1, 5, 2, 6, 2, 3, 1])
+    domain = domain_of(MultiBinary(10), lambda state, action: (weights * action).sum() <= 9)
+    x = np.random.default_rng(0).uniform(-0.5, 1, (200, 10)).astype(np.float32)
+    found, legal = quick_jit(jax.vmap(lambda x: completion.completed(domain, 0, x)))(x)
+    for priorities, action in zip(x, np.asarray(found), strict=True):
+        greedy = np.zeros(10, int)
+        for at in np.argsort(-priorities):
+            greedy[at] = priorities[at] > 0 and weights @ greedy + weights[at] <= 9
+        np.testing.assert_array_equal(action, greedy)
+    assert legal.all()
+
+
+SECRET = np.array([3, 0, 7, 7, 1, 4])
+
+
+@pytest.mark.parametrize(
+    ("space", "holds"),
+    [
+        (MultiBinary(60), lambda action: action.sum(-1) == 52),
+        (MultiBinary(30), lambda action: (action.reshape(-1, 6, 5).sum(-1) == 1).all()),
+        (MultiDiscrete([8] * 6), lambda action: (action == SECRET).all()),
+    ],
+)
+def test_rare_legal_actions_are_found(space, holds):
+    actions, legal = random_actions(domain_of(space, lambda state, action: holds(action)), 3)
+    assert legal.all() and all(map(holds, actions))
+
+
+@pytest.mark.parametrize(
+    ("space", "is_legal", "message"),
+    [
+        (MultiBinary(4), lambda state, action: action.sum() > 4, "No legal action was found"),
+        (
+            MultiDiscrete([2], mask=lambda state: (state > 0)[None, None] & np.ones((1, 2), bool)),
+            None,
+            "a mask",
+        ),
+    ],
+)
+def test_no_legal_action_is_an_error(space, is_legal, message):
+    with pytest.raises(JaxupoError, match=message):
+        jaxupo.evaluate(domain_of(space, is_legal), episodes=1, agent="random")
+
+
+def test_an_action_is_named_by_the_parts_that_it_changes():
+    domain = domain_of({"fix": MultiBinary(3), "mode": MultiDiscrete([[3, 3]])})
+    assert domain.action_name({"fix": [0, 0, 1], "mode": [[0, 2]]}) == "fix[2] + mode[0, 1]=2"
+    assert domain.action_name({"fix": [0, 0, 0], "mode": [[0, 0]]}) == "noop"
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: MultiBinary(0), "MultiBinary's n must be a whole number"),
+        (lambda: MultiBinary(10**6), "the limit is 262,144"),
+        (lambda: MultiBinary(3, mask=np.ones(3, np.int8)), r"bool\[3\] or bool\[3, 2\]"),
+        (lambda: MultiBinary(3, dtype=float), "integer type or bool"),
+        (lambda: MultiDiscrete([2, 0]), "at least one value"),
+        (lambda: MultiDiscrete([2.5]), "whole number"),
+        (lambda: MultiDiscrete([10**9]), "the limit is 262,144"),
+        (lambda: MultiDiscrete([2, 2], start=[1, 2, 3]), r"shape \(2,\)"),
+        (lambda: MultiDiscrete([2], default=2), "one of its actions"),
+        (lambda: MultiDiscrete([2], mask=[[False, False]]), "leaves a part no value"),
+        (
+            lambda: MultiDiscrete([2, 3], mask=lambda state: np.ones(5, bool)).allowed(0),
+            r"\[2, 3\]",
+        ),
+    ],
+)
+def test_bad_spaces_are_refused(build, message):
+    with pytest.raises(JaxupoError, match=message):
+        build()
