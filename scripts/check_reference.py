@@ -1,12 +1,11 @@
 """Compare jaxupo's returns with those of the AUPO authors' program, as a Markdown table.
 
-    python -m scripts.check_reference [DOMAIN ...]
+    python -m scripts.check_reference [DOMAIN ...] --csv docs/data/agreement.csv
 
 z is the difference of the means in standard errors, with both samples' errors counted. The script
 fails if any |z| reaches 4.
 """
 
-import csv
 import math
 import sys
 from pathlib import Path
@@ -19,6 +18,7 @@ from jaxupo.cli.arguments import given_options
 from jaxupo.cli.process import prepare_process
 from jaxupo.cli.run import run
 from jaxupo.errors import unknown_name
+from scripts import data_files
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "returns.csv"
 Z_LIMIT = 4
@@ -28,8 +28,7 @@ Row = dict[str, Any]
 
 
 def read_rows() -> list[Row]:
-    with REFERENCE.open(newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
+    return data_files.read(REFERENCE)
 
 
 def play(row: Row, episodes: int, seed: int = 0) -> jaxupo.Evaluation:
@@ -56,11 +55,16 @@ def z_score(row: Row, result: jaxupo.Evaluation) -> float:
     return (result.mean_return - float(row["mean_return"])) / error
 
 
-def table_line(row: Row, result: jaxupo.Evaluation) -> str:
-    theirs = f"{float(row['mean_return']):.2f} ± {their_error(row):.2f}"
-    ours = f"{result.mean_return:.2f} ± {our_error(result):.2f}"
-    cells = [row["domain"], f"`{row['flags']}`", theirs, ours, f"{z_score(row, result):+.1f}"]
-    return f"| {' | '.join(cells)} |"
+def record(row: Row, result: jaxupo.Evaluation) -> Row:
+    return {
+        "domain": row["domain"],
+        "flags": row["flags"],
+        "authors_mean": f"{float(row['mean_return']):.2f}",
+        "authors_error": f"{their_error(row):.2f}",
+        "jaxupo_mean": f"{result.mean_return:.2f}",
+        "jaxupo_error": f"{our_error(result):.2f}",
+        "z": f"{z_score(row, result):+.1f}",
+    }
 
 
 @click.command(help=__doc__)
@@ -72,8 +76,13 @@ def table_line(row: Row, result: jaxupo.Evaluation) -> str:
 )
 @click.option("--agent", "agents", multiple=True, help="Only this agent's rows. Repeatable.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
+@data_files.csv_option
 def main(
-    domains: tuple[str, ...], episodes: int | None, agents: tuple[str, ...], seed: int
+    domains: tuple[str, ...],
+    episodes: int | None,
+    agents: tuple[str, ...],
+    seed: int,
+    data_file: Path | None,
 ) -> None:
     rows = [row | {"agent": row["flags"].split()[1]} for row in read_rows()]
     for column, wanted in (("domain", domains), ("agent", agents)):
@@ -82,11 +91,13 @@ def main(
             raise click.UsageError(str(unknown_name(column, name, known)))
         rows = [row for row in rows if row[column] in (wanted or known)]
     click.echo("| Domain | Settings | Authors | jaxupo | z |\n|---|---|---:|---:|---:|")
-    worst = 0.0
+    worst, records = 0.0, []
     for row in rows:
         result = play(row, episodes or int(row["episodes"]), seed)
         worst = max(worst, abs(z_score(row, result)))
-        click.echo(table_line(row, result))
+        records.append(record(row, result))
+        click.echo("| {} | `{}` | {} ± {} | {} ± {} | {} |".format(*records[-1].values()))
+    data_files.write(data_file, records)
     click.echo(f"\n± is one standard error. The largest |z| in {len(rows)} rows is {worst:.1f}.")
     sys.exit(worst >= Z_LIMIT)
 

@@ -1,6 +1,6 @@
 """Planning with real actions on the 2023 competition's problems, as Markdown tables.
 
-    python -m scripts.compare_control published control.json
+    python -m scripts.compare_control published control.json --csv docs/data/control.csv
     python -m scripts.compare_control textbook control.json
     python -m scripts.compare_control menu control.json
 
@@ -9,20 +9,15 @@ against plain CEM and MPPI at that time. `menu` holds AUPO against MCTS at equal
 itself to one core. Results are kept in the file, so an interrupted run goes on.
 """
 
-import csv
 import dataclasses
 from collections.abc import Iterator
-from pathlib import Path
 
-import click
 import jax
 
 import jaxupo
 from scripts import textbook
-from scripts.compare_graph import Figures, Kept, keeping, line, played, tally
+from scripts.comparing import Figures, Kept, Line, Row, Table, command, instances, played, tally
 
-PUBLISHED = Path(__file__).parents[1] / "tests" / "reference" / "ippc2023.csv"
-Row = dict[str, str]
 _SECONDS = 0.05
 _TEXTBOOK_EPISODES = 3  # for each of two methods and two look-aheads
 _MENU = {"iterations": 200, "lookahead": 10}
@@ -44,20 +39,21 @@ def on_instance(row: Row, episodes: int) -> Figures:
 
 
 def rows(only: tuple[str, ...], instance: str | None = None) -> Iterator[tuple[str, Row]]:
-    for row in csv.DictReader(PUBLISHED.read_text(encoding="utf-8").splitlines()):
-        name = f"{row['problem'].partition('_')[0]} {row['instance']}"
-        if name.startswith(only) and instance in (None, row["instance"]):
-            yield name, row
+    every = instances("ippc2023.csv", only)
+    return ((name, row) for name, row in every if instance in (None, row["instance"]))
 
 
-def against_published(kept: Kept, episodes: int, only: tuple[str, ...]) -> Iterator[str]:
+def against_published(
+    kept: Kept, shown: Line, episodes: int, only: tuple[str, ...]
+) -> Iterator[str]:
     yield "| Instance | `mpc` | Best at 1 s | | Best at any time | |\n|---|--:|--:|---|--:|---|"
     results = []
     for name, row in rows(only):
         quick = float(row["mean_return"]), float(row["std_return"]), int(row["episodes"])
         best = float(row["best_mean"]), float(row["best_std"]), int(row["episodes"])
-        results.append((kept(name, on_instance, row, episodes), quick, best))
-        yield line(name, *results[-1])
+        ours = kept(name, on_instance, row, episodes)
+        results.append((ours, quick, best))
+        yield shown(name, {"mpc": ours, "best at 1 s": quick, "best at any time": best})
     yield tally("the best at 1 s", [(ours, quick) for ours, quick, _ in results])
     yield tally("the best at any time", [(ours, best) for ours, _, best in results])
 
@@ -73,14 +69,16 @@ def by_textbook(row: Row, method: str) -> Figures:
     return max((float(each.mean()), float(each.std(ddof=1)), len(each)) for each in runs)
 
 
-def against_textbook(kept: Kept, episodes: int, only: tuple[str, ...]) -> Iterator[str]:
+def against_textbook(
+    kept: Kept, shown: Line, episodes: int, only: tuple[str, ...]
+) -> Iterator[str]:
     yield "| Instance | `mpc` | CEM | | MPPI | |\n|---|--:|--:|---|--:|---|"
     ahead = 0
     for name, row in rows(only, "3"):
         ours = kept(name, on_instance, row, episodes)
-        rivals = [kept(f"{name}, {each}", by_textbook, row, each) for each in textbook.UPDATES]
-        ahead += all(ours[0] > rival[0] for rival in rivals)
-        yield line(name, ours, *rivals)
+        rivals = {x: kept(f"{name}, {x}", by_textbook, row, x) for x in textbook.UPDATES}
+        ahead += all(ours[0] > rival[0] for rival in rivals.values())
+        yield shown(name, {"mpc": ours, **rivals})
     yield f"\nThe mean is higher than both on {ahead}."
 
 
@@ -88,29 +86,22 @@ def on_a_menu(row: Row, episodes: int, agent: str) -> Figures:
     return played(load(row["problem"], row["instance"]), episodes, agent=agent, **_MENU)
 
 
-def against_mcts(kept: Kept, episodes: int, only: tuple[str, ...]) -> Iterator[str]:
+def against_mcts(kept: Kept, shown: Line, episodes: int, only: tuple[str, ...]) -> Iterator[str]:
     yield "| Instance | AUPO | MCTS | |\n|---|--:|--:|---|"
     results = []
     for name, row in (each for each in rows(only, "1") if each[0].startswith(_MENU_DOMAINS)):
         aupo, mcts = (kept(f"{name}, {x}", on_a_menu, row, episodes, x) for x in ("aupo", "mcts"))
         results.append((aupo, mcts))
-        yield line(name, aupo, mcts)
+        yield shown(name, {"aupo": aupo, "mcts": mcts})
     yield tally("MCTS", results)
 
 
-TABLES = {"published": against_published, "textbook": against_textbook, "menu": against_mcts}
-
-
-@click.command(help=__doc__)
-@click.argument("table", type=click.Choice(list(TABLES)))
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-@click.option("--episodes", type=click.IntRange(min=2), help="By default 20, or 256 for menu.")
-@click.option("--only", default="", help="The starts of rows' names, with commas between.")
-def main(table: str, file: Path, episodes: int | None, only: str) -> None:
-    episodes = episodes or (256 if table == "menu" else 20)
-    for row in TABLES[table](keeping(file, episodes), episodes, tuple(only.split(","))):
-        click.echo(row)
+TABLES: dict[str, tuple[Table, int]] = {
+    "published": (against_published, 20),
+    "textbook": (against_textbook, 20),
+    "menu": (against_mcts, 256),
+}
 
 
 if __name__ == "__main__":
-    main()
+    command(__doc__, TABLES)()

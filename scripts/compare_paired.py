@@ -1,13 +1,13 @@
 """Compare the paired planner with AUPO, and pairing with grouping, as Markdown tables.
 
-    python -m scripts.compare_paired [DOMAIN ...] --save returns.json
+    python -m scripts.compare_paired [DOMAIN ...] --save returns.json --csv docs/data/paired.csv
 
 Every planner plays the same episodes. ▲ and ▼ mark a difference whose 99% interval, taken over the
 episodes' own differences, lies above or below 0.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ import numpy as np
 import jaxupo
 from jaxupo.cli.process import prepare_process
 from jaxupo.evaluation.outcome import half_width_99
+from scripts import data_files
 
 Returns = dict[str, list[float]]  # one domain's, by planner
 
@@ -30,6 +31,7 @@ PLANNERS: dict[str, dict[str, Any]] = {
     "MCTS with pairing": {"agent": "mcts", "pairing": True},
     "AUPO with pairing": _BEST_AT_100 | {"pairing": True},
 }
+_MAIN = list(PLANNERS)[:4]
 _TARGETS = [("paired 100", "AUPO 100"), ("paired 100", "AUPO 500"), ("paired 500", "AUPO 500")]
 _PARTS = [
     ("AUPO 100", "MCTS"),
@@ -65,6 +67,25 @@ def table(results: dict[str, Returns], columns: dict[str, Any], cell: Callable[.
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) if columns else ""
 
 
+def records(results: dict[str, Returns]) -> Iterator[data_files.Record]:
+    """`paired` is judged against AUPO at the same budget."""
+    for domain, returns in results.items():
+        for planner in (each for each in _MAIN if each in returns):
+            (mean, error), rival = interval(returns[planner]), planner.replace("paired", "AUPO")
+            verdict = ""
+            if rival != planner and rival in returns:
+                gain, margin = interval(np.subtract(returns[planner], returns[rival]))
+                verdict = "better" if gain > margin else "worse" if gain < -margin else "level"
+            yield {
+                "domain": domain,
+                "planner": planner,
+                "episodes": len(returns[planner]),
+                "mean_return": f"{mean:.4g}",
+                "ci99": f"{error:.3g}",
+                "against_aupo": verdict,
+            }
+
+
 @click.command(help=__doc__)
 @click.argument("domains", metavar="[DOMAIN]...", nargs=-1)
 @click.option("--planner", "planners", type=click.Choice(list(PLANNERS)), multiple=True)
@@ -75,8 +96,14 @@ def table(results: dict[str, Returns], columns: dict[str, Any], cell: Callable[.
     type=click.Path(dir_okay=False, path_type=Path),
     help="A JSON file of returns. Those in it are not played again.",
 )
+@data_files.csv_option
 def main(
-    domains: tuple[str, ...], planners: tuple[str, ...], episodes: int, seed: int, save: Path | None
+    domains: tuple[str, ...],
+    planners: tuple[str, ...],
+    episodes: int,
+    seed: int,
+    save: Path | None,
+    data_file: Path | None,
 ) -> None:
     saved = json.loads(save.read_text()) if save and save.exists() else {}
     results = {}
@@ -89,7 +116,8 @@ def main(
             returns[planner] = result.returns.tolist()
             if save:
                 save.write_text(json.dumps(saved))
-    tables = [table(results, {name: [name] for name in list(PLANNERS)[:4]}, mean_cell)]
+    data_files.write(data_file, list(records(results)))
+    tables = [table(results, {name: [name] for name in _MAIN}, mean_cell)]
     for pairs in (_TARGETS, _PARTS):
         tables.append(table(results, {" − ".join(pair): pair for pair in pairs}, difference_cell))
     click.echo("\n\n".join(filter(None, tables)))

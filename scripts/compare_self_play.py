@@ -16,8 +16,8 @@ import numpy as np
 import jaxupo
 from jaxupo.errors import import_extra
 from jaxupo.evaluation.outcome import half_width_99
-from scripts import self_play
-from scripts.self_play import EPISODES, ITERATIONS, Network, Search, legal_actions
+from scripts.examples import self_play
+from scripts.examples.self_play import EPISODES, ITERATIONS, Network, Search, legal_actions
 
 _BUDGETS = ITERATIONS, 100
 _SEED = 1  # the loop was tuned with 0

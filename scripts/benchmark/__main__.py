@@ -16,6 +16,7 @@ import jax
 from jaxupo import JaxupoError
 from scripts.benchmark import (
     command,
+    instances,
     large,
     latency,
     models,
@@ -33,6 +34,7 @@ PARTS = (
     "throughput",
     "growth",
     "rddl",
+    "instances",
     "arrays",
     "large",
     "actions",
@@ -57,6 +59,11 @@ def _measurements(
         "throughput": {d: partial(throughput.measure, d, episodes, authors) for d in domains},
         "growth": {"sysadmin": partial(throughput.growth, episodes)},
         "rddl": {name: partial(models.measure, name, episodes) for name in models.RDDL},
+        "instances": {
+            f"{name} {number}": partial(instances.measure, name, number)
+            for name in models.NAMES_2018
+            for number in instances.INSTANCES
+        },
         "arrays": {name: partial(models.measure, name, episodes) for name in models.ARRAYS},
         "large": {name: partial(large.measure, name) for name in large.MODELS},
         "actions": {

@@ -16,6 +16,12 @@ CORE_EPISODES = (256, 2048)
 _TURNS = 5
 # The widest tree of the 15. Memory does not depend on the horizon, and time does.
 _WIDEST = "game-of-life --iterations 2000 --horizon 2 --episodes"
+# Linux starts a child's peak memory at its parent's. So a small process starts the command.
+_WITH_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def compiling(domain: str, cores: list[int]) -> Row:
@@ -65,13 +71,12 @@ def memory(cores: list[int]) -> Row:
 def _run(arguments: str, cores: list[int], cache: str) -> Row:
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     command = ["taskset", "-c", ",".join(map(str, cores)), sys.executable, "-m", "jaxupo", "run"]
-    with subprocess.Popen(
-        [*command, *arguments.split(), "--json"],
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _WITH_PEAK, *command, *arguments.split(), "--json"],
         # The benchmark's own process already holds any accelerator.
         env=environment | {"XDG_CACHE_HOME": cache, "JAX_PLATFORMS": "cpu"},
         stdout=subprocess.PIPE,
-    ) as process:
-        assert process.stdout is not None
-        report = json.load(process.stdout)
-        usage = os.wait4(process.pid, 0)[2]
-    return report | {"peak_bytes": 1024 * usage.ru_maxrss}
+        check=True,
+    )
+    report, _, kilobytes = done.stdout.rstrip().rpartition(b"\n")
+    return json.loads(report) | {"peak_bytes": 1024 * int(kilobytes)}

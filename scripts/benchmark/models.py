@@ -18,6 +18,7 @@ _NAMES_2014 = """AcademicAdvising CrossingTraffic Elevators SkillTeaching Tamari
 TriangleTireworld Wildfire"""
 _NAMES_2018 = """AcademicAdvising ChromaticDice CooperativeRecon EarthObservation Manufacturer
 PushYourLuck RedFinnedBlueEye WildlifePreserve"""
+NAMES_2018 = _NAMES_2018.split()
 COMPETITION = sorted(
     [
         *(f"{name}_MDP_ippc2011" for name in _NAMES_2011.split()),
@@ -26,7 +27,7 @@ COMPETITION = sorted(
 )
 # Each is a name for `jaxupo.make`, and perhaps an instance after a space.
 RDDL = [f"rddl:{name} {instance}" for name in COMPETITION for instance in (1, 5, 10)]
-RDDL += [f"rddl:{name}_ippc2018 1" for name in _NAMES_2018.split()]
+RDDL += [f"rddl:{name}_ippc2018 1" for name in NAMES_2018]
 ARRAYS = [
     f"{__name__}:ordinary_sysadmin",
     "gymnax:CartPole-v1",

@@ -6,7 +6,7 @@ from statistics import geometric_mean
 
 import click
 
-from scripts.benchmark import large, latency
+from scripts.benchmark import instances, large, latency
 from scripts.benchmark.throughput import BUDGETS
 from scripts.benchmark.timing import Row
 
@@ -134,6 +134,8 @@ def _single_figures(results: Results) -> Iterable[str]:
         ["The network gives, agent", "An iteration over the bare network"],
         ([name, _times(row["over bare"])] for name, row in results.get("network", {}).items()),
     )
+    if "instances" in results:
+        yield instances.markdown(results["instances"])
     if "large" in results:
         yield large.markdown(results["large"])
     for row in results.get("command", {}).values():
@@ -166,13 +168,13 @@ def _models(rows: dict[str, Row]) -> Iterable[str]:
             for k, v in rows.items()
         ),
     )
-    for instances in (("1", "5"), ("10",)):
+    for numbers in (("1", "5"), ("10",)):
         ratios = [
-            v["over built-in"] for k, v in rows.items() if "_MDP" in k and k.split()[1] in instances
+            v["over built-in"] for k, v in rows.items() if "_MDP" in k and k.split()[1] in numbers
         ]
         if ratios:
             mean = geometric_mean(ratios)
-            yield f"Instance {' and '.join(instances)}: {mean:.2f}× on geometric mean."
+            yield f"Instance {' and '.join(numbers)}: {mean:.2f}× on geometric mean."
 
 
 def _table(headings: list[str], lines: Iterable[Iterable[str]]) -> str:

@@ -1,6 +1,6 @@
 """Train a policy and a value from nothing, on the planner's own play, and plot the return.
 
-    python -m scripts.self_play sysadmin --seconds 60 --plot return.png
+    python scripts/examples/self_play.py sysadmin --seconds 60 --plot return.png
 
 The network guides a search of 16 iterations. It learns the search's action weights, and a mix of
 the rewards that followed and the search's values. Times leave out compiling.

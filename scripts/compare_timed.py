@@ -1,0 +1,169 @@
+"""`auto` against other planners at equal time, as Markdown tables.
+
+    python -m scripts.compare_timed prost timed.json --csv docs/data/prost.csv
+    python -m scripts.compare_timed ippc2018 timed.json --csv docs/data/ippc2018.csv
+    python -m scripts.compare_timed paper timed.json --csv docs/data/few-milliseconds.csv
+
+`prost` plays 36 instances of 2011 and 2014 at PROST's 0.02 s a decision, and `ippc2018` 16 of 2018
+at its 0.05 s. `paper` plays the paper's 15 domains in the time that AUPO takes for 2,000
+iterations. It pins itself to one core. Results are kept in the file, so a stopped run goes on.
+"""
+
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import click
+import jax
+import numpy as np
+
+import jaxupo
+from jaxupo.compiler.host.devices import compiler_options, sooner_compiling
+from scripts.comparing import (
+    SEED,
+    Figures,
+    Kept,
+    Line,
+    Row,
+    Table,
+    command,
+    evaluated,
+    instances,
+    played,
+    tally,
+)
+
+_PUBLISHED_EPISODES = 20
+_AUPO_ITERATIONS = 2000
+_BATCHED_EPISODES = 256  # of the planners whose budget is a number of iterations
+_TIMED_DECISIONS = 200
+
+
+class Run(NamedTuple):
+    """Timed episodes.
+
+    Attributes:
+        but_last: The returns without the last step, which the published ones leave out.
+        overrun: The mean time of a decision over the time that it was given.
+    """
+
+    whole: Figures
+    but_last: Figures
+    overrun: float
+    agent: str
+
+
+def timed_run(row: Row, episodes: int, seconds: float) -> Run:
+    """In its own loop, since `evaluate` keeps no single rewards. No such episode ends early."""
+    domain = jaxupo.make(f"rddl:{row['problem']}", instance=row["instance"])
+    plan = jaxupo.planner(domain, agent="auto", seconds=seconds)
+
+    def one_step(now: tuple[Any, Any], inputs: tuple[jax.Array, jax.Array]) -> Any:
+        (state, memory), (keys, steps_left) = now, inputs
+        decision = plan(keys[0], state, steps_left, None, memory)
+        state, reward, _ = domain.step(keys[1], state, decision.action)
+        return (state, decision.memory), (reward, decision.legal & decision.finite)
+
+    def episode(key: jax.Array) -> Any:
+        state, keys = domain.reset(key), jax.random.split(key, (domain.horizon, 2))
+        steps_left = jax.numpy.arange(domain.horizon, 0, -1)
+        return jax.lax.scan(one_step, (state, plan.empty_memory(state)), (keys, steps_left))[1]
+
+    keys = list(jax.random.split(jax.random.key(SEED), episodes))
+    options = compiler_options(jax.devices()) | sooner_compiling(jax.devices())
+    play = jax.jit(episode).lower(keys[0]).compile(options)
+    began = time.perf_counter()
+    rewards, is_sound = map(
+        np.array, zip(*(jax.device_get(play(key)) for key in keys), strict=True)
+    )
+    overrun = (time.perf_counter() - began) / (rewards.size * seconds)
+    jax.clear_caches()
+    if not is_sound.all():
+        raise click.ClickException(f"{row['problem']} met an illegal action or a NaN.")
+    whole, but_last = (
+        _figures(each.sum(axis=1, dtype=float)) for each in (rewards, rewards[:, :-1])
+    )
+    return Run(whole, but_last, overrun, plan.settings.agent)
+
+
+def _figures(returns: np.ndarray) -> Figures:
+    return float(returns.mean()), float(returns.std(ddof=1)), len(returns)
+
+
+def _prost(row: Row) -> Figures:
+    return float(row["mean_return"]), float(row["std_return"]), int(row["episodes"])
+
+
+def _timing(runs: list[Run]) -> str:
+    overruns, agents = [run.overrun for run in runs], [run.agent for run in runs]
+    picks = ", ".join(f"{name} on {agents.count(name)}" for name in sorted(set(agents)))
+    return f"\nIt took {min(overruns):.2f} to {max(overruns):.2f} of its time, and picked {picks}."
+
+
+def against_prost(kept: Kept, shown: Line, episodes: int, only: tuple[str, ...]) -> Iterator[str]:
+    yield "| Instance | `auto` | PROST | |\n|---|--:|--:|---|"
+    runs, quick, slow = [], [], []
+    for name, row in instances("prost.csv", only):
+        runs.append(run := Run(*kept(f"{name}, 0.02 s", timed_run, row, episodes, 0.02)))
+        published = float(row["published_1s_mean"]), float(row["published_1s_std"])
+        quick.append((run.whole, _prost(row)))
+        slow.append((run.but_last, (*published, _PUBLISHED_EPISODES)))
+        yield shown(name, dict(zip(("auto", "PROST"), quick[-1], strict=True)))
+        yield shown(f"{name}, 39 steps", dict(zip(("auto", "PROST at 1 s"), slow[-1], strict=True)))
+    yield from (tally("PROST", quick), tally("PROST at 1 s", slow), _timing(runs))
+
+
+def against_2018(kept: Kept, shown: Line, episodes: int, only: tuple[str, ...]) -> Iterator[str]:
+    """The floor is given without a spread, so it counts as exact."""
+    yield "| Instance | `auto` | PROST or the floor | |\n|---|--:|--:|---|"
+    runs, pairs = [], []
+    for name, row in instances("ippc2018.csv", only):
+        runs.append(run := Run(*kept(f"{name} of 2018", timed_run, row, episodes, 0.05)))
+        rivals = {"floor": (float(row["floor_return"]), 0.0, episodes)}
+        rivals |= {"PROST": _prost(row)} if row["episodes"] else {}
+        higher = max(rivals, key=rivals.__getitem__)
+        pairs.append((run.whole, rivals[higher]))
+        yield shown(name, {"auto": run.whole, higher: rivals[higher]})
+    yield from (tally("the higher of PROST and the floor", pairs), _timing(runs))
+
+
+def rivals_on(domain: jaxupo.Domain) -> tuple[float, Figures, Figures]:
+    """The seconds of one of AUPO's decisions, its returns, and those of `paired` in that time."""
+    few = max(_TIMED_DECISIONS // domain.horizon, 2)
+    alone = evaluated(domain, few, iterations=_AUPO_ITERATIONS, chunk_size=1)
+    seconds = alone.run_seconds / alone.decisions
+    # A batch with the iterations that it reaches alone gives the same returns, and far sooner.
+    reached = round(evaluated(domain, few, agent="paired", seconds=seconds).iterations)
+    return (
+        seconds,
+        played(domain, _BATCHED_EPISODES, iterations=_AUPO_ITERATIONS),
+        played(domain, _BATCHED_EPISODES, iterations=reached, agent="paired"),
+    )
+
+
+def on_domain(domain: jaxupo.Domain, episodes: int, seconds: float) -> Figures:
+    return played(domain, episodes, agent="auto", seconds=seconds)
+
+
+def against_paper(kept: Kept, shown: Line, episodes: int, only: tuple[str, ...]) -> Iterator[str]:
+    yield "| Domain | `auto` | AUPO | | `paired` | |\n|---|--:|--:|---|--:|---|"
+    results = []
+    for name in (each for each in jaxupo.domain_names() if each.startswith(only)):
+        domain = jaxupo.make(name)
+        seconds, *rivals = kept(f"{name}, rivals", rivals_on, domain)
+        results.append((kept(name, on_domain, domain, episodes, seconds), *rivals))
+        figures = dict(zip(("auto", "AUPO", "paired"), results[-1], strict=True))
+        yield shown(f"{name}, {1e3 * seconds:.1f} ms", figures)
+    yield tally("AUPO", [(ours, aupo) for ours, aupo, _ in results])
+    yield tally("`paired`", [(ours, paired) for ours, _, paired in results])
+
+
+TABLES: dict[str, tuple[Table, int]] = {
+    "prost": (against_prost, 100),
+    "ippc2018": (against_2018, 30),
+    "paper": (against_paper, 128),
+}
+
+
+if __name__ == "__main__":
+    command(__doc__, TABLES)()
