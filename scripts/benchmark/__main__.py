@@ -47,12 +47,17 @@ PARTS = (
     "startup",
     "cores",
     "memory",
+    "baseline",
 )
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 def _measurements(
-    domains: tuple[str, ...], episodes: int, authors: Authors | None, cores: list[int]
+    domains: tuple[str, ...],
+    episodes: int,
+    authors: Authors | None,
+    baseline: Path | None,
+    cores: list[int],
 ) -> dict[str, dict[str, Callable[[], Row]]]:
     """For each part, its rows by name, not yet measured."""
     return {
@@ -84,6 +89,9 @@ def _measurements(
             if len(cores) > 1
         },
         "memory": {"game-of-life": partial(command.memory, cores)} if cores else {},
+        "baseline": {
+            d: partial(command.beside, baseline, d, cores) for d in domains if cores and baseline
+        },
     }
 
 
@@ -110,6 +118,11 @@ def _pin() -> list[int]:
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="The folder that holds their `resources`, if the binary is not inside it.",
 )
+@click.option(
+    "--baseline",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+    help="Another checkout of jaxupo, such as the last release, to time the command beside.",
+)
 @click.option("--only", "parts", type=click.Choice(PARTS), multiple=True, help="Repeatable.")
 @click.option("--domain", "domains", type=click.Choice(DOMAINS), multiple=True, help="Repeatable.")
 @click.option(
@@ -124,6 +137,7 @@ def _pin() -> list[int]:
 def main(
     binary: Path | None,
     checkout: Path | None,
+    baseline: Path | None,
     parts: tuple[str, ...],
     domains: tuple[str, ...],
     episodes: int,
@@ -131,7 +145,7 @@ def main(
     chart: Path | None,
 ) -> None:
     authors = None if binary is None else Authors(binary, checkout)
-    measurements = _measurements(domains or DOMAINS, episodes, authors, _pin())
+    measurements = _measurements(domains or DOMAINS, episodes, authors, baseline, _pin())
     results = json.loads(save.read_text()) if save and save.exists() else {}
     for part in parts or PARTS:
         for name, measure in measurements[part].items():

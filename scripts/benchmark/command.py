@@ -7,9 +7,12 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import jaxupo
 from jaxupo.options import DEFAULT_EPISODES
 from scripts.benchmark.authors import Authors
+from scripts.benchmark.throughput import episode_count
 from scripts.benchmark.timing import Row, timed
 
 CORE_EPISODES = (256, 2048)
@@ -42,6 +45,18 @@ def whole(authors: Authors | None, cores: list[int]) -> Row:
     return row
 
 
+def beside(checkout: Path, domain: str, cores: list[int]) -> Row:
+    """The time of playing and of compiling `aupo`, over those of another checkout of jaxupo."""
+    arguments = f"{domain} --episodes {episode_count(512, jaxupo.make(domain).horizon)}"
+    with tempfile.TemporaryDirectory() as cache:
+        turns = [
+            [_run(arguments, cores[:1], cache, each) for each in (None, checkout)] for _ in range(3)
+        ]
+    ours, theirs = (min(run["run_seconds"] for run in runs) for runs in zip(*turns, strict=True))
+    first, their_first = (run["compile_seconds"] for run in turns[0])
+    return {"play": ours / theirs, "compile": first / their_first}
+
+
 def two_cores(episodes: int, cores: list[int]) -> Row:
     """Speed-ups over one core. Two separate processes show what the machine itself can give."""
     with tempfile.TemporaryDirectory() as cache, ThreadPoolExecutor(2) as pool:
@@ -68,13 +83,16 @@ def memory(cores: list[int]) -> Row:
     return peaks
 
 
-def _run(arguments: str, cores: list[int], cache: str) -> Row:
+def _run(arguments: str, cores: list[int], cache: str, checkout: Path | None = None) -> Row:
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    if checkout is not None:
+        environment["PYTHONPATH"] = os.pathsep.join(map(str, (checkout, checkout / "domains")))
     command = ["taskset", "-c", ",".join(map(str, cores)), sys.executable, "-m", "jaxupo", "run"]
     done = subprocess.run(
         [sys.executable, "-S", "-c", _WITH_PEAK, *command, *arguments.split(), "--json"],
         # The benchmark's own process already holds any accelerator.
         env=environment | {"XDG_CACHE_HOME": cache, "JAX_PLATFORMS": "cpu"},
+        cwd=checkout,
         stdout=subprocess.PIPE,
         check=True,
     )
