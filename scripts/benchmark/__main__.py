@@ -6,7 +6,7 @@ measurements use the first device. Run nothing else meanwhile.
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +14,9 @@ import click
 import jax
 
 from jaxupo import JaxupoError
+from scripts import data_files
 from scripts.benchmark import (
+    chart,
     command,
     instances,
     large,
@@ -22,7 +24,7 @@ from scripts.benchmark import (
     models,
     network,
     startup,
-    summary,
+    tables,
     throughput,
     versus_mctx,
     wide,
@@ -43,17 +45,20 @@ PARTS = (
     "latency",
     "split",
     "compile",
+    "agents",
     "command",
     "startup",
     "cores",
     "memory",
     "baseline",
 )
+_LONG_TABLES = ("domains", "rddl", "instances", "baseline")
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 def _measurements(
     domains: tuple[str, ...],
+    large_models: Sequence[str],
     episodes: int,
     authors: Authors | None,
     baseline: Path | None,
@@ -70,7 +75,7 @@ def _measurements(
             for number in instances.INSTANCES
         },
         "arrays": {name: partial(models.measure, name, episodes) for name in models.ARRAYS},
-        "large": {name: partial(large.measure, name) for name in large.MODELS},
+        "large": {name: partial(large.measure, name) for name in large_models},
         "actions": {
             f"{m}, {a}": partial(wide.measure, m, a) for m in wide.MODELS for a in wide.AGENTS
         },
@@ -81,6 +86,7 @@ def _measurements(
         "latency": {d: partial(latency.measure, d) for d in domains},
         "split": {d: partial(latency.split_return, d, episodes // 2) for d in domains},
         "compile": {d: partial(command.compiling, d, cores) for d in domains if cores},
+        "agents": {n: partial(command.by_agent, n, cores) for n in command.COMPILED if cores},
         "command": {"sysadmin": partial(command.whole, authors, cores)} if cores else {},
         "startup": {n: partial(startup.measure, n, cores[0]) for n in startup.COMMANDS if cores},
         "cores": {
@@ -90,7 +96,9 @@ def _measurements(
         },
         "memory": {"game-of-life": partial(command.memory, cores)} if cores else {},
         "baseline": {
-            d: partial(command.beside, baseline, d, cores) for d in domains if cores and baseline
+            name: partial(command.beside, baseline, name, cores)
+            for name in (*domains, *instances.LISTED)
+            if cores and baseline
         },
     }
 
@@ -126,6 +134,9 @@ def _pin() -> list[int]:
 @click.option("--only", "parts", type=click.Choice(PARTS), multiple=True, help="Repeatable.")
 @click.option("--domain", "domains", type=click.Choice(DOMAINS), multiple=True, help="Repeatable.")
 @click.option(
+    "--large", "large_models", multiple=True, help="For that part, any domain. Repeatable."
+)
+@click.option(
     "--episodes",
     type=click.IntRange(min=4),
     default=256,
@@ -133,19 +144,28 @@ def _pin() -> list[int]:
     help="Played at once. An accelerator wants thousands.",
 )
 @click.option("--save", type=_FILE, help="A JSON file of results. Those in it are not run again.")
-@click.option("--chart", type=_FILE, help="Where to draw the speed-up over the authors.")
+@click.option("--chart", "picture", type=_FILE, help="Where to draw the speed-up over the authors.")
+@click.option(
+    "--data",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder for the long tables as CSV files, such as docs/data.",
+)
 def main(
     binary: Path | None,
     checkout: Path | None,
     baseline: Path | None,
     parts: tuple[str, ...],
     domains: tuple[str, ...],
+    large_models: tuple[str, ...],
     episodes: int,
     save: Path | None,
-    chart: Path | None,
+    picture: Path | None,
+    data: Path | None,
 ) -> None:
     authors = None if binary is None else Authors(binary, checkout)
-    measurements = _measurements(domains or DOMAINS, episodes, authors, baseline, _pin())
+    measurements = _measurements(
+        domains or DOMAINS, large_models or large.MODELS, episodes, authors, baseline, _pin()
+    )
     results = json.loads(save.read_text()) if save and save.exists() else {}
     for part in parts or PARTS:
         for name, measure in measurements[part].items():
@@ -160,9 +180,17 @@ def main(
                 if save:
                     save.write_text(json.dumps(results, indent=1))
             jax.clear_caches()
-    click.echo(summary.markdown(results))
-    if chart:
-        summary.draw(results, chart)
+    _report(results, data)
+    if picture:
+        chart.draw(results, picture)
+
+
+def _report(results: tables.Results, data: Path | None) -> None:
+    for table in tables.tables(results):
+        if text := table.markdown():
+            click.echo(f"{text}\n")
+        if data and table.name in _LONG_TABLES:
+            data_files.write(data / f"speed-{table.name}.csv", table.records())
 
 
 if __name__ == "__main__":

@@ -16,6 +16,13 @@ from scripts.benchmark.throughput import episode_count
 from scripts.benchmark.timing import Row, timed
 
 CORE_EPISODES = (256, 2048)
+COMPILED = (
+    "sysadmin",
+    "cooperative-recon",
+    "rddl:Elevators_MDP_ippc2011 --instance 5",
+    "rddl:Wildfire_MDP_ippc2014 --instance 5",
+)
+_BUDGETS = {"aupo": "", "graph": "--seconds 0.01", "mpc": "--seconds 0.01"}
 _TURNS = 5
 # The widest tree of the 15. Memory does not depend on the horizon, and time does.
 _WIDEST = "game-of-life --iterations 2000 --horizon 2 --episodes"
@@ -45,12 +52,27 @@ def whole(authors: Authors | None, cores: list[int]) -> Row:
     return row
 
 
-def beside(checkout: Path, domain: str, cores: list[int]) -> Row:
-    """The time of playing and of compiling `aupo`, over those of another checkout of jaxupo."""
-    arguments = f"{domain} --episodes {episode_count(512, jaxupo.make(domain).horizon)}"
+def by_agent(problem: str, cores: list[int]) -> Row:
+    """Seconds to trace and compile each agent on one core."""
+    with tempfile.TemporaryDirectory() as cache:
+        runs = {
+            agent: _run(f"{problem} --agent {agent} --episodes 1 {budget}", cores[:1], cache)
+            for agent, budget in _BUDGETS.items()
+        }
+    return {agent: run["compile_seconds"] for agent, run in runs.items()}
+
+
+def beside(checkout: Path, problem: str, cores: list[int]) -> Row:
+    """The time of playing and of compiling, over those of another checkout of jaxupo."""
+    if problem.startswith("rddl:"):
+        arguments, count = f"{problem} --agent paired --iterations 50 --horizon 20 --episodes 64", 1
+    else:
+        episodes = episode_count(512, jaxupo.make(problem).horizon)
+        arguments, count = f"{problem} --episodes {episodes}", 3
     with tempfile.TemporaryDirectory() as cache:
         turns = [
-            [_run(arguments, cores[:1], cache, each) for each in (None, checkout)] for _ in range(3)
+            [_run(arguments, cores[:1], cache, each) for each in (None, checkout)]
+            for _ in range(count)
         ]
     ours, theirs = (min(run["run_seconds"] for run in runs) for runs in zip(*turns, strict=True))
     first, their_first = (run["compile_seconds"] for run in turns[0])

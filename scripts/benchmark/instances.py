@@ -1,14 +1,6 @@
-"""The domains of IPPC 2018 by instance: the time of an iteration beside the size of the model.
-
-To run this part alone, on one core:
-
-taskset -c 0 python -m scripts.benchmark.instances [NAME ...] [--instance NUMBER ...]
-"""
+"""The domains of IPPC 2018 by instance: the time of an iteration beside the size of the model."""
 
 import time
-
-import click
-import jax
 
 import jaxupo
 from jaxupo.adapters.rddl import reading, sources, terms
@@ -18,6 +10,8 @@ from scripts.benchmark import models, throughput, timing
 from scripts.benchmark.timing import Row
 
 INSTANCES = (1, 5, 10, 15, 20)
+# Those that every release can load, as the command's arguments.
+LISTED = [f"rddl:{x}_ippc2018 --instance 5" for x in models.NAMES_2018 if x != "Manufacturer"]
 _EPISODES, _HORIZON, _TURNS = 64, 20, 3
 
 
@@ -46,41 +40,3 @@ def measure(name: str, instance: int) -> Row:
         "iteration": min(turns),
         "ready": ready,
     }
-
-
-def markdown(rows: dict[str, Row]) -> str:
-    lines = [
-        "| Instance | Listed actions | Ground expressions | An iteration, µs "
-        "| For each expression, ns | Loading and compiling, s |",
-        "| --- |" + " ---: |" * 5,
-    ]
-    for name, row in rows.items():
-        cells = [
-            f"{row['actions']:,}" if row["actions"] else "",
-            f"{row['expressions']:,}",
-            f"{1e6 * row['iteration']:.2f}",
-            f"{1e9 * row['iteration'] / row['expressions']:.2f}",
-            f"{row['ready']:.1f}",
-        ]
-        lines.append(f"| {name} | {' | '.join(cells)} |")
-    return "\n".join(lines)
-
-
-@click.command(help=__doc__)
-@click.argument("names", nargs=-1, type=click.Choice(models.NAMES_2018))
-@click.option("--instance", "instances", type=click.IntRange(1, 20), multiple=True)
-def main(names: tuple[str, ...], instances: tuple[int, ...]) -> None:
-    rows = {}
-    for name in names or models.NAMES_2018:
-        for instance in instances or INSTANCES:
-            try:
-                rows[f"{name} {instance}"] = row = measure(name, instance)
-                click.echo(f"{name} {instance}: {row}", err=True)
-            except jaxupo.JaxupoError as error:
-                click.echo(f"Skipped {name} {instance}. {error}", err=True)
-            jax.clear_caches()
-    click.echo(markdown(rows))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,16 +1,12 @@
 """Large array models: a planner's simulated step over a step of plain random play.
 
 Random play is `jit(vmap(scan))` of the domain's own `step`, as a user would write it. Both sides
-are compiled with XLA's default options. To run this part alone, on one core:
-
-taskset -c 0 python -m scripts.benchmark.large [MODEL ...]
+are compiled with XLA's default options.
 """
 
-import statistics
 from collections.abc import Callable
 from typing import Any
 
-import click
 import jax
 import jax.numpy as jnp
 
@@ -100,37 +96,3 @@ def measure(name: str) -> Row:
     row = {"step of play": min(each["play"]) / (domain.lookahead or domain.horizon)}
     row |= {agent: timing.median_ratio(each[agent], each["play"]) for agent in AGENTS}
     return row | {f"compiling {agent}": seconds for agent, seconds in compiling.items()}
-
-
-def markdown(rows: dict[str, Row]) -> str:
-    lines = [
-        "| Model | A step of random play, ns | `paired` | `mpc` "
-        "| Compiling random play, s | `paired` | `mpc` |",
-        "| --- |" + " ---: |" * 6,
-    ]
-    for name, row in rows.items():
-        cells = [f"{1e9 * row['step of play']:,.0f}", *(f"{row[each]:.2f}×" for each in AGENTS)]
-        cells += [f"{row[f'compiling {each}']:.1f}" for each in ("play", *AGENTS)]
-        lines.append(f"| `{name}` | {' | '.join(cells)} |")
-    means = (statistics.geometric_mean(row[each] for row in rows.values()) for each in AGENTS)
-    cells = [f"**{mean:.2f}×**" for mean in means]
-    return "\n".join([*lines, f"| **Geometric mean** | | {' | '.join(cells)} | | | |"])
-
-
-@click.command(help=__doc__)
-@click.argument("models", nargs=-1)
-def main(models: tuple[str, ...]) -> None:
-    rows = {}
-    for name in models or MODELS:
-        click.echo(name, err=True)
-        try:
-            rows[name] = measure(name)
-        except jaxupo.JaxupoError as error:  # a missing extra
-            click.echo(f"Skipped. {error}", err=True)
-        jax.clear_caches()
-    if rows:
-        click.echo(markdown(rows))
-
-
-if __name__ == "__main__":
-    main()
