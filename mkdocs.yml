@@ -75,6 +75,7 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             signature_crossrefs: true
+            inherited_members: [reasons]
             merge_init_into_class: true
             show_root_toc_entry: false
             show_symbol_type_heading: true

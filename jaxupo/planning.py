@@ -48,7 +48,7 @@ class Plan:
     """A pure function that decides on one state, as `jaxupo.planner` builds it.
 
     Batch it with `vmap`, and compile it with `jit`. It pickles if its domain and functions do.
-    Its fields are internal.
+    Its fields are internal, so do not call the class itself.
     """
 
     domain: Domain
@@ -194,9 +194,8 @@ def planner(
         **options: `agent`, `exploration`, `confidence`, `depth`, `std_filter`,
             `return_filter`, `root`, `trees`, `seconds`, `memory` and the others that
             docs/reference.md lists. Those that fix no array's shape may be traced. One that the
-            agent does not read gives a warning. `agent="auto"` picks one.
-            The default agent is "aupo", or "mpc" for an
-            action space.
+            agent does not read gives a warning. The default agent is "aupo", or "mpc" for an
+            action space, and `agent="auto"` picks one.
     """
     given = {**options} if iterations is None else {"iterations": iterations, **options}
     own_guides = Guides(rollout_policy, leaf_value, prior)

@@ -27,6 +27,9 @@ def report(folder: str | os.PathLike[str], *, all_results: bool = False) -> Repo
 
     Args:
         all_results: Include stored results that the sweep files no longer ask for.
+
+    Returns:
+        The paths `page` and `table`, the number of `cells`, and `notes` on what was left out.
     """
     from jaxupo.experiments.report import gallery, page
 

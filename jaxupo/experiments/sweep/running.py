@@ -57,6 +57,10 @@ def sweep(
         dry_run: Check the file and estimate the cost, but play and write nothing.
         progress: Whether to show progress on standard error.
         cache: Whether whoever plays keeps compiled programs on its disk, and uses those there.
+
+    Returns:
+        The numbers of `cells` and `episodes` asked for, the `new_cells` and `new_episodes` that
+            the folder lacked, and an `estimate` of their cost.
     """
     if out is None and not dry_run:
         raise JaxupoError("Give the folder for the results, as in --out results.")
