@@ -13,7 +13,6 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import all_lanes, pick
-from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import batch, copies
@@ -63,20 +62,6 @@ def entered(lane: GraphLane, originals: jax.Array) -> jax.Array:
     return jnp.tile(plays, (lane.shape.continuations, 1))
 
 
-def staying_if_all_tie(
-    lane: GraphLane, policies: tuple[Graph, Solution], found: RootStatistics, finalists: jax.Array
-) -> jax.Array:
-    """bool[A], the actions that may be chosen.
-
-    With nothing to choose by, one that keeps the state loses no options, and lets the graph grow.
-    """
-    q, is_visited, root = found.mean[:, -1], found.visits > 0, root_node(lane, policies[0])
-    ahead = _after_root(lane, *policies, jnp.arange(len(q), dtype=jnp.int32))
-    stays = is_visited & (ahead == root) & (root != ABSENT)
-    all_tie = ((q == pick(q, is_visited.argmax())) | ~is_visited).all()
-    return jnp.where(all_tie & stays.any(), stays, finalists)
-
-
 def returns(
     lane: GraphLane, policies: tuple[Graph, Solution], scenario: Scenario, arms: jax.Array
 ) -> jax.Array:
@@ -95,7 +80,7 @@ def returns(
         """A rollout starts where the graph ends, as it does at a tree's leaf."""
         return is_on_graph & (place.misses > length)
 
-    ahead = jnp.where(is_on_graph, _after_root(lane, graph, solution, action), ABSENT)
+    ahead = jnp.where(is_on_graph, after_root(lane, graph, solution, action), ABSENT)
     misses = jnp.where(is_on_graph, 0, jnp.int32(_MOST_MISSES))
     first = _Place(action, ahead, misses, simulator.limit)
     observe = functools.partial(_locate, simulator.model, graph, solution)
@@ -104,7 +89,7 @@ def returns(
     )
 
 
-def _after_root(lane: GraphLane, graph: Graph, solution: Solution, action: jax.Array) -> jax.Array:
+def after_root(lane: GraphLane, graph: Graph, solution: Solution, action: jax.Array) -> jax.Array:
     """int32[T], the best-known node after each of these root actions, or ABSENT."""
     root = root_node(lane, graph)
     ahead = jnp.where(root == ABSENT, ABSENT, pick(solution.ahead, root))

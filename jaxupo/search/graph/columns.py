@@ -1,7 +1,7 @@
 """Which actions a row holds, where there are too many for all: one for each distinct outcome.
 
-A row tries its node's actions again, and B candidates. Action a competes for place a % B among
-those, where an action that once had an outcome of its own usually wins.
+A row tries its node's actions again, and B candidates. Those are first the useful actions, which
+have had an outcome of their own in some state, and then a run of all the actions.
 """
 
 import jax
@@ -10,44 +10,57 @@ import numpy as np
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.kernels import computed_once
-from jaxupo.compiler.lanes.lanewise import pick, set_row
-from jaxupo.problem.hashing import Stream
-from jaxupo.search.graph.rows import ABSENT
+from jaxupo.compiler.lanes.lanewise import pick, put, set_row
+from jaxupo.problem.hashing import Stream, below, mix
+from jaxupo.search import action_sets
+from jaxupo.search.graph.rows import ABSENT, Useful
 
-_NUMBER = np.uint32(2**16 - 1)  # the bits of a rank that hold an action's or a candidate's number
-_LEGAL, _PREFERRED = np.uint32(2**31), np.uint32(2**30)
-# One candidate in this many is drawn with no preference. With fewer, it takes longer to find an
-# action that matters in few states. With more, a new node more often lacks a known one.
-_UNPREFERRED = 8
-
-
-def candidates(stream: Stream, count: int, legal: jax.Array, is_useful: jax.Array) -> jax.Array:
-    """int32[B, K], or ABSENT, from each walker's stream and its legal actions bool[A, K]."""
-    actions = jnp.arange(len(legal), dtype=jnp.int32)[:, None]
-    prefers = is_useful[:, None] & (stream.bits(-1 - actions % count) % _UNPREFERRED != 0)
-    ranks = _ranks(stream.bits(actions), prefers, actions)
-    ranks = jnp.pad(jnp.where(legal, ranks, 0), ((0, -len(legal) % count), (0, 0)))
-    return _number(ranks.reshape(-1, count, legal.shape[1]).max(axis=0))
+_PLACE = np.uint32(2**16 - 1)  # the bits of a rank that tell a candidate's place
+# Of the candidates. With more, it takes longer to find an action that matters in few states. With
+# fewer, a new node more often lacks a known one.
+_MOST_USEFUL = 3 / 4
 
 
-def distinct(
-    stream: Stream, tried: jax.Array, signatures: jax.Array, is_useful: jax.Array, width: int
-) -> jax.Array:
+def candidates(stream: Stream, count: int, useful: Useful, legal: jax.Array | None) -> jax.Array:
+    """int32[B, K], legal or ABSENT, from each walker's stream and its set of legal actions."""
+    size, places = len(useful.flags), jnp.arange(count, dtype=jnp.int32)[:, None]
+    known = computed_once(useful.flags.sum(dtype=jnp.int32)) * (count < size)  # else all fit
+    listed = pick(useful.actions, _run(stream.bits(0), places, known))
+    is_listed = places < jnp.minimum(known, int(_MOST_USEFUL * count))
+    tried = computed_once(jnp.where(is_listed, listed, _run(stream.bits(1), places, size)))
+    if legal is None:
+        return tried
+
+    def or_legal(actions: jax.Array, bits: jax.Array) -> jax.Array:
+        other = action_sets.draw(bits, legal, size)
+        return jnp.where(action_sets.lacks(legal, actions, size), other, actions)
+
+    tried = jax.vmap(or_legal)(tried, stream.bits(2 + places))
+    return jnp.where(action_sets.is_empty(legal), ABSENT, tried)
+
+
+def _run(bits: jax.Array, places: jax.Array, size: jax.Array | int) -> jax.Array:
+    """Numbers in turn from a random one, which start over at `size`."""
+    numbers = computed_once(below(bits, size)) + places
+    return jnp.where(numbers < size, numbers, numbers - size)
+
+
+def distinct(stream: Stream, tried: jax.Array, signatures: jax.Array, width: int) -> jax.Array:
     """int32[M, K]: for each column, a place among the `tried` actions int32[M + B, K], or ABSENT.
 
-    The node's own actions, which come first, keep their columns. Each other column takes a
-    candidate whose outcome no earlier column has. Preferring useful actions keeps the many ways of
-    doing nothing from becoming useful in turn.
+    The node's own actions, which come first, keep their columns. Each other column takes a random
+    outcome that no earlier column has, and the first action that gave it. So the many ways of doing
+    nothing do not become useful in turn.
     """
-    places = jnp.arange(len(tried), dtype=jnp.int32)[:, None]
-    ranks = _ranks(stream.bits(tried), pick(is_useful, tried), places)
+    places = jnp.arange(len(tried), dtype=jnp.uint32)[:, None]
+    ranks = mix(signatures + stream.bits(-1)) & ~_PLACE | _PLACE - places
     walkers = jnp.arange(tried.shape[1], dtype=jnp.int32)
 
     def fill(column: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         chosen, waiting = now
-        place = computed_once(
-            jnp.where(pick(tried, column) == ABSENT, _number(waiting.max(axis=0)), column)
-        )
+        best = waiting.max(axis=0)
+        fresh = jnp.where(best == 0, ABSENT, (~best & _PLACE).astype(jnp.int32))
+        place = computed_once(jnp.where(pick(tried, column) == ABSENT, fresh, column))
         own = computed_once(pick(signatures.ravel(), place * len(walkers) + walkers))
         return set_row(chosen, column, place), jnp.where(signatures == own, 0, waiting)
 
@@ -55,11 +68,12 @@ def distinct(
     return loops.repeat(width, fill, start)[0]
 
 
-def _ranks(bits: jax.Array, is_preferred: jax.Array, numbers: jax.Array) -> jax.Array:
-    """uint32 above 0, in random order but for the preferred."""
-    lot = bits >> 2 & ~_NUMBER
-    return _LEGAL | jnp.where(is_preferred, _PREFERRED, 0) | lot | numbers.astype(jnp.uint32)
-
-
-def _number(rank: jax.Array) -> jax.Array:
-    return jnp.where(rank == 0, ABSENT, (rank & _NUMBER).astype(jnp.int32))
+def with_useful(useful: Useful, actions: jax.Array) -> Useful:
+    """With one more from each of the new rows' actions, int32[K, M], if it has any."""
+    new = computed_once(jnp.where(pick(useful.flags, actions), ABSENT, actions).max(axis=1))
+    is_first = (new != ABSENT) & ~jnp.tril(new[:, None] == new, -1).any(axis=1)
+    before = jnp.tril(jnp.tile(is_first, (len(new), 1)), -1).sum(axis=1, dtype=jnp.int32)
+    places = jnp.where(is_first, useful.flags.sum(dtype=jnp.int32) + before, len(useful.flags))
+    every = jnp.arange(len(useful.flags), dtype=jnp.int32)
+    flags = useful.flags | (new[:, None] == every).any(axis=0)
+    return Useful(flags, put(useful.actions, computed_once(places), new))

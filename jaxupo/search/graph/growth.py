@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.graph import outcomes, rows, walking
+from jaxupo.search.graph import columns, outcomes, rows, walking
 from jaxupo.search.graph.rows import ABSENT, Graph, Rows
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.walking import Walkers
@@ -58,11 +58,8 @@ def _added(lane: GraphLane, graph: Graph, new: Rows) -> Graph:
         q=written(graph.nodes.q, q),
         signatures=written(graph.nodes.signatures, rows.signatures(new)),
     )
-    if graph.is_useful is not None and new.actions is not None and nodes.actions is not None:
+    if graph.useful is not None and new.actions is not None and nodes.actions is not None:
         nodes = nodes._replace(actions=written(nodes.actions, new.actions))
-        every = jnp.arange(len(graph.is_useful), dtype=jnp.int32)
-        graph = graph._replace(
-            is_useful=graph.is_useful | (new.actions.reshape(-1, 1) == every).any(axis=0)
-        )
+        graph = graph._replace(useful=columns.with_useful(graph.useful, new.actions))
     cursor = (graph.cursor + len(new.scenarios)) % len(graph.rows.scenarios)
     return graph._replace(rows=jax.tree.map(written, graph.rows, new), nodes=nodes, cursor=cursor)

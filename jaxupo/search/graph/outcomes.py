@@ -94,12 +94,10 @@ def _first_steps(
     simulator = lane.simulator(tried.size)
     scenario, states = _tiled((scenario, starts.states), len(tried))
     outcome = first_step(simulator, scenario, states, jnp.maximum(tried, 0).ravel())
-    if graph.is_useful is None:
+    if graph.useful is None:
         return tried, outcome
     signatures = copies.signature(identify(simulator, outcome[0]), *outcome[1:])
-    places = columns.distinct(
-        stream, tried, signatures.reshape(tried.shape), graph.is_useful, lane.shape.columns
-    )
+    places = columns.distinct(stream, tried, signatures.reshape(tried.shape), lane.shape.columns)
     flat = places * tried.shape[1] + jnp.arange(tried.shape[1], dtype=jnp.int32)
     kept = jax.tree.map(lambda leaf: jnp.take(leaf, flat.ravel(), axis=-1, mode="clip"), outcome)
     return jnp.where(places == ABSENT, ABSENT, pick(tried.ravel(), flat)), kept
@@ -108,13 +106,16 @@ def _first_steps(
 def _actions_to_try(lane: GraphLane, stream: Stream, graph: Graph, starts: Starts) -> jax.Array:
     """int32[M + B, K], legal or ABSENT."""
     size, count = lane.shape.num_actions, len(starts.depths)
-    legal, of_states = jnp.ones((size, count), bool), lane.simulator(count).model.legal
-    if of_states is not None:
-        legal = action_sets.unpack(of_states(starts.states), size)
-    if graph.is_useful is None or graph.nodes.actions is None:
-        return jnp.where(legal, jnp.arange(size, dtype=jnp.int32)[:, None], ABSENT)
+    of_states = lane.simulator(count).model.legal
+    legal = None if of_states is None else of_states(starts.states)
+    if graph.useful is None or graph.nodes.actions is None:
+        every = jnp.arange(size, dtype=jnp.int32)[:, None]
+        is_legal = (
+            jnp.ones((size, count), bool) if legal is None else action_sets.unpack(legal, size)
+        )
+        return jnp.where(is_legal, every, ABSENT)
     own = jnp.where(starts.nodes == ABSENT, ABSENT, pick(graph.nodes.actions, starts.nodes).T)
-    others = columns.candidates(stream, lane.shape.candidates, legal, graph.is_useful)
+    others = columns.candidates(stream, lane.shape.candidates, graph.useful, legal)
     return jnp.concatenate([own, others])
 
 

@@ -67,6 +67,19 @@ class Nodes(NamedTuple):
     actions: jax.Array | None
 
 
+@exportable("Useful")
+class Useful(NamedTuple):
+    """The actions that have had a column.
+
+    Attributes:
+        flags: bool[A]
+        actions: int32[A + 1], in the order found. The last takes the writes that are not wanted.
+    """
+
+    flags: jax.Array
+    actions: jax.Array
+
+
 @exportable("Graph")
 class Graph(NamedTuple):
     """The sampled model. All zeros make an empty one.
@@ -75,7 +88,7 @@ class Graph(NamedTuple):
         stream: The source of the scenarios.
         cursor: int32 scalar, the oldest row.
         sequence: int32[H], the best open-loop sequence.
-        is_useful: bool[A], whether an action has ever had a column. None if each has its own.
+        useful: None if each action has its own column.
     """
 
     rows: Rows
@@ -83,7 +96,7 @@ class Graph(NamedTuple):
     stream: Stream
     cursor: jax.Array
     sequence: jax.Array
-    is_useful: jax.Array | None
+    useful: Useful | None
 
 
 def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
@@ -101,11 +114,12 @@ def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
         max(1 << (_SLOTS_PER_ROW * size).bit_length(), _FEWEST_SLOTS),
     )
     actions = zeros(jnp.int32, *wide) if shape.candidates else None
-    is_useful = zeros(bool, shape.num_actions) if shape.candidates else None
+    count = shape.num_actions
+    useful = Useful(zeros(bool, count), zeros(jnp.int32, count + 1)) if shape.candidates else None
     kinds, table = zeros(jnp.int8, *wide), zeros(jnp.int32, 2 * slots + 1)
     rows = Rows(streams(size), numbers, kinds, reals, streams(*wide), reals, reals, actions)
     nodes = Nodes(table, numbers, numbers, reals, zeros(jnp.uint32, *wide), actions)
-    return Graph(rows, nodes, streams(), zeros(jnp.int32), zeros(jnp.int32, steps), is_useful)
+    return Graph(rows, nodes, streams(), zeros(jnp.int32), zeros(jnp.int32, steps), useful)
 
 
 def action_of(nodes: Nodes, node: jax.Array, column: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ from jaxupo.errors import JaxupoError
 from jaxupo.problem.exporting import exportable
 from jaxupo.search import batch, race
 from jaxupo.search.budget import Share, Turn, on_the_clock, spend
-from jaxupo.search.graph import arms, growth, solving, trend, walking
+from jaxupo.search.graph import arms, choice, growth, solving, trend, walking
 from jaxupo.search.graph.rows import Graph, emptied, empty_graph
 from jaxupo.search.graph.shape import GraphLane, GraphShape, graph_shape
 from jaxupo.search.graph.trend import Trend
@@ -140,7 +140,10 @@ def _conclude(
         lately = trend.updated(lane, earlier, graph, done.race, done.edited + done.raced)
         statistics = trend.extended(lane, statistics, whole)
     pool, finalists = pooled(lane, memory and memory.pool, statistics, done.raced)
-    finalists = arms.staying_if_all_tie(lane, policies, pool.statistics(), finalists)
+    finalists = choice.staying_if_all_tie(lane, policies, pool.statistics(), finalists)
+    if lately is not None:
+        promising = choice.as_the_graph_promises(lane, graph, pool.statistics(), finalists)
+        finalists = jnp.where(trend.trusts_the_graph(lane, lately, whole), promising, finalists)
     fields: dict[str, Any] = {"iterations": done.grown + done.edited + done.raced}
     if lane.settings.memory:  # what rests on a NaN must not reach the next decision
         kept = select(done.finite, (pool, lately), jax.tree.map(jnp.zeros_like, (pool, lately)))

@@ -67,9 +67,7 @@ def graph_shape(request: Request) -> GraphShape:
     # A fixed budget gives every action both its arms. A timed one must be able to stop sooner.
     batch = affordable_batch(request, max(_USUAL_BATCH, 2 * count * (settings.seconds is None)))
     steps, outcomes = min(request.lookahead, _MOST_STEPS), _outcomes(request)
-    columns = max(math.isqrt(outcomes // _ROWS_PER_SQUARED) // 8 * 8, _FEWEST_COLUMNS)
-    columns = count if count <= 2 * columns else columns
-    candidates = min(_CANDIDATES_PER_COLUMN * columns, count) * (columns < count)
+    columns, candidates = _row_size(count, outcomes)
     walkers, iterations = _walkers(request, columns, candidates), settings.as_arrays().capacity or 0
     budget = iterations * request.lookahead if settings.seconds is None else _affordable(request)
     return GraphShape(
@@ -87,6 +85,16 @@ def graph_shape(request: Request) -> GraphShape:
             int(min(_COPY_SHARE * budget / count, _MOST_COPY_SCENARIOS)), _FEWEST_COPY_SCENARIOS
         ),
     )
+
+
+def _row_size(count: int, outcomes: int) -> tuple[int, int]:
+    """The columns and the candidates, for so many actions."""
+    columns = max(math.isqrt(outcomes // _ROWS_PER_SQUARED) // 8 * 8, _FEWEST_COLUMNS)
+    if count <= 2 * columns:
+        return count, 0
+    if count <= (most := _CANDIDATES_PER_COLUMN * columns):
+        return columns, count
+    return columns // 2, most  # it takes several rows to try all actions, so they must be cheaper
 
 
 def _affordable(request: Request) -> float:

@@ -1,0 +1,74 @@
+"""The graph planner's choice of a row's actions, and of the root's."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxupo.decision.statistics import RootStatistics
+from jaxupo.problem.hashing import Stream
+from jaxupo.search import action_sets
+from jaxupo.search.graph import choice, columns
+from jaxupo.search.graph.rows import ABSENT, Useful
+
+ACTIONS, WALKERS = 300, 64
+
+
+def streams(count=WALKERS):
+    return Stream.from_key(jax.random.key(0)).fold(jnp.arange(count, dtype=jnp.int32))
+
+
+def useful(*rows):
+    found = Useful(jnp.zeros(ACTIONS, bool), jnp.zeros(ACTIONS + 1, jnp.int32))
+    for each in rows:
+        found = columns.with_useful(found, jnp.int32(each))
+    return found
+
+
+def test_each_useful_action_is_listed_once():
+    rows = [[7, ABSENT], [7, 0], [ABSENT, ABSENT], [299, 3]]
+    found = useful(rows, rows, rows)
+    assert found.actions[:5].tolist() == [7, 299, 0, 3, 0]
+    assert np.flatnonzero(found.flags).tolist() == [0, 3, 7, 299]
+
+
+def test_every_row_tries_the_useful_actions_and_some_row_each_other():
+    tried = np.array(columns.candidates(streams(), 64, useful([[5], [69], [133]]), None))
+    assert all({5, 69, 133} <= set(own) for own in tried.T)
+    assert set(tried.ravel()) == set(range(ACTIONS))
+
+
+def test_candidates_are_legal_however_few_are():
+    legal = np.zeros((ACTIONS, WALKERS), bool)
+    legal[[4, 150, 299], 1:] = True
+    words = action_sets.pack(jnp.asarray(legal))
+    tried = np.array(columns.candidates(streams(), 64, useful([[5]]), words))
+    assert set(tried[:, 0]) == {ABSENT}
+    assert all(set(own) == {4, 150, 299} for own in tried.T[1:])
+
+
+def test_a_column_takes_the_first_action_with_an_outcome_that_is_new():
+    tried = np.tile(np.int32([9, ABSENT, ABSENT, 1, 2, 3, 4, 5, 6])[:, None], WALKERS)
+    outcomes = np.tile(np.uint32([10, 0, 0, 10, 20, 20, 30, 40, 30])[:, None], WALKERS)
+    places = np.array(columns.distinct(streams(), *map(jnp.asarray, (tried, outcomes)), 3))
+    assert set(places[0]) == {0} and np.all(places[1] != places[2])
+    assert set(places[1]) == set(places[2]) == {4, 6, 7}
+
+
+@pytest.mark.parametrize(
+    ("promised", "deviation", "chosen"),
+    [((1, 9, 0), 1, 1), ((1, 9, 0), 50, 0), ((1, 1.2, 0), 0, 0), ((1, 0, 99), 1, 0)],
+    ids=["clear", "within the noise", "outweighed by the race", "never raced"],
+)
+def test_the_graph_overrules_the_race_only_by_a_clear_promise(
+    monkeypatch, promised, deviation, chosen
+):
+    monkeypatch.setattr(choice, "root_node", lambda *_: jnp.int32(0))
+    nodes = SimpleNamespace(q=jnp.float32([promised]), signatures=jnp.ones((1, 3)), actions=None)
+    lane, graph = SimpleNamespace(shape=SimpleNamespace(columns=3)), SimpleNamespace(nodes=nodes)
+    mean, variance = jnp.float32([[1], [0], [0]]), jnp.full((3, 1), deviation**2.0)
+    raced = RootStatistics(jnp.int32([90, 10, 0]), mean, variance)
+    allowed = choice.as_the_graph_promises(lane, graph, raced, raced.visits == 90)
+    assert np.flatnonzero(allowed).tolist() == [chosen]
