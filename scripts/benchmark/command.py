@@ -23,6 +23,7 @@ COMPILED = (
     "rddl:Wildfire_MDP_ippc2014 --instance 5",
 )
 _BUDGETS = {"aupo": "", "graph": "--seconds 0.01", "mpc": "--seconds 0.01"}
+_SHORT_PAIRED = "--agent paired --iterations 50 --horizon 20"
 _TURNS = 5
 # The widest tree of the 15. Memory does not depend on the horizon, and time does.
 _WIDEST = "game-of-life --iterations 2000 --horizon 2 --episodes"
@@ -65,7 +66,7 @@ def by_agent(problem: str, cores: list[int]) -> Row:
 def beside(checkout: Path, problem: str, cores: list[int]) -> Row:
     """The time of playing and of compiling, over those of another checkout of jaxupo."""
     if problem.startswith("rddl:"):
-        arguments, count = f"{problem} --agent paired --iterations 50 --horizon 20 --episodes 64", 1
+        arguments, count = f"{problem} {_SHORT_PAIRED} --episodes 1024", 1
     else:
         episodes = episode_count(512, jaxupo.make(problem).horizon)
         arguments, count = f"{problem} --episodes {episodes}", 3

@@ -114,8 +114,8 @@ _COLUMNS = {
     ],
     "cores": [Column(field, field) for field in ("one run", "two separate runs")],
     "memory": [_scaled(f"{count} episodes (GB)", count, 1e-9) for count in ("2000", "20000")],
-    "baseline": [Column(f"Time to {field}", field, True) for field in ("play", "compile")],
 }
+_OVER_BASELINE = [Column(f"Time to {field}", field, is_ratio=True) for field in ("play", "compile")]
 
 
 def tables(results: Results) -> Iterator[Table]:
@@ -126,9 +126,12 @@ def tables(results: Results) -> Iterator[Table]:
     yield Table("domains", "Domain", by_domain, _BY_DOMAIN)
     yield Table("rddl", "Problem", *_by_instance(results.get("rddl", {})))
     by_budget = results.get("mctx", {}).get("sysadmin", {})
-    searches = dict.fromkeys(name for row in by_budget.values() for name in row)
-    over_ours = [_ratio(f"{name} over jaxupo", name, "jaxupo") for name in list(searches)[1:]]
+    searches = dict.fromkeys(name for row in by_budget.values() for name in row if name != "jaxupo")
+    over_ours = [_ratio(f"{name} over jaxupo", name, "jaxupo") for name in searches]
     yield Table("mctx", "Simulations", by_budget, over_ours)
+    for name, is_rddl in (("baseline", False), ("baseline-rddl", True)):
+        rows = {k: v for k, v in results.get("baseline", {}).items() if ("rddl:" in k) == is_rddl}
+        yield Table(name, "Over the baseline", rows, _OVER_BASELINE)
     for part, columns in _COLUMNS.items():
         yield Table(part, part.capitalize(), results.get(part, {}), columns)
 
