@@ -52,7 +52,7 @@ PARTS = (
     "memory",
     "baseline",
 )
-_LONG_TABLES = ("domains", "rddl", "instances", "baseline", "baseline-rddl")
+_LONG_TABLES = ("domains", "rddl", "instances")
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
