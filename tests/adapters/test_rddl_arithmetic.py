@@ -160,6 +160,7 @@ RIGHT = {
     "floor[log[none + 8192, 2]] + floor[log[none + 100, 10]]": 15,
     "1 + none * floor[10 / rate]": 1,
     "1 + rate * Exponential(1 / rate)": 1,
+    "1 + none * (~go * pow[10.0, 30] * pow[10.0, 30])": 1,
     "1 + none * mod[big * big, 7]": 1,
     "1 + ratio * none + NONE * (1 / NONE)": 1,
     "if (go ^ (mod[big * big, 7] == 4)) then 2 else 1": 1,

@@ -173,9 +173,7 @@ def _guarded(term: Term, args: list[Value], result: Value) -> Value:
 
 def _is_unbounded(term: Term, value: Value) -> bool:
     """Whether it can be infinite or NaN, or an int outside its range."""
-    if term.op == "const" and term.kind == "real":
-        return not term.reach <= np.finfo(np.float32).max
-    return term.kind == "real" or value.outside is not None
+    return term.magnitude == np.inf if term.kind == "real" else value.outside is not None
 
 
 def _decided(where: jax.Array, value: float, result: Value) -> Value:

@@ -18,6 +18,8 @@ from jaxupo.adapters.rddl import operators
 DTYPES: dict[str, Any] = {"bool": np.bool_, "int": np.int64, "real": np.float64}
 _KINDS = list(DTYPES)  # each can hold the ones before it
 _INT64_REACH = 2.0**63
+_FLOAT32_REACH = 2.0**127  # half the largest, which leaves room for rounding
+_MAGNITUDES: dict[str, Any] = {"+": sum, "-": sum, "*": math.prod, "neg": max, "take": max}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +48,15 @@ class Term:
     def is_finite(self) -> bool:
         """Whether it is a constant with no infinite or NaN entry."""
         return self.op == "const" and math.isfinite(self.reach)
+
+    @functools.cached_property
+    def magnitude(self) -> float:
+        """A bound on it as a real, or inf if it or a part may be infinite or NaN in float32."""
+        bound = self.reach
+        if self.kind == "real" and self.op != "const":
+            parts = [arg.magnitude for arg in self.args]
+            bound = _MAGNITUDES[self.op](parts) if self.op in _MAGNITUDES else math.inf
+        return bound if bound < _FLOAT32_REACH else math.inf
 
     @functools.cached_property
     def digest(self) -> bytes:
