@@ -1,6 +1,6 @@
 """The 2018 competition's instances and RecSim: how soon does planning start, and is play legal?
 
-    python -m scripts.rddl_large results/rddl-large
+    python -m scripts.rddl_large results/rddl-large --csv docs/data/rddl-large.csv
 
 Each instance gets a process of its own. It is loaded, the planner is compiled, and then it plays
 some steps in pyRDDLGym's simulator, which checks every action. The times include the imports of
@@ -21,7 +21,9 @@ from typing import Any
 
 import click
 
-HEADER = ("Instance", "Actions", "Load, s", "First decision, s", "Peak, GB", "pyRDDLGym")
+from scripts import data_files
+
+HEADER = ("Instance", "Actions", "Load (s)", "First decision (s)", "Peak (GB)", "pyRDDLGym")
 _NAMES_OF_2018 = """
     AcademicAdvising ChromaticDice CooperativeRecon EarthObservation Manufacturer PushYourLuck
     RedFinnedBlueEye WildlifePreserve
@@ -79,11 +81,11 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def table_row(name: str, result: dict[str, Any]) -> str:
+def record(name: str, result: dict[str, Any]) -> data_files.Record:
     first = f"{result['first']:.1f}" if "first" in result else ""
     cells = name, result.get("actions", "refused"), f"{result['load']:.1f}", first
     last = f"{result['peak']:.2f}", result.get("verdict") or result["refused"]
-    return f"| {' | '.join(map(str, (*cells, *last)))} |"
+    return dict(zip(HEADER, map(str, (*cells, *last)), strict=True))
 
 
 @click.command(help=__doc__)
@@ -95,7 +97,11 @@ def table_row(name: str, result: dict[str, Any]) -> str:
 @click.option("--agent", help="By default the domain's.")
 @click.option("--seconds", default=0.05, show_default=True, help="For each decision.")
 @click.option("--steps", default=20, show_default=True, help="That the simulator checks.")
-def main(folder: Path, only: str, actions: str, agent: str, seconds: float, steps: int) -> None:
+@data_files.csv_option
+def main(
+    folder: Path, only: str, actions: str, agent: str, seconds: float, steps: int, data_file: Any
+) -> None:
+    records = []
     folder.mkdir(parents=True, exist_ok=True)
     options = {"seconds": seconds} | ({"agent": agent} if agent else {})
     click.echo(f"| {' | '.join(HEADER)} |\n|---|--:|--:|--:|--:|---|")
@@ -108,7 +114,9 @@ def main(folder: Path, only: str, actions: str, agent: str, seconds: float, step
             with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
                 job = pool.submit(measure, problem, instance, actions, steps, options)
                 path.write_text(json.dumps(job.result()))
-        click.echo(table_row(name, json.loads(path.read_text())))
+        records.append(record(name, json.loads(path.read_text())))
+        click.echo(f"| {' | '.join(records[-1].values())} |")
+    data_files.write(data_file, records)
 
 
 if __name__ == "__main__":
