@@ -57,18 +57,23 @@ def test_a_column_takes_the_first_action_with_an_outcome_that_is_new():
     assert set(places[1]) == set(places[2]) == {4, 6, 7}
 
 
-@pytest.mark.parametrize(
-    ("promised", "deviation", "chosen"),
-    [((1, 9, 0), 1, 1), ((1, 9, 0), 50, 0), ((1, 1.2, 0), 0, 0), ((1, 0, 99), 1, 0)],
-    ids=["clear", "within the noise", "outweighed by the race", "never raced"],
-)
-def test_the_graph_overrules_the_race_only_by_a_clear_promise(
-    monkeypatch, promised, deviation, chosen
-):
+PROMISES = {
+    "clear": ((1, 2, 0), 1, False, 1),
+    "too good to be true": ((1, 9, 0), 1, False, 0),
+    "as good, from a graph that leads": ((1, 9, 0), 1, True, 1),
+    "within the noise": ((1, 9, 0), 100, True, 0),
+    "as high for the winner": ((8.99, 9, 0), 1, True, 0),
+    "never raced": ((1, 0, 99), 1, True, 0),
+}
+
+
+@pytest.mark.parametrize("case", PROMISES)
+def test_the_graph_overrules_the_race_only_by_a_credible_promise(monkeypatch, case):
+    promised, deviation, leads, chosen = PROMISES[case]
     monkeypatch.setattr(choice, "root_node", lambda *_: jnp.int32(0))
     nodes = SimpleNamespace(q=jnp.float32([promised]), signatures=jnp.ones((1, 3)), actions=None)
     lane, graph = SimpleNamespace(shape=SimpleNamespace(columns=3)), SimpleNamespace(nodes=nodes)
     mean, variance = jnp.float32([[1], [0], [0]]), jnp.full((3, 1), deviation**2.0)
     raced = RootStatistics(jnp.int32([90, 10, 0]), mean, variance)
-    allowed = choice.as_the_graph_promises(lane, graph, raced, raced.visits == 90)
+    allowed = choice.as_the_graph_promises(lane, graph, raced, raced.visits == 90, leads)
     assert np.flatnonzero(allowed).tolist() == [chosen]

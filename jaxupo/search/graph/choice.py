@@ -10,12 +10,12 @@ from jaxupo.search.graph.rows import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.solving import Solution, root_node
 
-# Of the graph's Q against the race's. With less, a gamble more often beats a plan that must react.
-_GRAPH_WEIGHT = 0.75
-# By which the graph must promise more, in standard deviations of a return. A smaller gap is mostly
-# the noise of its few rows, which the race lacks.
-_MARGIN = 0.15
-_ROUNDING = 1e-3  # of Q, as the margin where returns do not vary
+# In standard deviations of a return: the least and the most by which the graph's Q may pass the
+# race's. Less is mostly the noise of its few rows. More is seldom reached in any scenario, and
+# comes from a graph that is too sparse.
+_LEAST_PROMISE, _MOST_PROMISE = 0.15, 1.5
+_LEAST_ADVANTAGE = 0.03  # likewise, over the graph's Q of the race's winner. More heeds it less.
+_ROUNDING = 1e-3  # of Q, for returns that do not vary
 
 
 def staying_if_all_tie(
@@ -30,19 +30,25 @@ def staying_if_all_tie(
 
 
 def as_the_graph_promises(
-    lane: GraphLane, graph: Graph, found: RootStatistics, finalists: jax.Array
+    lane: GraphLane, graph: Graph, found: RootStatistics, finalists: jax.Array, leads: jax.Array
 ) -> jax.Array:
-    """bool[A], the best action by both Q values, if that is clearly above the finalists'.
+    """bool[A], the graph's best action in place of the finalists, if it credibly promises more.
 
     The race's Q is that of a stored policy, which fails in states that the graph still lacks. Later
     decisions will add those, as the graph's own Q assumes.
+
+    Args:
+        leads: Whether the graph's policy has lately done best, which makes any promise credible.
     """
     root, nodes = root_node(lane, graph), graph.nodes
-    raced = jnp.where(found.visits > 0, found.mean[:, -1], -jnp.inf)
     actions = rows.action_of(nodes, root, jnp.arange(lane.shape.columns, dtype=jnp.int32))
-    promised = jnp.where(pick(nodes.signatures, root) != 0, pick(nodes.q, root), -jnp.inf)
-    scores = (1 - _GRAPH_WEIGHT) * pick(raced, actions) + _GRAPH_WEIGHT * promised
-    best = jnp.where(finalists, raced, -jnp.inf).argmax()
-    margin = _MARGIN * jnp.sqrt(found.variance[best, -1]) + _ROUNDING * jnp.abs(raced[best])
-    is_clear = (root != ABSENT) & (scores.max() > raced[best] + margin)
-    return jnp.where(is_clear, jnp.arange(len(raced)) == actions[scores.argmax()], finalists)
+    is_raced = (pick(nodes.signatures, root) != 0) & (pick(found.visits, actions) > 0)
+    promised = jnp.where(is_raced, pick(nodes.q, root), -jnp.inf)
+    winner = jnp.where(finalists, found.mean[:, -1], -jnp.inf).argmax()
+    q, deviation = found.mean[winner, -1], jnp.sqrt(found.variance[winner, -1])
+    best = promised.max() - _ROUNDING * jnp.abs(q)
+    advantage = best - jnp.where(actions == winner, promised, -jnp.inf).max()
+    is_more = (best > q + _LEAST_PROMISE * deviation) & (advantage > _LEAST_ADVANTAGE * deviation)
+    is_credible = (root != ABSENT) & (leads | (best < q + _MOST_PROMISE * deviation))
+    own = jnp.arange(len(finalists)) == actions[promised.argmax()]
+    return jnp.where(is_more & is_credible, own, finalists)

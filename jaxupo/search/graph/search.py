@@ -142,8 +142,11 @@ def _conclude(
     pool, finalists = pooled(lane, memory and memory.pool, statistics, done.raced)
     finalists = choice.staying_if_all_tie(lane, policies, pool.statistics(), finalists)
     if lately is not None:
-        promising = choice.as_the_graph_promises(lane, graph, pool.statistics(), finalists)
-        finalists = jnp.where(trend.trusts_the_graph(lane, lately, whole), promising, finalists)
+        promising = choice.as_the_graph_promises(
+            lane, graph, pool.statistics(), finalists, lately.lead > 0
+        )
+        # Where rewards fall off, the graph's Q is mostly noise.
+        finalists = jnp.where((lately.fall <= 0) & (lane.limit == whole), promising, finalists)
     fields: dict[str, Any] = {"iterations": done.grown + done.edited + done.raced}
     if lane.settings.memory:  # what rests on a NaN must not reach the next decision
         kept = select(done.finite, (pool, lately), jax.tree.map(jnp.zeros_like, (pool, lately)))

@@ -65,11 +65,6 @@ def shares(trend: Trend | None) -> list[Any]:
     ]
 
 
-def trusts_the_graph(lane: GraphLane, trend: Trend, whole: jax.Array) -> jax.Array:
-    """Whether its policy leads, on rewards that do not fall. Elsewhere its Q is mostly noise."""
-    return (trend.lead > 0) & (trend.fall <= 0) & (lane.limit == whole)
-
-
 def updated(lane: GraphLane, earlier: Trend | None, graph: Graph, race: Race, played: Any) -> Trend:
     """After so many trajectories were `played`."""
     values = jnp.where(race.is_active, race.moments.mean, -jnp.inf)
