@@ -62,7 +62,8 @@ PROMISES = {
     "too good to be true": ((1, 9, 0), 1, False, 0),
     "as good, from a graph that leads": ((1, 9, 0), 1, True, 1),
     "within the noise": ((1, 9, 0), 100, True, 0),
-    "as high for the winner": ((8.99, 9, 0), 1, True, 0),
+    "as high for the winner": ((1.99, 2, 0), 1, False, 0),
+    "outweighed by the race of a graph that leads": ((8.8, 9, 0), 1, True, 0),
     "never raced": ((1, 0, 99), 1, True, 0),
 }
 

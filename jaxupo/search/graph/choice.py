@@ -15,6 +15,9 @@ from jaxupo.search.graph.solving import Solution, root_node
 # comes from a graph that is too sparse.
 _LEAST_PROMISE, _MOST_PROMISE = 0.15, 1.5
 _LEAST_ADVANTAGE = 0.03  # likewise, over the graph's Q of the race's winner. More heeds it less.
+# Of the graph's Q against the race's, where its policy leads, and the race so measures it well.
+# With less, a gamble more often beats a plan that must react. With more, risks are overlooked.
+_WEIGHT_IF_LEADING = 0.75
 _ROUNDING = 1e-3  # of Q, for returns that do not vary
 
 
@@ -43,7 +46,9 @@ def as_the_graph_promises(
     root, nodes = root_node(lane, graph), graph.nodes
     actions = rows.action_of(nodes, root, jnp.arange(lane.shape.columns, dtype=jnp.int32))
     is_raced = (pick(nodes.signatures, root) != 0) & (pick(found.visits, actions) > 0)
-    promised = jnp.where(is_raced, pick(nodes.q, root), -jnp.inf)
+    weight, raced = jnp.where(leads, _WEIGHT_IF_LEADING, 1), pick(found.mean[:, -1], actions)
+    promised = raced + weight.astype(raced.dtype) * (pick(nodes.q, root) - raced)
+    promised = jnp.where(is_raced, promised, -jnp.inf)
     winner = jnp.where(finalists, found.mean[:, -1], -jnp.inf).argmax()
     q, deviation = found.mean[winner, -1], jnp.sqrt(found.variance[winner, -1])
     best = promised.max() - _ROUNDING * jnp.abs(q)
