@@ -59,6 +59,7 @@ def test_the_tutorial_prints_what_it_says(tmp_path, run_python):
 @pytest.mark.parametrize(
     "page", sorted(set(filter(examples, PAGES)) - {"README.md", "tutorial.md", *EXTRAS})
 )
+@pytest.mark.thorough
 def test_page(page, tmp_path, run_python):
     run_examples(page, tmp_path, run_python)
 

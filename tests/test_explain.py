@@ -109,6 +109,7 @@ def test_many_actions_give_a_short_text_and_a_bounded_picture():
 
 
 @pytest.mark.parametrize("agent", sorted(set(AGENTS) - {"aupo", "mcts", "random"}))
+@pytest.mark.thorough
 def test_other_agents(agent):
     other = jaxupo.explain(DOMAIN, agent=agent, iterations=200)
     assert str(other).endswith("Greedy: later")
@@ -177,6 +178,7 @@ def test_a_tree_agent_names_its_menu_at_the_root_only():
         assert label == (f"{at}: {names[int(at)]}" if node == "0" else at)
 
 
+@pytest.mark.thorough
 def test_mpc_is_the_default_in_a_space_and_its_text_starts_the_plan(planned):
     text, sequence = str(planned), planned.decision.sequence
     assert text.startswith("custom: mpc,")

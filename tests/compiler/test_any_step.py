@@ -120,6 +120,7 @@ with jax.set_mesh(mesh):
 """
 
 
+@pytest.mark.thorough
 def test_explicit_axes_and_shard_map_decide_as_one_device_does(run_python, tmp_path):
     done = run_python(tmp_path, "-c", MESHES, JAX_NUM_CPU_DEVICES="4")
     assert done.returncode == 0, done.stderr

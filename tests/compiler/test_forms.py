@@ -94,6 +94,7 @@ def test_a_planner_decides_the_same(options):
         (70, 9, 40, {"iterations": 150, "agent": "paired"}),
     ],
 )
+@pytest.mark.thorough
 def test_so_does_one_with_long_paths_or_many_actions(actions, horizon, legal, options):
     inputs = corridor(actions, horizon, legal), STEPS_LEFT * horizon // 6
     expected = decisions(*inputs, **options)
@@ -123,6 +124,7 @@ confidence = [0.1, 0.9]
 """
 
 
+@pytest.mark.thorough
 def test_a_sweep_on_several_devices_plays_cells_together_and_stores_the_same(run_python, tmp_path):
     file = support.write_sweep(tmp_path, f"{GRID}agent = {json.dumps(list(AGENTS))}")
     jaxupo.sweep(file, tmp_path / "cpu")
@@ -149,6 +151,7 @@ jaxupo.sweep({str(file)!r}, "forced")
 
 
 @pytest.mark.parametrize("options", [{"agent": "graph"}, {"agent": "aupo", "memory": True}, {}])
+@pytest.mark.thorough
 def test_both_forms_trace_in_64_bit_mode_with_many_actions(options):
     def twice(key):
         plan = jaxupo.planner(corridor(70, 9, 3), 300, **options)

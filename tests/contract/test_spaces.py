@@ -133,6 +133,7 @@ def test_a_leaf_value_a_discount_and_a_rollout_policy_work_together(agent, budge
 
 
 @pytest.mark.parametrize("agent", ["mpc", "graph"])
+@pytest.mark.thorough
 def test_a_batch_can_be_mapped_over_a_mesh(agent):
     domain, each = shop(1, 0, 0), jax.sharding.PartitionSpec("devices")
     plan, mesh = jaxupo.planner(domain, 100, agent=agent), jax.make_mesh((1,), ("devices",))

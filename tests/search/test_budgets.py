@@ -199,6 +199,7 @@ def test_a_full_memory_goes_on_with_its_latest_trajectories(agent):
     assert 30 <= (decisions.tree.parent[-1] >= 0).sum() <= 32
 
 
+@pytest.mark.thorough
 def test_episodes_with_memory_do_not_depend_on_the_chunk_or_the_form():
     options = {"iterations": 12, "memory": True, "agent": "mcts", "episodes": 5, "trees": 2}
     expected = jaxupo.evaluate(DOMAIN, **options)

@@ -100,6 +100,7 @@ def test_a_sequence_reaches_a_goal_where_no_state_recurs():
     assert decision.action == 4 and decision.q_values[4] == 1
 
 
+@pytest.mark.thorough
 def test_a_young_search_heads_for_a_far_target():
     """The target is two slews south-east away. A young sequence mostly learns that slews cost."""
     domain = jaxupo.make("earth-observation")
@@ -145,6 +146,7 @@ def test_the_policy_goes_on_where_a_state_is_missing():
     assert decision.q_values.max() > 3
 
 
+@pytest.mark.thorough
 def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
     tables, budgets = random_tables(0), np.int32([1000, 9000])
     keys = jnp.stack([jax.random.key(0)] * 2)

@@ -56,6 +56,7 @@ def play(unit=1, bet=0, effort=1, pull=0, prize=0, cliff=0):
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+@pytest.mark.thorough
 def test_a_regulator_is_near_the_riccati_cost_in_any_unit(unit):
     assert -play(unit, pull=1)[2].sum() == pytest.approx((5**0.5 - 1) / 2, rel=0.03)
 

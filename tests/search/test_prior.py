@@ -53,6 +53,7 @@ def wide(agent):
 
 
 @pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.thorough
 def test_a_good_prior_finds_the_best_of_400_in_32_iterations(agent):
     logits = np.zeros(ARMS)
     logits[:9], logits[BEST] = 4, 3  # the best is only the tenth likeliest
@@ -106,6 +107,7 @@ def test_the_prior_steers_below_the_root_and_is_remembered(agent):
     assert run(KEYS[1], np.int32(1), 5, 0.0, first.memory).q_values[2] > 0
 
 
+@pytest.mark.thorough
 def test_a_flat_prior_is_plain_uct_in_both_forms():
     domain = as_domain(random_tables(0))
 
@@ -166,6 +168,7 @@ def test_the_weights_and_the_value_follow_their_definition():
 
 
 @pytest.mark.parametrize("agent", [*AGENTS, "graph", "random-abs", "random"])
+@pytest.mark.thorough
 def test_every_agent_gives_weights_without_a_prior(agent):
     legal = MEANS < 1
     plan = quick_jit(jaxupo.planner(bandit(MEANS, 0, legal), 40, agent=agent))
@@ -217,6 +220,7 @@ def network(state, weights):
 
 
 @pytest.mark.parametrize("options", [{"memory": True, "agent": "paired"}, {"rollout_length": 2}])
+@pytest.mark.thorough
 def test_a_search_split_around_its_network_is_the_same_search(options):
     def run():
         plan = jaxupo.planner(

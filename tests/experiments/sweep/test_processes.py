@@ -60,6 +60,7 @@ def unbroken(tmp_path_factory):
     [(KILLED_WHILE_WRITING, -signal.SIGKILL, "left"), (SHORT_OF_ROOM, 1, "results are safe")],
     ids=["sigkill", "no room"],
 )
+@pytest.mark.thorough
 def test_a_sweep_stopped_in_mid_write_resumes(tmp_path, start, unbroken, script, code, message):
     file, out = write_sweep(tmp_path, TWO_SIZES), tmp_path / "out"
     process = start("-c", script, "sweep", file, "--out", out)
@@ -71,6 +72,7 @@ def test_a_sweep_stopped_in_mid_write_resumes(tmp_path, start, unbroken, script,
     assert returns_by(out, "seed") == unbroken
 
 
+@pytest.mark.thorough
 def test_two_sweeps_share_a_folder(tmp_path, start):
     gate, out = tmp_path / "gate", tmp_path / "out"
     gate.touch()

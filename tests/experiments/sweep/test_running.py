@@ -41,6 +41,7 @@ def test_one_program_serves_every_setting_and_returns_equal_a_runs(tmp_path, out
     assert stored[3, 0.1, "ucb"] not in (stored[0, 0.1, "ucb"], stored[3, 0.1, "uniform"])
 
 
+@pytest.mark.thorough
 def test_programs_are_released_as_the_sweep_moves_on(tmp_path, out, monkeypatch):
     programs, alive, original = [], [], Evaluator.compile
 
