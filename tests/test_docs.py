@@ -107,6 +107,15 @@ def test_the_summary_of_paired_is_that_of_its_data(budget):
     assert f"| {' | '.join(map(str, cells))} |" in text("choosing.md")
 
 
+@pytest.mark.parametrize(
+    ("file", "rival"), [("prost", "PROST"), ("prost", "1 s"), ("ippc2018", "")]
+)
+def test_the_summary_against_prost_is_that_of_its_data(file, rival):
+    rows = data_files.read(ROOT / f"docs/data/{file}.csv")
+    count = Counter(row["first_planner_is"] for row in rows if row["planner"].endswith(rival))
+    assert f"| {count['better']} | {count['level']} | {count['worse']} |" in text("choosing.md")
+
+
 def reference_table(heading):
     """The cells of each row of the first table under this heading."""
     table = re.search(rf"^## {heading}$.*?^(\|.*?\|)$(?!\n\|)", text("reference.md"), re.S | re.M)
