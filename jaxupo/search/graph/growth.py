@@ -33,7 +33,7 @@ def grow(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> tup
         scenarios=put(nodes.scenarios, node, scenarios + twins),
     )
     starts = outcomes.Starts(walkers.state, walkers.depth, owners, known, scenarios + rank)
-    new, successors, finite = outcomes.sample(lane, streams.fold(-1), graph, starts)
+    new, successors, finite = outcomes.sample(lane, graph, starts)
     children = computed_once(rows.find(graph.rows, nodes.table, new.successors))
     # The new rows are not in the ring yet, so their own states are not found there.
     children = jnp.where(new.successors.low == owners.low[:, None], node[:, None], children)

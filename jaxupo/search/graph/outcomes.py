@@ -49,16 +49,16 @@ class Starts(NamedTuple):
     scenarios: jax.Array
 
 
-def sample(
-    lane: GraphLane, stream: Stream, graph: Graph, starts: Starts
-) -> tuple[Rows, State, jax.Array]:
-    """A row for each of K states and streams, its successors, and bool[K]: whether it is finite.
+def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Rows, State, jax.Array]:
+    """A row for each of K states, its successors, and bool[K]: whether it is finite.
 
     The successors have a last axis of MK, by column and then by walker.
     """
     count, width, length = len(starts.depths), lane.shape.columns, lane.settings.rollout_length
     steps = LEAF_STEPS if length is None else min(length, LEAF_STEPS)
     scenario = scenario_of(graph, starts.owners, starts.scenarios)
+    # Rows of one new state must choose their columns alike, or the node loses some of its actions.
+    stream = lane.query.stream.offset(starts.owners.low).fold(graph.cursor)
     actions, (state, reward, done) = _first_steps(lane, stream, graph, starts, scenario)
     scenario, steps_left = _tiled((scenario, lane.query.steps_left - starts.depths), width)
     simulator = lane.simulator(count * width)._replace(
