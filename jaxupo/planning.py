@@ -34,7 +34,7 @@ from jaxupo.search.checked_play import play_for_checkify
 from jaxupo.search.fingerprint import fingerprint
 from jaxupo.search.guides import Guides
 from jaxupo.search.menu import MENU_SIZE, through_a_menu
-from jaxupo.search.model import Model, Tracer, step_cost, trace_model
+from jaxupo.search.model import Model, StepCost, Tracer, step_cost, trace_model
 from jaxupo.search.size import check_fits
 from jaxupo.search.task import FIRST_STREAM, Found, Query, Request, Shape
 from jaxupo.settings import Settings
@@ -214,7 +214,7 @@ def search_shape(
     guides: Guides = Guides(),
     return_tree: bool = False,
     model: Model | None = None,
-    cost: tuple[float, bool] | None = None,
+    cost: StepCost | None = None,
 ) -> Shape:
     """Without the `model` or its `step_cost`, a timed search gets its largest sizes."""
     agent = AGENTS[settings.agent]
@@ -235,9 +235,7 @@ def search_shape(
     )
     if model is not None and settings.seconds is not None:
         cost = step_cost(model)
-    if cost is not None:
-        request = request._replace(step_seconds=cost[0], can_end=cost[1])
-    return agent.search.shape(request)
+    return agent.search.shape(request if cost is None else request._replace(cost=cost))
 
 
 def _with_guides(settings: Settings, guides: Guides) -> Settings:

@@ -20,7 +20,6 @@ import numpy as np
 import jaxupo
 from jaxupo.compiler.host.devices import compiler_options, sooner_compiling
 from scripts.comparing import (
-    SEED,
     Figures,
     Kept,
     Line,
@@ -33,6 +32,7 @@ from scripts.comparing import (
     tally,
 )
 
+_SEED = 2028  # of the competitions' episodes. Nothing was tuned on it.
 _PUBLISHED_EPISODES = 20
 _AUPO_ITERATIONS = 2000
 _BATCHED_EPISODES = 256  # of the planners whose budget is a number of iterations
@@ -69,7 +69,7 @@ def timed_run(row: Row, episodes: int, seconds: float) -> Run:
         steps_left = jax.numpy.arange(domain.horizon, 0, -1)
         return jax.lax.scan(one_step, (state, plan.empty_memory(state)), (keys, steps_left))[1]
 
-    keys = list(jax.random.split(jax.random.key(SEED), episodes))
+    keys = list(jax.random.split(jax.random.key(_SEED), episodes))
     options = compiler_options(jax.devices()) | sooner_compiling(jax.devices())
     play = jax.jit(episode).lower(keys[0]).compile(options)
     began = time.perf_counter()

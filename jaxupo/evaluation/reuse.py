@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxupo.evaluation.caching import ModelCache
+from jaxupo.search.model import StepCost
 from jaxupo.search.task import Shape
 from jaxupo.settings import Settings
 
@@ -44,7 +45,7 @@ class Timed(NamedTuple):
         seconds: What each was sized for.
     """
 
-    cost: tuple[float, bool]
+    cost: StepCost
     seconds: tuple[float, ...]
 
 
@@ -52,8 +53,8 @@ def timed_program(
     cache: ModelCache,
     seconds: float,
     description: Any,
-    shape_for: Callable[[float, tuple[float, bool]], Shape],
-    build: Callable[[], tuple[Any, tuple[float, bool]]],
+    shape_for: Callable[[float, StepCost], Shape],
+    build: Callable[[], tuple[Any, StepCost]],
 ) -> Any:
     """A cached program that was sized for about `seconds`, or else the one from `build`.
 
@@ -64,7 +65,7 @@ def timed_program(
         build: Gives a program and the model's `step_cost`.
     """
 
-    known: Timed = cache.get("timed", description) or Timed((0, True), ())
+    known: Timed = cache.get("timed", description) or Timed(StepCost(), ())
 
     def suits(other: float) -> bool:
         wanted, factor = shape_for(seconds, known.cost), round(seconds / other, 9)

@@ -80,10 +80,10 @@ class Policy(NamedTuple):
 
 def affordable_batch(request: Request, usual: int) -> int:
     """`usual`, or a smaller power of two if `seconds` has no room for enough such batches."""
-    if request.settings.seconds is None or not request.step_seconds:
+    if request.settings.seconds is None or not request.cost.seconds:
         return usual
-    steps = min(request.lookahead, _USUAL_STEPS) if request.can_end else request.lookahead
-    fitting = int(request.settings.seconds / (LEAST_BATCHES * steps * request.step_seconds))
+    steps = min(request.lookahead, _USUAL_STEPS) if request.cost.can_end else request.lookahead
+    fitting = int(request.settings.seconds / (LEAST_BATCHES * steps * request.cost.seconds))
     return usual if fitting >= usual else 1 << max(fitting.bit_length() - 1, 0)
 
 

@@ -78,13 +78,27 @@ def fit_one_kernel(functions: Iterable[Any], lanes: int) -> bool:
     return all(joins_one_kernel(each, lanes) for each in functions if each)
 
 
-def step_cost(model: Model) -> tuple[float, bool]:
-    """Roughly the seconds of a simulated step among many, and whether one can end an episode."""
+class StepCost(NamedTuple):
+    """What sizes a timed search.
+
+    Attributes:
+        seconds: A rough time for one simulated step among many, or 0 if it is not known.
+        can_end: False if no step can end an episode.
+        in_rows: Whether many steps at once are computed with the lanes last.
+    """
+
+    seconds: float = 0
+    can_end: bool = True
+    in_rows: bool = False
+
+
+def step_cost(model: Model) -> StepCost:
     each_step = (model.step, model.legal, model.policy)
     seconds = _LOOP_SECONDS + sum(
         estimated_seconds(jaxpr_of(each), keeps_lanes_last(each)) for each in each_step if each
     )
-    return seconds, results_of(model.step)[2] is not None or model.legal is not None
+    can_end = results_of(model.step)[2] is not None or model.legal is not None
+    return StepCost(seconds, can_end, keeps_lanes_last(model.step))
 
 
 def traced_once(

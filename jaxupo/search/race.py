@@ -44,6 +44,10 @@ class Moments(NamedTuple):
     squares: jax.Array
     lost: jax.Array
 
+    def variance(self) -> jax.Array:
+        freedom = jnp.maximum(self.visits - 1, 1).astype(self.squares.dtype)
+        return jnp.maximum(self.squares, 0) / freedom
+
     def added(self, arms: jax.Array, values: jax.Array) -> "Moments":
         """With a return float[T] for each of these arms int32[T]. Arm E stands for none."""
         visits = self.visits.at[arms].add(1, mode="drop")
@@ -102,9 +106,7 @@ class Race(NamedTuple):
         visits, values = self.moments.visits, self.values()
         counts, q = visits.reshape(-1, num_actions), values.reshape(-1, num_actions)
         best = jnp.where(counts == counts.max(axis=0), q, -jnp.inf).argmax(axis=0)
-        freedom = jnp.maximum(visits - 1, 1).astype(values.dtype)
-        variance = jnp.maximum(self.moments.squares, 0) / freedom
-        every = RootStatistics(visits, values[:, None], variance[:, None])
+        every = RootStatistics(visits, values[:, None], self.moments.variance()[:, None])
         return jax.tree.map(lambda x: pick(x, best * num_actions + jnp.arange(num_actions)), every)
 
 

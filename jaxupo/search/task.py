@@ -14,7 +14,7 @@ from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets
-from jaxupo.search.model import Model
+from jaxupo.search.model import Model, StepCost
 from jaxupo.settings import Settings
 
 FIRST_STREAM = 2  # of a query's stream, that a search may fold. The planner uses those below.
@@ -31,9 +31,8 @@ class Request(NamedTuple):
     Attributes:
         depth: How many of a trajectory's first rewards the decision needs.
         entries: D, the numbers in an action of a space, or 0 if the actions are listed.
-        step_seconds: A rough time for one simulated step among many, or 0 if it is not known.
-        can_end: False if `step` never returns `done`.
         is_factored: Whether all those numbers are priorities.
+        cost: Known only to a timed search.
     """
 
     settings: Settings
@@ -43,9 +42,8 @@ class Request(NamedTuple):
     has_prior: bool
     return_tree: bool
     entries: int
-    step_seconds: float = 0
-    can_end: bool = True
     is_factored: bool = False
+    cost: StepCost = StepCost()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -76,5 +76,7 @@ def test_the_graph_overrules_the_race_only_by_a_credible_promise(monkeypatch, ca
     lane, graph = SimpleNamespace(shape=SimpleNamespace(columns=3)), SimpleNamespace(nodes=nodes)
     mean, variance = jnp.float32([[1], [0], [0]]), jnp.full((3, 1), deviation**2.0)
     raced = RootStatistics(jnp.int32([90, 10, 0]), mean, variance)
-    allowed = choice.as_the_graph_promises(lane, graph, raced, raced.visits == 90, leads)
+    allowed = choice.as_the_graph_promises(
+        lane, graph, raced, raced.visits == 90, leads, 1 + 2 * deviation
+    )
     assert np.flatnonzero(allowed).tolist() == [chosen]

@@ -1,7 +1,7 @@
 """The race's arms: a root action, and a continuation policy that plays on after it.
 
 One policy takes the graph's best actions. In a state that the graph lacks, it acts as in the node
-that the last action has most often led to, and after the last such node it plays rollouts. The
+that the last action has most often led to, and after a few such states it plays rollouts. The
 other follows the best open-loop sequence. An arm's number is `continuation * A + action`.
 """
 
@@ -26,7 +26,8 @@ from jaxupo.search.task import Scenario
 
 _ON_GRAPH, _ON_SEQUENCE = range(2)
 # After this many states in a row that are not in the graph, a trajectory's states are no longer
-# looked up. A lookup costs more than most steps, and few trajectories come back.
+# looked up. A lookup costs more than most steps, and few trajectories come back. No node stands
+# in for later ones: it may differ in what matters, and would repeat a mistake in every step.
 _MOST_MISSES = 3
 _FEWEST_ROWS = 8  # in which root actions must agree to count as copies. Fewer may by chance.
 
@@ -111,7 +112,7 @@ def _locate(
     node = loops.unless(lambda: all_lanes(~is_near), lambda: nowhere, find)
     misses = jnp.where(node == ABSENT, place.misses + 1, 0)
     if model.policy is None:  # the caller's sees the true state, and so does better
-        node = jnp.where(node == ABSENT, place.ahead, node)
+        node = jnp.where((node == ABSENT) & is_near, place.ahead, node)
     return _Place(
         *advice(graph.nodes, solution, node, place.steps_left - 1),
         misses if done is None else jnp.where(done, _MOST_MISSES, misses),

@@ -9,15 +9,16 @@ from jaxupo.search.graph import arms, rows
 from jaxupo.search.graph.rows import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.solving import Solution, root_node
+from jaxupo.search.race import Race
 
-# In standard deviations of a return: the least and the most by which the graph's Q may pass the
-# race's. Less is mostly the noise of its few rows. More is seldom reached in any scenario, and
-# comes from a graph that is too sparse.
-_LEAST_PROMISE, _MOST_PROMISE = 0.15, 1.5
+# In standard deviations of a return: the least by which the graph's Q must pass the winner's, and
+# the most by which it may pass any arm's. Less is mostly the noise of its few rows. More is seldom
+# reached in any scenario, and comes from a graph that is too sparse.
+_LEAST_PROMISE, _MOST_PROMISE = 0.15, 2
 _LEAST_ADVANTAGE = 0.03  # likewise, over the graph's Q of the race's winner. More heeds it less.
 # Of the graph's Q against the race's, where its policy leads, and the race so measures it well.
 # With less, a gamble more often beats a plan that must react. With more, risks are overlooked.
-_WEIGHT_IF_LEADING = 0.75
+_WEIGHT_IF_LEADING = 0.85
 _ROUNDING = 1e-3  # of Q, for returns that do not vary
 
 
@@ -32,8 +33,19 @@ def staying_if_all_tie(
     return jnp.where(all_tie & stays.any(), stays, finalists)
 
 
+def within_reach(race: Race) -> jax.Array:
+    """A return that some arm earns in its good scenarios, however badly it does in the others."""
+    highs = race.values() + _MOST_PROMISE * jnp.sqrt(race.moments.variance())
+    return jnp.where(race.moments.visits > 0, highs, -jnp.inf).max()
+
+
 def as_the_graph_promises(
-    lane: GraphLane, graph: Graph, found: RootStatistics, finalists: jax.Array, leads: jax.Array
+    lane: GraphLane,
+    graph: Graph,
+    found: RootStatistics,
+    finalists: jax.Array,
+    leads: jax.Array,
+    reach: jax.Array,
 ) -> jax.Array:
     """bool[A], the graph's best action in place of the finalists, if it credibly promises more.
 
@@ -42,6 +54,7 @@ def as_the_graph_promises(
 
     Args:
         leads: Whether the graph's policy has lately done best, which makes any promise credible.
+        reach: Otherwise the highest credible promise.
     """
     root, nodes = root_node(lane, graph), graph.nodes
     actions = rows.action_of(nodes, root, jnp.arange(lane.shape.columns, dtype=jnp.int32))
@@ -54,6 +67,6 @@ def as_the_graph_promises(
     best = promised.max() - _ROUNDING * jnp.abs(q)
     advantage = best - jnp.where(actions == winner, promised, -jnp.inf).max()
     is_more = (best > q + _LEAST_PROMISE * deviation) & (advantage > _LEAST_ADVANTAGE * deviation)
-    is_credible = (root != ABSENT) & (leads | (best < q + _MOST_PROMISE * deviation))
+    is_credible = (root != ABSENT) & (leads | (best < reach))
     own = jnp.arange(len(finalists)) == actions[promised.argmax()]
     return jnp.where(is_more & is_credible, own, finalists)

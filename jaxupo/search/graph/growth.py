@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.graph import columns, outcomes, rows, walking
+from jaxupo.search.graph import columns, novelty, outcomes, rows, walking
 from jaxupo.search.graph.rows import ABSENT, Graph, Rows
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.walking import Walkers
@@ -37,12 +37,17 @@ def grow(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> tup
     children = computed_once(rows.find(graph.rows, nodes.table, new.successors))
     # The new rows are not in the ring yet, so their own states are not found there.
     children = jnp.where(new.successors.low == owners.low[:, None], node[:, None], children)
-    sampled = new, successors, jnp.where(children == ABSENT, 0, pick(nodes.counts, children))
+    graph = graph._replace(bit_counts=novelty.counted(graph.bit_counts, walkers.state))
+    sampled = walking.Successors(
+        states=successors,
+        rows=jnp.where(children == ABSENT, 0, pick(nodes.counts, children)).T.ravel(),
+        alike=novelty.rarest(graph.bit_counts, successors, children.size),
+    )
     walkers = walkers._replace(finite=walkers.finite & finite)
     # Never true. With the writes waiting for the reads, XLA need not copy the ring.
     cursor = jnp.where(children.min() < ABSENT, 0, graph.cursor)
     graph = _added(lane, graph._replace(nodes=nodes, cursor=cursor), new)
-    return graph, walking.regroup(lane, streams, walkers, sampled, counts == 0)
+    return graph, walking.regroup(lane, streams, walkers, new, sampled, counts == 0)
 
 
 def _added(lane: GraphLane, graph: Graph, new: Rows) -> Graph:

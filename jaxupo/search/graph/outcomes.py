@@ -58,7 +58,9 @@ def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Rows, State, 
     steps = LEAF_STEPS if length is None else min(length, LEAF_STEPS)
     scenario = scenario_of(graph, starts.owners, starts.scenarios)
     # Rows of one new state must choose their columns alike, or the node loses some of its actions.
+    # Those of a known state each try other candidates.
     stream = lane.query.stream.offset(starts.owners.low).fold(graph.cursor)
+    stream = stream.fold(jnp.where(starts.nodes == ABSENT, 0, starts.scenarios))
     actions, (state, reward, done) = _first_steps(lane, stream, graph, starts, scenario)
     scenario, steps_left = _tiled((scenario, lane.query.steps_left - starts.depths), width)
     simulator = lane.simulator(count * width)._replace(

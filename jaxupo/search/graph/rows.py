@@ -11,6 +11,7 @@ from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.copies import signature
+from jaxupo.search.graph import novelty
 from jaxupo.search.graph.shape import GraphShape
 from jaxupo.search.rollout import steps_worth
 
@@ -89,6 +90,7 @@ class Graph(NamedTuple):
         cursor: int32 scalar, the oldest row.
         sequence: int32[H], the best open-loop sequence.
         useful: None if each action has its own column.
+        bit_counts: Of the states of all rows so far, as `novelty` keeps them.
     """
 
     rows: Rows
@@ -97,6 +99,7 @@ class Graph(NamedTuple):
     cursor: jax.Array
     sequence: jax.Array
     useful: Useful | None
+    bit_counts: jax.Array
 
 
 def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
@@ -119,7 +122,8 @@ def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
     kinds, table = zeros(jnp.int8, *wide), zeros(jnp.int32, 2 * slots + 1)
     rows = Rows(streams(size), numbers, kinds, reals, streams(*wide), reals, reals, actions)
     nodes = Nodes(table, numbers, numbers, reals, zeros(jnp.uint32, *wide), actions)
-    return Graph(rows, nodes, streams(), zeros(jnp.int32), zeros(jnp.int32, steps), useful)
+    cursor, sequence = zeros(jnp.int32), zeros(jnp.int32, steps)
+    return Graph(rows, nodes, streams(), cursor, sequence, useful, novelty.no_counts())
 
 
 def action_of(nodes: Nodes, node: jax.Array, column: jax.Array) -> jax.Array:

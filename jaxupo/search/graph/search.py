@@ -143,7 +143,12 @@ def _conclude(
     finalists = choice.staying_if_all_tie(lane, policies, pool.statistics(), finalists)
     if lately is not None:
         promising = choice.as_the_graph_promises(
-            lane, graph, pool.statistics(), finalists, lately.lead > 0
+            lane,
+            graph,
+            pool.statistics(),
+            finalists,
+            lately.lead > 0,
+            choice.within_reach(done.race),
         )
         # Where rewards fall off, the graph's Q is mostly noise.
         finalists = jnp.where((lately.fall <= 0) & (lane.limit == whole), promising, finalists)

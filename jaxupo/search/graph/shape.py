@@ -100,7 +100,7 @@ def _row_size(count: int, outcomes: int) -> tuple[int, int]:
 def _affordable(request: Request) -> float:
     """The steps that a timed search has time for."""
     seconds = request.settings.seconds
-    return seconds / request.step_seconds if seconds and request.step_seconds else math.inf
+    return seconds / request.cost.seconds if seconds and request.cost.seconds else math.inf
 
 
 def _outcomes(request: Request) -> int:

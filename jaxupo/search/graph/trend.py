@@ -55,10 +55,13 @@ def shortened(task: Task, trend: Trend | None) -> Task:
 
 
 def shares(trend: Trend | None) -> list[Any]:
-    """Of the graph and of the sequence. The lanes share a clock, and so these."""
+    """Of the graph and of the sequence. The lanes share a clock, and so these.
+
+    An empty graph gains the most from time, so it counts as leading.
+    """
     if trend is None:
         return [_GROWING[1], _OPTIMISING[1]]
-    lead = trend.lead.mean()
+    lead = jnp.where(trend.simulated == 0, 1, trend.lead).mean()
     return [
         usual + jnp.abs(lead) * (jnp.where(lead > 0, ahead, behind) - usual).astype(jnp.float32)
         for behind, usual, ahead in (_GROWING, _OPTIMISING)

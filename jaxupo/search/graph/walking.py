@@ -1,7 +1,7 @@
 """Walkers, which find the states that are worth another row.
 
 Most are ε-greedy, so the likely states become well known. Explorers have ε = 1: they head for the
-states with the fewest rows, from whichever walker has just found them, so distant goals are found.
+most novel states, from whichever walker has just found them, so distant goals are found.
 """
 
 import math
@@ -22,12 +22,16 @@ from jaxupo.search.graph.shape import GraphLane
 # Each of these trades depth, which finds far goals, against rows near the root, which cut noise.
 _HOPS = 4  # through known states, between two rows. More go deeper.
 _WIDE_HOPS = 12  # where a row is dearer, since it tries candidates
-_EXPLORERS_IN_EIGHT = 3  # more go deeper
+_EXPLORERS_IN_EIGHT = 4  # more go deeper
 _LEAST_EPSILON = 0.05  # ε is log-uniform from this to 1. Less goes deeper along the best actions.
 _STOP = 0.5  # over a node's rows: the chance to stop there for another. Less goes deeper.
-_RESTART, _EXPLORER_RESTART = 0.5, 0.1  # the chance of a return to the root after a new node
+_RESTART, _EXPLORER_RESTART = 0.5, 0.03  # the chance of a return to the root after a new node
 _STUCK_RESTART = 0.5  # and after a step that changed nothing. Less waits longer for rare changes.
 _LOOP_PENALTY = 4  # on the rows of a state, as its own successor. More avoids standing still.
+# The power by which a successor's weight falls with the rows that share its rarest bit. With less,
+# explorers spread over states that differ only by chance.
+_NOVELTY = 3
+_MOST_HALVINGS = 22  # of a weight, which leave a uint32 enough bits to draw by
 
 
 class Walkers(NamedTuple):
@@ -46,6 +50,19 @@ class Walkers(NamedTuple):
     restarts: jax.Array
     finite: jax.Array
     stays: jax.Array
+
+
+class Successors(NamedTuple):
+    """Those of the new rows, with a last axis of MK, by column and then by walker.
+
+    Attributes:
+        rows: int32, how many each has.
+        alike: int32, how many rows share its rarest bit.
+    """
+
+    states: State
+    rows: jax.Array
+    alike: jax.Array
 
 
 def first_walkers(lane: GraphLane) -> Walkers:
@@ -72,34 +89,35 @@ def regroup(
     lane: GraphLane,
     stream: Stream,
     walkers: Walkers,
-    sampled: tuple[rows.Rows, State, jax.Array],
+    new: rows.Rows,
+    successors: Successors,
     is_new: jax.Array,
 ) -> Walkers:
-    """Some restart, and the other explorers move to a successor in any walker's new row.
-
-    `sampled` has the new rows, their successors, and how many rows each has, as int32[K, M].
-    """
-    new, successors, known = sampled
-    place, is_open = _rare_successor(lane, stream, walkers, new, known)
-    there = jax.tree.map(lambda leaf: jnp.take(leaf, place, axis=-1, mode="clip"), successors)
-    is_explorer = walkers.epsilon >= 1
+    """Some restart, and the other explorers move to a successor in any walker's `new` row."""
+    place, is_open = _rare_successor(lane, stream, walkers, new, successors)
+    there = jax.tree.map(lambda x: jnp.take(x, place, axis=-1, mode="clip"), successors.states)
+    is_explorer, finder = walkers.epsilon >= 1, place % len(place)
     chance = jnp.where(is_explorer, _EXPLORER_RESTART, _RESTART * is_new)
     restarts = unit_interval(stream.bits(1)) < chance
-    moves, depth = is_explorer & ~restarts & is_open, pick(walkers.depth, place % len(place)) + 1
+    # A further row for the same state uses up no step of the episode.
+    is_deeper = pick(new.successors.low.T.ravel(), place) != pick(new.owners.low, finder)
+    moves, depth = is_explorer & ~restarts & is_open, pick(walkers.depth, finder) + is_deeper
     state, depth = select(moves, (there, depth), (walkers.state, walkers.depth))
     return walkers._replace(state=state, depth=depth, restarts=restarts, stays=moves)
 
 
 def _rare_successor(
-    lane: GraphLane, stream: Stream, walkers: Walkers, new: rows.Rows, known: jax.Array
+    lane: GraphLane, stream: Stream, walkers: Walkers, new: rows.Rows, successors: Successors
 ) -> tuple[jax.Array, jax.Array]:
     """For each walker a place among the MK successors, and whether play goes on there.
 
-    The draw goes by fingerprint, so copies count once. Twice the rows give a quarter of the weight.
+    The draw goes by fingerprint, so copies count once. Twice the rows give half the weight.
     """
-    is_open = (new.kinds == rows.GOES_ON) & (walkers.depth + 1 < lane.limit)[:, None]
-    shifts = jnp.where(is_open, jnp.minimum(2 * (32 - jax.lax.clz(known)), 20), 32)
-    shifts = computed_once(shifts.T.ravel().astype(jnp.uint32))
+    is_open = ((new.kinds == rows.GOES_ON) & (walkers.depth + 1 < lane.limit)[:, None]).T.ravel()
+    zeros = jax.lax.clz(successors.rows) + _NOVELTY * jax.lax.clz(successors.alike)
+    zeros = computed_once(jnp.where(is_open, zeros, 0))
+    shifts = jnp.where(is_open, jnp.minimum(highest(zeros) - zeros, _MOST_HALVINGS), 32)
+    shifts = computed_once(shifts.astype(jnp.uint32))
     # Fingerprints are random already, so one odd factor for each walker orders them anew.
     lots = computed_once(new.successors.low.T.ravel())[:, None] * computed_once(stream.bits(2) | 1)
     lots >>= shifts[:, None]

@@ -14,6 +14,8 @@ _BATCHES = 48
 _SMALLEST, _LARGEST = 32, 512
 # Of the look-ahead, and in steps. Shorter plans are fitted better, and see less.
 _SHORT, _SHORTEST = 1 / 5, 20
+# In rows, most entries are bytes, and this many fill a vector. Half as many take longer.
+_LEAST_IN_ROWS = 32
 _PLAN_COPIES = 2  # of a batch of plans, in the optimisers' work
 
 
@@ -45,10 +47,11 @@ def mpc_shape(request: Request) -> MpcShape:
         return MpcShape(count, iterations, steps, affordable_batch(request, usual), 0)
     budget = iterations
     if settings.seconds is not None:
-        budget = int(settings.seconds / (steps * max(request.step_seconds, 1e-9)))
+        budget = int(settings.seconds / (steps * max(request.cost.seconds, 1e-9)))
     usual = min(max(1 << (budget // _BATCHES).bit_length() >> 1, _SMALLEST), _LARGEST)
     if request.is_factored:
-        batch = max(affordable_batch(request, usual), evolution.LEAST_BATCH)
+        least = _LEAST_IN_ROWS if request.cost.in_rows else evolution.LEAST_BATCH
+        batch = max(affordable_batch(request, usual), least)
         arms = evolution.elite_count(batch) // 2
         return MpcShape(arms, iterations, steps, batch, request.entries, is_factored=True)
     batch = max(affordable_batch(request, usual), blocks.LEAST_BATCH)

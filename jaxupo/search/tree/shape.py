@@ -92,8 +92,8 @@ def _timed_sizes(request: Request) -> tuple[int, int]:
     edges = count if settings.memory or request.has_prior else min(count, WIDE)
     node_bytes = _NODE_BYTES + (12 if request.has_prior else 8) * edges
     seconds, capacity = settings.seconds, settings.capacity
-    steps = 1 if request.can_end else min(request.lookahead, _FEW_STEPS)
-    each_tree = max(_FURTHER_TREE_SECONDS, steps * request.step_seconds / _MARGIN)
+    steps = 1 if request.cost.can_end else min(request.lookahead, _FEW_STEPS)
+    each_tree = max(_FURTHER_TREE_SECONDS, steps * request.cost.seconds / _MARGIN)
     quickest = _QUICKEST_SECONDS + (settings.trees - 1) * each_tree
     iterations = min(max(int(seconds / quickest), capacity or 1), MAX_ITERATIONS)
     room = min(seconds * _BYTES_A_SECOND, _MOST_TIMED_BYTES) / settings.trees
