@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.batching import hoist, over_lanes
+from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.decision.rules import Decision, best

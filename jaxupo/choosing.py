@@ -14,7 +14,7 @@ from jaxupo.options import AGENT_NAMES, AUTO
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.unread import warn_of_unread
-from jaxupo.problem.validation import as_state, checked_step
+from jaxupo.problem.validation import abstract_start, checked_step
 from jaxupo.search.guides import Guides
 from jaxupo.settings import Settings, checked_settings
 
@@ -59,7 +59,7 @@ def _picked(domain: Domain, settings: Settings, guides: Guides) -> tuple[str, st
 def _trajectories(domain: Domain, settings: Settings) -> float:
     """That fit into `seconds`. They follow from the step's operations, so the pick repeats."""
     key = jax.random.key(0, impl="threefry2x32")
-    state = jax.eval_shape(lambda: as_state(domain.reset(key)))
+    state = abstract_start(domain)
     traced = jax.make_jaxpr(functools.partial(checked_step, domain))(key, state, np.int32(0))
     step = max(estimated_seconds(traced.jaxpr, in_rows=True), _LEAST_STEP_SECONDS)
     return settings.seconds / (step * (settings.lookahead or domain.lookahead or domain.horizon))

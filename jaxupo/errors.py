@@ -66,3 +66,7 @@ def _import_advice(package: str, error: Exception) -> str:
     return (
         f"Its version may not fit that of another package. Run `pip check`, or upgrade {package}."
     )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -32,7 +32,7 @@ from scripts.comparing import (
     tally,
 )
 
-_SEED = 2028  # of the competitions' episodes. Nothing was tuned on it.
+_SEED = 2029  # of the competitions' episodes. Nothing was tuned on it.
 _PUBLISHED_EPISODES = 20
 _AUPO_ITERATIONS = 2000
 _BATCHED_EPISODES = 256  # of the planners whose budget is a number of iterations

@@ -22,13 +22,10 @@ from typing import Any
 import click
 
 from scripts import data_files
+from scripts.competitions import NAMES_2018
 
 HEADER = ("Instance", "Actions", "Load (s)", "First decision (s)", "Peak (GB)", "pyRDDLGym")
-_NAMES_OF_2018 = """
-    AcademicAdvising ChromaticDice CooperativeRecon EarthObservation Manufacturer PushYourLuck
-    RedFinnedBlueEye WildlifePreserve
-"""
-INSTANCES = [(f"{name}_ippc2018", at) for name in _NAMES_OF_2018.split() for at in range(1, 21)]
+INSTANCES = [(f"{name}_ippc2018", at) for name in NAMES_2018 for at in range(1, 21)]
 INSTANCES += [("RecSim_ippc2023", at) for at in (1, 3, 5)]
 
 

@@ -68,7 +68,7 @@ def settled(reset: Reset, step: Step, space: Space | None = None) -> tuple[Reset
     Environments often start a field as a Python number or an integer that `step` then widens.
     Without a `space`, the actions are listed.
     """
-    reset, step = jax.jit(usual_promotion()(reset)), jax.jit(usual_promotion()(step))
+    reset, step = compiled(reset), compiled(step)
     cast = functools.partial(_cast, _widest_state(reset, step, _any_action(space)))
 
     def settled_step(key: chex.PRNGKey, state: State, action: Action) -> tuple[State, Any, Any]:
@@ -143,3 +143,7 @@ def building(name: str, parameters: Iterable[str] = ()) -> Iterator[None]:
         raise JaxupoError(
             f"Cannot build {name} ({type(error).__name__}: {error}). {advice}"
         ) from error
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(usual_promotion()(function))

@@ -63,7 +63,8 @@ def planner_options(command: Command) -> Command:
     def with_given(**arguments: Any) -> Any:
         others = {name: value for name, value in arguments.items() if name not in _PLANNERS}
         given = given_options(click.get_current_context())
-        checks.choice("agent", given.get("agent", DEFAULT_AGENT), _AGENTS)
+        if "agent" in given:
+            given["agent"] = checks.choice("agent", given["agent"], _AGENTS)
         checked_options({name: value for name, value in given.items() if name != "agent"})
         return command(**others, **given)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from jaxupo.cli.process import device_in_use, importing, uses_cache
+from jaxupo.errors import counted
 
 if TYPE_CHECKING:
     from jaxupo.experiments.sweep.costs import Estimate
@@ -28,8 +29,8 @@ def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) ->
 
     device = "the cluster" if scheduler else device_in_use()
     done = running.sweep(file, out, scheduler=scheduler, dry_run=dry_run, cache=uses_cache())
-    click.echo(f"{_counted(done.cells, 'cell')}, {_counted(done.episodes, 'episode')}")
-    new = f"{_counted(done.new_episodes, 'episode')} in {_counted(done.new_cells, 'cell')}"
+    click.echo(f"{counted(done.cells, 'cell')}, {counted(done.episodes, 'episode')}")
+    new = f"{counted(done.new_episodes, 'episode')} in {counted(done.new_cells, 'cell')}"
     if not done.new_cells:
         click.echo(f"Nothing to play: {out} holds them all.")
     elif dry_run:
@@ -39,10 +40,6 @@ def sweep(file: Path, out: Path | None, scheduler: str | None, dry_run: bool) ->
             f"Played {new}. That was on {device}."
             f"\nFor the tables and figures, run: jaxupo report {out}"
         )
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _costs(estimate: "Estimate", scheduler: str | None) -> str:

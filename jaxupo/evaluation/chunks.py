@@ -7,7 +7,7 @@ import jax
 
 from jaxupo.compiler.host import devices
 from jaxupo.problem.domain import Domain
-from jaxupo.problem.validation import as_state
+from jaxupo.problem.validation import abstract_start
 from jaxupo.search.size import limit_bytes
 from jaxupo.search.task import Shape
 
@@ -44,5 +44,5 @@ def even_chunk(episodes: int, largest: int) -> int:
 
 
 def state_bytes(domain: Domain) -> int:
-    state = jax.eval_shape(lambda: as_state(domain.reset(jax.random.key(0, impl="threefry2x32"))))
+    state = abstract_start(domain)
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))

@@ -13,7 +13,7 @@ from jaxupo.agents import AGENTS
 from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
-from jaxupo.errors import JaxupoError, non_finite_reward
+from jaxupo.errors import JaxupoError, counted, non_finite_reward
 from jaxupo.evaluation.caching import compiled_plan, devices_of, open_cache
 from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.explanation.replay import replay
@@ -125,10 +125,6 @@ class Evidence:
             budget = f", {counted(int(self.decision.iterations), 'iteration')}{trees}"
         steps = counted(self.steps_left, "step")
         return f"{self.domain.name}: {self.settings.agent}{budget}, {steps} left"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def shortened(name: str, longest: int) -> str:

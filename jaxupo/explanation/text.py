@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxupo.agents import AGENTS
-from jaxupo.explanation.evidence import Evidence, Reason, counted, shortened
+from jaxupo.errors import counted
+from jaxupo.explanation.evidence import Evidence, Reason, shortened
 from jaxupo.explanation.letters import Letter, letters, marks, shown_actions
 
 _WIDTH = 100

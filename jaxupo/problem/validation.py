@@ -49,7 +49,7 @@ def blaming_the_state(domain: Domain, state: State) -> Iterator[None]:
 
 
 def _unlike_reset(state: State, wanted: State, cause: Exception) -> JaxupoError:
-    given, expected = (str(jax.tree.map(_describe, each))[:300] for each in (state, wanted))
+    given, expected = (str(jax.tree.map(describe, each))[:300] for each in (state, wanted))
     advice = "Pass one state like those from reset, and use jax.vmap for a batch."
     if hasattr(state, "env_state") and not hasattr(wanted, "env_state"):
         advice = "This is a wrapper's state: pass state.env_state."
@@ -81,7 +81,7 @@ def checked_legal_actions(domain: Domain, state: State) -> jax.Array:
     if mask.shape != (domain.num_actions,) or mask.dtype != bool:
         raise JaxupoError(
             f"legal_actions must return bool[{domain.num_actions}], true where an action is legal, "
-            f"but it returned {_describe(mask)}."
+            f"but it returned {describe(mask)}."
         )
     return mask
 
@@ -92,7 +92,7 @@ def checked_logits(domain: Domain, logits: Any) -> jax.Array:
     if array.shape != (domain.num_actions,) or array.dtype == bool or jnp.iscomplexobj(array):
         raise JaxupoError(
             f"prior must return float[{domain.num_actions}], a logit for each action, but it "
-            f"returned {_describe(array)}. Write it for one state, not a batch."
+            f"returned {describe(array)}. Write it for one state, not a batch."
         )
     return array.astype(np.float32)
 
@@ -102,7 +102,7 @@ def checked_scalar(source: str, value: Any, kind: str) -> jax.Array:
     array = _as_array(source, value)
     if array.shape != ():
         raise JaxupoError(
-            f"{source} must be a scalar, but it is {_describe(array)}. Write the function for one "
+            f"{source} must be a scalar, but it is {describe(array)}. Write the function for one "
             "state, not a batch, and use .sum() or .squeeze() on what is left."
         )
     if kind == "number" and not jnp.iscomplexobj(array):
@@ -140,11 +140,18 @@ def _like_leaf(path: Any, old: jax.Array, new: Any) -> jax.Array:
         new = new.astype(old.dtype)  # a Python number adapts, as it does in lax.scan
     if (new.shape, new.dtype) != (old.shape, old.dtype):
         raise JaxupoError(
-            f"step changed {name} from {_describe(old)} to {_describe(new)}. Keep each shape and "
+            f"step changed {name} from {describe(old)} to {describe(new)}. Keep each shape and "
             "dtype as reset gives it: use .astype() or .reshape() in step, or change reset."
         )
     return new
 
 
-def _describe(array: jax.Array) -> str:
-    return f"{array.dtype}{list(array.shape)}"
+def describe(part: Any) -> str:
+    if hasattr(part, "shape") and hasattr(part, "dtype"):
+        return f"{part.dtype}{list(part.shape)}"
+    return type(part).__name__
+
+
+def abstract_start(domain: Domain) -> State:
+    """The shapes and types of a state."""
+    return jax.eval_shape(lambda: as_state(domain.reset(jax.random.key(0, impl="threefry2x32"))))

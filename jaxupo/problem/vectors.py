@@ -21,7 +21,7 @@ from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.factored import Factored
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.problem.spaces import Action, Box, Space, pieces
-from jaxupo.problem.validation import checked_scalar
+from jaxupo.problem.validation import checked_scalar, describe
 
 Limits = list[Any]  # `Box.limits` or `Factored.allowed` of each part of a space
 Test = Callable[[jax.Array], jax.Array]  # float32[D] -> whether it is legal
@@ -90,9 +90,9 @@ def to_vector(space: Space, action: Action) -> jax.Array:
             return jnp.asarray(_joined([_entries(*pair) for pair in pairs]))
     except (TypeError, ValueError):
         pass
-    wanted = structure.unflatten(map(_describe, pieces(space)))
+    wanted = structure.unflatten(map(describe, pieces(space)))
     raise JaxupoError(
-        f"An action of this space is {wanted}, not {jax.tree.map(_describe, action)}. Give one "
+        f"An action of this space is {wanted}, not {jax.tree.map(describe, action)}. Give one "
         "action, not a batch, with the space's keys and shapes."
     )
 
@@ -167,15 +167,9 @@ def _joined(parts: list[Any]) -> Any:
     return concatenated([part.astype(np.float32) for part in parts])
 
 
-def _describe(part: Any) -> str:
-    if hasattr(part, "shape") and hasattr(part, "dtype"):
-        return f"{part.dtype}{list(part.shape)}"
-    return type(part).__name__
-
-
 def _checked_vector(space: Space, x: Any) -> jax.Array:
     if jnp.shape(x) != (size(space),):
-        raise JaxupoError(f"Expected a vector of {size(space)} numbers, not {_describe(x)}.")
+        raise JaxupoError(f"Expected a vector of {size(space)} numbers, not {describe(x)}.")
     return jnp.asarray(x, np.float32)
 
 

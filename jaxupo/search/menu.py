@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanes.batching import hoist
+from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import State

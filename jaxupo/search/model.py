@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.host.cost import estimated_seconds
 from jaxupo.compiler.lanes import large
-from jaxupo.compiler.lanes.batching import (
+from jaxupo.compiler.lanes.forms import is_forced
+from jaxupo.compiler.lanes.hoisting import (
     gains_from_lanes_last,
     hoist,
     jaxpr_of,
@@ -19,7 +20,6 @@ from jaxupo.compiler.lanes.batching import (
     running_as_written,
     suits_lanes_last,
 )
-from jaxupo.compiler.lanes.forms import is_forced
 from jaxupo.compiler.lanes.kernels import computed_once, expected_platform
 from jaxupo.compiler.rewriting import keys, packing
 from jaxupo.compiler.rewriting.jaxprs import entries_or_array, equation_count
@@ -30,7 +30,7 @@ from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import is_factored
 from jaxupo.problem.validation import (
-    as_state,
+    abstract_start,
     checked_legal_actions,
     checked_logits,
     checked_scalar,
@@ -105,7 +105,7 @@ def traced_once(
     domain: Domain, guides: Guides, params: Any, lanes: int = 1
 ) -> tuple[Model, Tracer]:
     """The model's abstract form, and its `Tracer` for states and `params` of the same types."""
-    state = jax.eval_shape(lambda: as_state(domain.reset(jax.random.key(0, impl="threefry2x32"))))
+    state = abstract_start(domain)
     closed, shapes = jax.make_jaxpr(
         lambda state, params: trace_model(domain, state, guides, params, lanes), return_shape=True
     )(state, params)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler.lanes.batching import results_of
+from jaxupo.compiler.lanes.hoisting import results_of
 from jaxupo.compiler.lanes.lanewise import WIDE
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.domain import State

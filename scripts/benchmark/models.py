@@ -12,19 +12,8 @@ from jaxupo.agents import make_settings
 from jaxupo.evaluation.evaluator import Evaluator
 from scripts.benchmark import throughput, timing
 from scripts.benchmark.timing import Row
+from scripts.competitions import COMPETITION, NAMES_2018
 
-_NAMES_2011 = "CooperativeRecon GameOfLife Navigation SysAdmin"
-_NAMES_2014 = """AcademicAdvising CrossingTraffic Elevators SkillTeaching Tamarisk Traffic
-TriangleTireworld Wildfire"""
-_NAMES_2018 = """AcademicAdvising ChromaticDice CooperativeRecon EarthObservation Manufacturer
-PushYourLuck RedFinnedBlueEye WildlifePreserve"""
-NAMES_2018 = _NAMES_2018.split()
-COMPETITION = sorted(
-    [
-        *(f"{name}_MDP_ippc2011" for name in _NAMES_2011.split()),
-        *(f"{name}_MDP_ippc2014" for name in _NAMES_2014.split()),
-    ]
-)
 # Each is a name for `jaxupo.make`, and perhaps an instance after a space.
 RDDL = [f"rddl:{name} {instance}" for name in COMPETITION for instance in (1, 5, 10)]
 RDDL += [f"rddl:{name}_ippc2018 1" for name in NAMES_2018]

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.compiler.lanes.batching import keeps_lanes_last, over_lanes
+from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.compiler.lanes.hoisting import keeps_lanes_last
 from jaxupo.compiler.lanes.large import MANY_LANES
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.keys import cheap_key

@@ -124,7 +124,7 @@ def test_returns_do_not_depend_on_devices_or_chunks(run_own, first_run):
 
 def test_auto_reports_the_agent_that_played(command):
     report = json.loads(
-        command("run", "bandit", "--agent", "auto", "--episodes", 8, "--json").stdout
+        command("run", "bandit", "--agent", "Auto", "--episodes", 8, "--json").stdout
     )
     assert report["agent"] == "paired" and report["iterations"] == 100
 

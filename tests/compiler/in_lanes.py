@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.batching import hoist, over_lanes
+from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.rewriting.unrolling import unrolled
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxupo.compiler.lanes.batching import hoist
+from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.lanes.kernels import fits_one_kernel
 from tests.compiling import quick_jit
 

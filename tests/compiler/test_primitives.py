@@ -8,7 +8,8 @@ from jax import lax
 from jax.extend import core
 
 from jaxupo.compiler.lanes import kernels, loops
-from jaxupo.compiler.lanes.batching import hoist, over_lanes
+from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.problem.hashing import Stream
 from tests.compiling import quick_jit

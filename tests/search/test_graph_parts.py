@@ -1,4 +1,4 @@
-"""The graph planner's choice of a row's actions, and of the root's."""
+"""The graph planner's choice of a row's actions, of novel states, and of the root's action."""
 
 from types import SimpleNamespace
 
@@ -9,8 +9,8 @@ import pytest
 
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets
-from jaxupo.search.graph import choice, columns
+from jaxupo.search import action_sets, race
+from jaxupo.search.graph import choice, columns, novelty
 from jaxupo.search.graph.rows import ABSENT, Useful
 
 ACTIONS, WALKERS = 300, 64
@@ -55,6 +55,40 @@ def test_a_column_takes_the_first_action_with_an_outcome_that_is_new():
     places = np.array(columns.distinct(streams(), *map(jnp.asarray, (tried, outcomes)), 3))
     assert set(places[0]) == {0} and np.all(places[1] != places[2])
     assert set(places[1]) == set(places[2]) == {4, 6, 7}
+
+
+def test_a_state_is_as_novel_as_its_rarest_bit():
+    generator = np.random.default_rng(0)
+    seen, asked = (generator.integers(4, size=(2, size)) ** 5 for size in (50, 20))
+    asked[1, 0] = 2**20  # a bit that no row had
+
+    def states(numbers):
+        noise = jnp.float32(generator.random(numbers.shape[1]))
+        return {"first": jnp.uint32(numbers[0]), "noise": noise, "second": jnp.int32(numbers[1])}
+
+    counts = novelty.no_counts()
+    for half in np.split(seen, 2, axis=1):
+        counts = novelty.counted(counts, states(half))
+    expected = [
+        min(((seen ^ own[:, None]) >> bit & 1 == 0).sum(axis=1).min() for bit in range(32))
+        for own in asked.T
+    ]
+    assert expected[0] == 0 and len(set(expected)) > 2
+    assert novelty.rarest(counts, states(asked), 20).tolist() == expected
+
+
+def test_states_without_whole_scalars_are_all_as_novel():
+    states = jnp.arange(12).reshape(3, 4), jnp.arange(4.0)
+    counts = novelty.counted(novelty.no_counts(), states)
+    assert not counts.any() and len(set(novelty.rarest(counts, states, 4).tolist())) == 1
+
+
+def test_the_good_scenarios_of_a_losing_arm_are_within_reach():
+    raced = race.start(streams(1).fold(0), jnp.ones((1, 3), bool), jnp.float32, 8)
+    moments = raced.moments.added(
+        jnp.int32([0, 0, 0, 1, 1, 1]), jnp.float32([-5] * 3 + [-9, -7, -5])
+    )
+    assert choice.within_reach(raced._replace(moments=moments)) == pytest.approx(-7 + 2 * 2)
 
 
 PROMISES = {

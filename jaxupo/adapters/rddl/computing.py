@@ -42,6 +42,11 @@ class Computer(NamedTuple):
             self.done[term.digest] = self._computed(term)
         return self.done[term.digest]
 
+    def may_hold(self, rule: Term) -> jax.Array:
+        """In doubt an action is let through, and the step objects."""
+        verdict = self.compute(rule).as_kind("bool")
+        return either(verdict.data, verdict.lost)
+
     def _computed(self, term: Term) -> Value:
         if term.op == "const":
             return values.of_constant(term.data, term.kind)

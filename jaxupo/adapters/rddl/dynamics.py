@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.adapters._shared import compiled
 from jaxupo.adapters.rddl import fluents, terms
 from jaxupo.adapters.rddl.actions import JointActions
 from jaxupo.adapters.rddl.computing import UNUSED_KEY, Computer, take
@@ -18,7 +19,6 @@ from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.adapters.rddl.terms import Term
 from jaxupo.adapters.rddl.values import Value, dtype, either, int_limit
 from jaxupo.compiler.rewriting import packing
-from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.compiler.rewriting.rounding import rounded
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
@@ -35,7 +35,7 @@ _FEW_ACTIONS = 32  # a fluent's column is then one word, which scalar code tests
 def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
     model = problem.model
     make_state = functools.partial(fluents.make_state, model, problem.initial)
-    transition = jax.jit(usual_promotion()(functools.partial(_transition, problem, actions)))
+    transition = compiled(functools.partial(_transition, problem, actions))
     with jax.ensure_compile_time_eval():
         start = make_state()
     _check_start(problem, actions, start)
@@ -175,16 +175,15 @@ def _legal_actions(problem: Problem, actions: JointActions) -> Callable[[State],
         return None
     mask = legal_mask(problem, actions)
 
-    @usual_promotion()
+    @compiled
     def legal_actions(state: State) -> jax.Array:
         return mask(fluents.state_values(problem.model, state))
 
-    return jax.jit(legal_actions)
+    return legal_actions
 
 
 def _check_start(problem: Problem, actions: Actions, start: State) -> None:
-    @jax.jit
-    @usual_promotion()
+    @compiled
     def is_over(state: State) -> jax.Array:
         computer = _computer(
             problem, actions, fluents.state_values(problem.model, state), UNUSED_KEY

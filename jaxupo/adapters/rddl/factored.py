@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.adapters._shared import compiled
 from jaxupo.adapters.rddl import counting, fluents, local_search, logic, margins, values
 from jaxupo.adapters.rddl.actions import JointActions, Unlistable, joint_actions
 from jaxupo.adapters.rddl.bounds import Interval
@@ -14,7 +15,7 @@ from jaxupo.adapters.rddl.computing import Computer
 from jaxupo.adapters.rddl.influence import effective_actions
 from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.ranges import InfinitelyMany, action_ranges
-from jaxupo.adapters.rddl.spaces import ActionSpace, BoxActions, compiled
+from jaxupo.adapters.rddl.spaces import ActionSpace, BoxActions
 from jaxupo.adapters.rddl.structure import Structure
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.errors import JaxupoError
@@ -131,7 +132,7 @@ class FactoredActions(ActionSpace):
         if not masks:
             return always
         fails = [
-            ~self._holds(self._with(state, self._structure.at_value(mask.value)), mask.holds)
+            ~self._with(state, self._structure.at_value(mask.value)).may_hold(mask.holds)
             for mask in masks
         ]
         flags, width = computed_once(jnp.concatenate(fails)), changes.possible.shape[1]
@@ -159,7 +160,7 @@ class FactoredActions(ActionSpace):
         if self._may_be_forced or not structure.is_idle_legal:
             computer = self._with(state, self._low.astype(np.int32) + row)
             for tie in structure.ties:
-                is_legal = self._holds(computer, tie).all() & is_legal
+                is_legal = computer.may_hold(tie).all() & is_legal
         return self._as_action(row), is_legal
 
     def _ties(self, state: State) -> local_search.Rules:

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxupo.adapters.rddl import terms
+from jaxupo.adapters.rddl import operators, terms
 from jaxupo.adapters.rddl.bounds import Bounder
 from jaxupo.adapters.rddl.terms import Term, apply, constant, take
 
-_SIDES = {"<=": [1], "<": [1], ">=": [-1], ">": [-1], "==": [1, -1]}
 _OPPOSITES = {"<=": ">", "<": ">=", ">=": "<", ">": "<=", "~=": "=="}
 
 
@@ -83,10 +82,12 @@ class Finder(NamedTuple):
             edge = constant(int(not is_negated), len(rows))
             return [Limit(term, rows, unless, edge, 1 if is_negated else -1, False)]
         op = _OPPOSITES.get(term.op, "") if is_negated else term.op
-        if op not in _SIDES or not reads(term, self.actions):
+        if op not in operators.SIDES or not reads(term, self.actions):
             return [None]
         gap, zero = apply("-", *term.args), constant(0, len(rows))
-        wanted = (Limit(gap, rows, unless, zero, side, "=" not in op) for side in _SIDES[op])
+        wanted = (
+            Limit(gap, rows, unless, zero, side, "=" not in op) for side in operators.SIDES[op]
+        )
         return [found for limit in wanted for found in self._isolated(limit)]
 
     def _split(self, clause: Clause) -> Iterator[Clause]:

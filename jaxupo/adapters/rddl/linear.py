@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxupo.adapters.rddl import operators
 from jaxupo.adapters.rddl.bounds import Bounder, Interval
 from jaxupo.adapters.rddl.columns import Columns
 from jaxupo.adapters.rddl.terms import Term
 
 _SLACK = 1e-7  # on a computed bound, before it is rounded to a whole number
-_SIDES = {"<=": [1], "<": [1], ">=": [-1], ">": [-1], "==": [1, -1]}
 
 
 class Inequalities(NamedTuple):
@@ -58,7 +58,7 @@ def inequalities(rules: list[Term], columns: Columns, bounder: Bounder) -> Inequ
         each for rule in rules for each in _comparisons(rule, np.arange(1), bounder)
     ):
         left, right = (_linear(arg, columns, bounder) for arg in term.args)
-        for side in _SIDES[term.op]:
+        for side in operators.SIDES[term.op]:
             small, large = (left, right)[::side]
             limits = large.rest.high - small.rest.low
             is_plain = limits == large.rest.low - small.rest.high
@@ -76,7 +76,7 @@ def _comparisons(
     term: Term, rows: np.ndarray, bounder: Bounder
 ) -> Iterator[tuple[Term, np.ndarray]]:
     """The comparisons, each with its entries, that must hold for `term` to hold at `rows`."""
-    if term.op in _SIDES:
+    if term.op in operators.SIDES:
         yield term, rows
     elif term.op in ("take", "forall"):
         inner = term.data[rows]
@@ -109,13 +109,6 @@ class _Linear(NamedTuple):
 def _linear(term: Term, columns: Columns, bounder: Bounder) -> _Linear:
     from scipy import sparse
 
-    def picking(slots: np.ndarray, width: int) -> Any:
-        """Row i adds up the entries that `slots[i]` names."""
-        rows, places = np.nonzero(slots >= 0)
-        return sparse.csr_array(
-            (np.ones(len(rows)), (rows, slots[rows, places])), (len(slots), width)
-        )
-
     def scaled(arg: Term, factor: Any) -> _Linear:
         factors = sparse.diags_array(np.broadcast_to(factor, term.size).astype(float), format="csr")
         return _linear(arg, columns, bounder).mixed(factors)
@@ -125,9 +118,9 @@ def _linear(term: Term, columns: Columns, bounder: Bounder) -> _Linear:
         name, indices = term.data
         if np.isin(indices, columns.kept[name]).all():
             slots = columns.spans[name].start + columns.places(name, indices)[:, None]
-            return _Linear(picking(slots, len(columns)), Interval(*np.zeros((2, term.size))))
+            return _Linear(adding(slots, len(columns)), Interval(*np.zeros((2, term.size))))
     if op in ("take", "sum"):
-        matrix = picking(term.data.reshape(term.size, -1 if term.data.size else 0), args[0].size)
+        matrix = adding(term.data.reshape(term.size, -1 if term.data.size else 0), args[0].size)
         return _linear(args[0], columns, bounder).mixed(matrix)
     if op in ("+", "-"):
         a, b = _linear(args[0], columns, bounder), scaled(args[1], 1 if op == "+" else -1)
@@ -141,3 +134,12 @@ def _linear(term: Term, columns: Columns, bounder: Bounder) -> _Linear:
             return scaled(other, factor.data)
     rest = Interval(*(end[0] for end in bounder.bounds(term)))
     return _Linear(sparse.csr_array((term.size, len(columns))), rest)
+
+
+def adding(slots: np.ndarray, width: int) -> Any:
+    """A sparse matrix whose row i adds up the entries that `slots[i]` names. −1 names none."""
+    from scipy import sparse
+
+    slots = slots[:, None] if slots.ndim == 1 else slots
+    rows, places = np.nonzero(slots >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, slots[rows, places])), (len(slots), width))

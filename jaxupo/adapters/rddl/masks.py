@@ -18,7 +18,7 @@ from jaxupo.adapters.rddl.columns import any_value
 from jaxupo.adapters.rddl.computing import UNUSED_KEY, Computer, take
 from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.terms import Term
-from jaxupo.adapters.rddl.values import Value, either
+from jaxupo.adapters.rddl.values import Value
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.requirements import Requirements
 from jaxupo.problem.noise import Noise
@@ -49,18 +49,13 @@ def legal_mask(problem: Problem, actions: JointActions) -> Callable[[Known], jax
 
     def mask(known: Known) -> jax.Array:
         computer = Computer(lambda name, indices: take(known[name], indices), Noise(UNUSED_KEY))
-        holds = [jnp.zeros(0, bool), *(_may_hold(computer, each.term) for each in separate)]
+        holds = [jnp.zeros(0, bool), *(computer.may_hold(each.term) for each in separate)]
         flags = packing.flags_of_words(lookup.met(jnp.concatenate(holds)), count)
         return functools.reduce(
             jnp.logical_and, (_by_action(actions, known, x) for x in whole), flags
         )
 
     return mask
-
-
-def _may_hold(computer: Computer, rule: Term) -> jax.Array:
-    value = computer.compute(rule).as_kind("bool")
-    return either(value.data, value.lost)  # in doubt it is let through, and the step objects
 
 
 def _conjuncts(term: Term) -> Iterator[Term]:
@@ -142,7 +137,7 @@ def _by_action(actions: JointActions, known: Known, rule: Term) -> jax.Array:
                 return take(Value(chosen[name]), actions.columns.places(name, indices))
             return take(known[name], indices)
 
-        return _may_hold(Computer(read, Noise(UNUSED_KEY)), rule)[0]
+        return Computer(read, Noise(UNUSED_KEY)).may_hold(rule)[0]
 
     flags = jax.vmap(holds, axis_size=len(distinct))(actions.tables(distinct))
     return take(Value(flags), inverse.ravel()).data

@@ -62,6 +62,8 @@ def _hypot(xp: Any, x: Any, y: Any) -> Any:
 
 LOGIC = _table("^:logical_and |:logical_or ~:logical_not")
 COMPARISONS = _table("<:less <=:less_equal >:greater >=:greater_equal ==:equal ~=:not_equal")
+# The signs of `left − right` that a comparison holds below 0, or at it.
+SIDES = {"<=": [1], "<": [1], ">=": [-1], ">": [-1], "==": [1, -1]}
 # Whole arguments give a whole result.
 ARITHMETIC = _table("+:add -:subtract neg:negative abs min:minimum max:maximum pow:power fmod:mod")
 ARITHMETIC |= {"*": _multiply, "div": _zero_for_zero("floor_divide"), "mod": _zero_for_zero("mod")}

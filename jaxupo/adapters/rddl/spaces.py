@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.adapters._shared import compiled
 from jaxupo.adapters.rddl import fluents, margins, terms, values
 from jaxupo.adapters.rddl.bounds import Interval
 from jaxupo.adapters.rddl.columns import Columns, any_value
@@ -15,8 +16,7 @@ from jaxupo.adapters.rddl.computing import UNUSED_KEY, Computer, take
 from jaxupo.adapters.rddl.limits import Clause, Finder, Limit, is_never
 from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.terms import Term, apply, constant
-from jaxupo.adapters.rddl.values import Value, either
-from jaxupo.compiler.rewriting.jaxprs import usual_promotion
+from jaxupo.adapters.rddl.values import Value
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import vectors
 from jaxupo.problem.domain import State
@@ -86,14 +86,8 @@ class ActionSpace:
 
     def _is_legal(self, state: State, action: Action) -> jax.Array:
         computer = self._computer(state, self.flat_values(action))
-        flags = (self._holds(computer, rule).all() for rule in self._rules)
+        flags = (computer.may_hold(rule).all() for rule in self._rules)
         return functools.reduce(jnp.logical_and, flags)
-
-    @staticmethod
-    def _holds(computer: Computer, rule: Term) -> jax.Array:
-        """In doubt an action is let through, and the step objects."""
-        verdict = computer.compute(rule).as_kind("bool")
-        return either(verdict.data, verdict.lost)
 
 
 class BoxActions(ActionSpace):
@@ -184,10 +178,6 @@ class BoxActions(ActionSpace):
         dtype = values.dtype(fluents.kind(self.model, name))
         default = self._defaults[name].reshape(shape)
         return Box(bound(0, -1), bound(1, 1), shape, dtype, default=default)
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(usual_promotion()(function))
 
 
 def _constant_edge(limit: Limit) -> np.ndarray:

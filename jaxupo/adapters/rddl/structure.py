@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxupo.adapters.rddl import logic, margins, operators, terms
+from jaxupo.adapters.rddl import linear, logic, margins, operators, terms
 from jaxupo.adapters.rddl.bounds import Bounder, Interval
 from jaxupo.adapters.rddl.columns import Columns, any_value
 from jaxupo.adapters.rddl.limits import Clause, Finder
@@ -17,7 +17,6 @@ from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.terms import Term, apply, constant, take
 from jaxupo.problem.changes import Changes
 
-_SIDES = {"<=": [1], "<": [1], ">=": [-1], ">": [-1], "==": [1, -1]}
 _LINEAR = {*"+-*/", "neg", "take", "sum"}
 _SCALE = 2**14  # the largest weight, where weights must be rounded to whole numbers
 
@@ -109,15 +108,15 @@ class Structure:
 
         if term.op == "read" and term.data[0] in self._actions:
             parts = self._columns.spans[term.data[0]].start + term.data[1]
-            return _adding(parts[:, None], len(self._columns))
+            return linear.adding(parts[:, None], len(self._columns))
         found = sparse.csr_array((term.size, len(self._columns)))
         for place, arg in enumerate(term.args):
             if (own := self._read(arg)).nnz == 0:
                 continue
             if term.op == "take" or term.op in operators.AGGREGATIONS:
-                own = _adding(term.data, arg.size) @ own
+                own = linear.adding(term.data, arg.size) @ own
             elif term.op not in operators.ELEMENTWISE and (term.op, place) != ("index", 1):
-                everything = _adding(np.arange(arg.size)[None], arg.size) @ own
+                everything = linear.adding(np.arange(arg.size)[None], arg.size) @ own
                 own = everything[np.zeros(term.size, int)]
             found = found + own
         return found
@@ -136,9 +135,9 @@ class Structure:
     def _counts(self, clause: Clause) -> Iterator[Count | None]:
         """None stands for what no count expresses."""
         term, rows, unless = clause
-        if term.op not in _SIDES:
+        if term.op not in operators.SIDES:
             term = apply(">=", logic.true_disjuncts(term), constant(1, term.size))
-        for side in _SIDES[term.op]:
+        for side in operators.SIDES[term.op]:
             gap = apply("-", *term.args[::side])
             if (weights := self._weights(gap)) is None:
                 yield None
@@ -182,7 +181,7 @@ class Structure:
         if any(each is None for each in inner):
             return None
         if op in ("take", "sum"):
-            return _adding(term.data, args[0].size) @ inner[0]
+            return linear.adding(term.data, args[0].size) @ inner[0]
         if op in ("+", "-", "neg"):
             return -inner[0] if op == "neg" else inner[0] + (1 if op == "+" else -1) * inner[1]
         for own, other in ((0, 1), (1, 0))[: 2 if op == "*" else 1]:
@@ -205,12 +204,3 @@ class Structure:
         entries, parts, made = entries[own], parts[own], changes.slots[parts[own], places]
         steps = low[changes.value[made], entries] - low[changes.default[parts], entries]
         return sparse.csr_array((steps, (entries, made)), (term.size, len(changes)))
-
-
-def _adding(slots: np.ndarray, width: int) -> Any:
-    """A sparse matrix whose row i adds up the entries that `slots[i]` names. −1 names none."""
-    from scipy import sparse
-
-    slots = slots[:, None] if slots.ndim == 1 else slots
-    rows, places = np.nonzero(slots >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (rows, slots[rows, places])), (len(slots), width))

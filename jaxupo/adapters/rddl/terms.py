@@ -119,7 +119,7 @@ def operand_kind(op: str, args: tuple[Term, ...]) -> str:
     return widest(args, "bool" if keeps_bools or op in operators.CHOICES else "int")
 
 
-def widest(terms: Any, at_least: str = "bool") -> str:
+def widest(terms: Any, at_least: str) -> str:
     return max(at_least, *(term.kind for term in terms), key=_KINDS.index)
 
 

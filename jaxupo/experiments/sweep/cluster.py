@@ -41,7 +41,7 @@ def connected(address: str) -> Iterator[Any]:
 
 
 def play_all(
-    client: Any, tasks: Iterable[Task], say: Callable[[str], None], cache: bool = False
+    client: Any, tasks: Iterable[Task], say: Callable[[str], None], cache: bool
 ) -> Iterator[tuple[Task, Outcome]]:
     """Each task with its outcome, as they finish. Dask plays a lost worker's tasks again."""
     rooms: dict[Program, int] = {}  # as the workers report them. Until then tasks go alone.
@@ -92,7 +92,7 @@ class _Watch:
         self._said = trouble
 
 
-def _sealed(batch: list[Task], cache: bool = False) -> Callable[[], Any]:
+def _sealed(batch: list[Task], cache: bool) -> Callable[[], Any]:
     """A job that only a worker opens. The scheduler unpickles its jobs, and may lack jaxupo."""
     data, version = (
         pickle.dumps(functools.partial(_play, batch, current_settings(), cache)),

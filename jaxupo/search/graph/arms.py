@@ -1,8 +1,8 @@
 """The race's arms: a root action, and a continuation policy that plays on after it.
 
 One policy takes the graph's best actions. In a state that the graph lacks, it acts as in the node
-that the last action has most often led to, and after a few such states it plays rollouts. The
-other follows the best open-loop sequence. An arm's number is `continuation * A + action`.
+that the last action has most often led to, and after a few such states it joins the other, which
+follows the best open-loop sequence. An arm's number is `continuation * A + action`.
 """
 
 import functools
@@ -24,7 +24,7 @@ from jaxupo.search.graph.solving import Solution, advice, root_node
 from jaxupo.search.sequences.edits import action_at
 from jaxupo.search.task import Scenario
 
-_ON_GRAPH, _ON_SEQUENCE = range(2)
+_ON_GRAPH = 0  # the continuation that comes first
 # After this many states in a row that are not in the graph, a trajectory's states are no longer
 # looked up. A lookup costs more than most steps, and few trajectories come back. No node stands
 # in for later ones: it may differ in what matters, and would repeat a mistake in every step.
@@ -71,10 +71,11 @@ def returns(
     continuation, action = jnp.divmod(arms, lane.shape.num_actions)
     simulator, length = lane.simulator(len(arms)), lane.settings.rollout_length
     rollout_policy, is_on_graph = simulator.model.policy, continuation == _ON_GRAPH
+    ends_on_sequence = rollout_policy is None and lane.shape.continuations > 1
 
     def act(stream: Stream, state: State, place: _Place, depth: jax.Array) -> jax.Array:
         usual = ANY if rollout_policy is None else rollout_policy(stream, state)
-        usual = jnp.where(continuation == _ON_SEQUENCE, action_at(graph.sequence, depth), usual)
+        usual = jnp.where(ends_on_sequence | ~is_on_graph, action_at(graph.sequence, depth), usual)
         return jnp.where(place.action == ANY, usual, place.action)
 
     def is_cut(place: _Place) -> jax.Array:

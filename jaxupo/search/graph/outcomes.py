@@ -1,4 +1,4 @@
-"""Sampling rows: the actions in each walker's state, and a rough value of each successor."""
+"""Sampling rows: the actions in each walker's state, and what follows them."""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,10 +11,10 @@ from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import action_sets, copies, rollout
-from jaxupo.search.graph import columns, rows
+from jaxupo.search.graph import columns, leaves, rows
 from jaxupo.search.graph.rows import ABSENT, Graph, Rows
 from jaxupo.search.graph.shape import LEAF_STEPS, GraphLane
-from jaxupo.search.rollout import Rollout, Simulator, steps_worth
+from jaxupo.search.rollout import Simulator
 from jaxupo.search.task import Scenario
 
 
@@ -68,11 +68,13 @@ def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Rows, State, 
         limit=jnp.clip(steps_left, 1, steps + 1),
         most_steps=steps,
         length=steps,
+        depth=steps + 1,
     )
     played = rollout.play_on(simulator, scenario, state, jnp.ones_like(steps_left), done)
     is_used = (actions != ABSENT).ravel() & (lane.limit > 0)
     kinds = jnp.where(done, rows.ENDS, rows.GOES_ON)
-    outcomes = kinds, identify(simulator, state), reward, *_leaf_estimate(simulator, reward, played)
+    line = leaves.estimate(simulator, reward, played, is_used)
+    outcomes = kinds, identify(simulator, state), reward, *line
     kinds, successors, *reals = jax.tree.map(
         lambda x: computed_once(jnp.where(is_used, x, 0)).reshape(width, count).T, outcomes
     )
@@ -119,36 +121,3 @@ def _actions_to_try(lane: GraphLane, stream: Stream, graph: Graph, starts: Start
     own = jnp.where(starts.nodes == ABSENT, ABSENT, pick(graph.nodes.actions, starts.nodes).T)
     others = columns.candidates(stream, lane.shape.candidates, graph.useful, legal)
     return jnp.concatenate([own, others])
-
-
-def _leaf_estimate(
-    simulator: Simulator, reward: jax.Array, played: Rollout
-) -> tuple[jax.Array, jax.Array]:
-    """Each successor's value as an intercept, and a slope in the worth of its steps left.
-
-    A state may recur with any number of steps left, so one number would not do.
-    """
-    total = rollout.earned(simulator, jnp.ones_like(played.stop), played)
-    goes_on, steps = played.stop > 0, jnp.maximum(played.stop - 1, 0)
-    worth = steps_worth(steps, simulator.discount).astype(total.dtype)
-    if simulator.model.leaf_value is not None:
-        if simulator.model.legal is not None:
-            goes_on &= ~action_sets.is_empty(simulator.model.legal(played.state))
-        intercept, slope = (jnp.where(goes_on, x, 0) for x in _leaf_value_line(simulator, played))
-        return total + played.weight * intercept - slope * worth, slope
-    if simulator.length == 0:
-        return total, jnp.zeros_like(total)
-    # At the episode's last step there is no rollout, and the reward stands in for its mean.
-    slope = jnp.where(steps > 0, total / jnp.maximum(worth, 1), reward)
-    return jnp.where(goes_on, 0, total), jnp.where(goes_on, slope, 0)
-
-
-def _leaf_value_line(simulator: Simulator, played: Rollout) -> tuple[jax.Array, jax.Array]:
-    """The line through the leaf value with the true steps left and with one step left."""
-    leaf_value = simulator.model.leaf_value
-    assert leaf_value is not None
-    points = jnp.maximum(simulator.steps_left - played.stop, 1), jnp.ones_like(played.stop)
-    far, near = (leaf_value(played.state, steps).astype(simulator.dtype) for steps in points)
-    width = steps_worth(points[0], simulator.discount).astype(simulator.dtype) - 1
-    slope = jnp.where(width > 0, (far - near) / jnp.where(width > 0, width, 1), near)
-    return near - slope, slope

@@ -15,6 +15,7 @@ from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.hashing import Stream, below, unit_interval
 from jaxupo.search.batch import ANY, Lane, Policy
 from jaxupo.search.budget import Turn
+from jaxupo.search.sequences import timing
 from jaxupo.search.sequences.optimising import Generation
 from jaxupo.search.task import Scenario
 
@@ -75,16 +76,17 @@ def _edited(lane: Lane, stream: Stream, elites: jax.Array, size: int) -> jax.Arr
         below(streams.bits(-1), 2 * len(elites)) - len(elites), 0
     )  # often the best
     # Early and short edits are the likeliest.
-    start = jnp.minimum(lane.limit, length) * unit_interval(streams.bits(-2)) ** 3
+    start = (jnp.minimum(lane.limit, length) * unit_interval(streams.bits(-2)) ** 3).astype(
+        jnp.int32
+    )
     count = (1 + _LONGEST_EDIT * unit_interval(streams.bits(-3)) ** 2).astype(jnp.int32)
-    kind, offset = below(streams.bits(-4), 6), depth - start.astype(jnp.int32)
+    kind, offset = below(streams.bits(-4), 6), depth - start
     repeats, removes, is_fresh = kind == 0, kind == 1, kind >= 2
     inserts, has_one_action = is_fresh & (kind < 4), kind % 2 == 0
 
-    # In floats, since a CPU has no vector division of integers.
-    periods = ((offset + 0.5) / count).astype(jnp.int32)
-    back = jnp.where(repeats, periods, jnp.where(removes, -1, inserts.astype(jnp.int32)))
-    source = jnp.where(offset < 0, depth, depth - count * back)
-    old = pick(elites.ravel(), parent * length + jnp.clip(source, 0, length - 1))
+    times = jnp.where(
+        repeats, timing.ENDLESS, jnp.where(removes, timing.REMOVED, inserts.astype(jnp.int32))
+    )
+    old = pick(elites.ravel(), parent * length + timing.sources(depth, start, count, times))
     new = below(streams.bits(jnp.where(has_one_action, 0, depth)), lane.shape.num_actions)
     return jnp.where(is_fresh & (offset >= 0) & (offset < count), new, old)

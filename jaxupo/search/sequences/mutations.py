@@ -16,6 +16,7 @@ from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.search.ranges import Ranges
+from jaxupo.search.sequences import timing
 
 # The shares of the kinds of mutation. The rest set a block of priorities. They were set by hand,
 # and tried on the 2018 competition's problems.
@@ -117,11 +118,10 @@ def _stretch(
 
 def _retimed(draws: _Draws, depth: jax.Array, start: jax.Array) -> jax.Array:
     """int32[H]: each step's source, with some from `start` on removed, doubled or repeated."""
-    count, offset = (1 + _LONGEST_SHIFT * draws.shift**2).astype(np.int32), depth - start
-    periods = ((offset + 0.5) / count).astype(np.int32)
-    added = jnp.where(draws.direction < 0.7, jnp.minimum(periods, 1), periods)
-    back = jnp.where(draws.direction < 0.4, -1, added)
-    return jnp.clip(jnp.where(offset < 0, depth, depth - count * back), 0, len(depth) - 1)
+    count = (1 + _LONGEST_SHIFT * draws.shift**2).astype(np.int32)
+    repeats = jnp.where(draws.direction < 0.7, np.int32(1), timing.ENDLESS)
+    repeats = jnp.where(draws.direction < 0.4, timing.REMOVED, repeats)
+    return timing.sources(depth, start, count, repeats)
 
 
 def _block(

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import large, loops
-from jaxupo.compiler.lanes.batching import jaxpr_of, keeps_lanes_last
 from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.hoisting import jaxpr_of, keeps_lanes_last
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import any_lane, get_row, highest, select, set_row
 from jaxupo.compiler.rewriting.jaxprs import equation_count

@@ -1,0 +1,60 @@
+"""The rough value of a successor that is no node: an intercept, and a slope in its steps left.
+
+A state may recur with any number of steps left, so one number would not do.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxupo.search import action_sets, rollout
+from jaxupo.search.graph.shape import LEAF_STEPS
+from jaxupo.search.rollout import Rollout, Simulator, steps_worth
+
+
+def estimate(
+    simulator: Simulator, reward: jax.Array, played: Rollout, is_used: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Both are float[T], from each first `reward` and the rollout after it."""
+    total = rollout.earned(simulator, jnp.ones_like(played.stop), played)
+    goes_on, steps = played.stop > 0, jnp.maximum(played.stop - 1, 0)
+    worth = steps_worth(steps, simulator.discount).astype(total.dtype)
+    if simulator.model.leaf_value is not None:
+        if simulator.model.legal is not None:
+            goes_on &= ~action_sets.is_empty(simulator.model.legal(played.state))
+        intercept, slope = (jnp.where(goes_on, x, 0) for x in _leaf_value_line(simulator, played))
+        return total + played.weight * intercept - slope * worth, slope
+    if simulator.length == 0:
+        return total, jnp.zeros_like(total)
+    # At the episode's last step there is no rollout, and the reward stands in for its mean.
+    slope = jnp.where(steps > 0, total / jnp.maximum(worth, 1), reward)
+    if simulator.length == LEAF_STEPS:
+        slope = _lasting_reward(played, is_used & (steps == LEAF_STEPS), slope)
+    return jnp.where(goes_on, total - slope * worth, total), jnp.where(goes_on, slope, 0)
+
+
+def _lasting_reward(played: Rollout, is_whole: jax.Array, mean: jax.Array) -> jax.Array:
+    """The mean without the highest and the lowest, which may be a goal's or a mishap's, paid once.
+
+    A rollout that the episode's end has cut takes the mean of the others', if there are any.
+    """
+    rewards = [played.rewards[1 + step] for step in range(LEAF_STEPS)]
+    high, low = (functools.reduce(extreme, rewards) for extreme in (jnp.maximum, jnp.minimum))
+    own = (sum(rewards) - high - low) / (len(rewards) - 2)
+    counts, zero = is_whole & jnp.isfinite(own), jnp.zeros((), own.dtype)
+    # A pair of sums stays within a kernel, where XLA would hand a long single one to a library.
+    terms = jnp.where(counts, own, 0), counts.astype(own.dtype)
+    total, count = jax.lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [0])
+    return jnp.where(is_whole, own, jnp.where(count > 0, total / jnp.maximum(count, 1), mean))
+
+
+def _leaf_value_line(simulator: Simulator, played: Rollout) -> tuple[jax.Array, jax.Array]:
+    """The line through the leaf value with the true steps left and with one step left."""
+    leaf_value = simulator.model.leaf_value
+    assert leaf_value is not None
+    points = jnp.maximum(simulator.steps_left - played.stop, 1), jnp.ones_like(played.stop)
+    far, near = (leaf_value(played.state, steps).astype(simulator.dtype) for steps in points)
+    width = steps_worth(points[0], simulator.discount).astype(simulator.dtype) - 1
+    slope = jnp.where(width > 0, (far - near) / jnp.where(width > 0, width, 1), near)
+    return near - slope, slope
