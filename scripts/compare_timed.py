@@ -2,7 +2,7 @@
 
     python -m scripts.compare_timed prost timed.json --csv docs/data/prost.csv
     python -m scripts.compare_timed ippc2018 timed.json --csv docs/data/ippc2018.csv
-    python -m scripts.compare_timed paper timed.json --csv docs/data/few-milliseconds.csv
+    python -m scripts.compare_timed paper timed.json
 
 `prost` plays 36 instances of 2011 and 2014 at PROST's 0.02 s a decision, and `ippc2018` 16 of 2018
 at its 0.05 s. `paper` plays the paper's 15 domains in the time that AUPO takes for 2,000
