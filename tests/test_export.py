@@ -50,6 +50,7 @@ def assert_type_survives(tree):
     assert loaded.out_tree == jax.tree.structure(tree)
 
 
+@pytest.mark.thorough
 def test_a_batch_exported_for_two_platforms_decides_alike_in_a_fresh_process(tmp_path, run_python):
     domain, keys = jaxupo.make("saving", horizon=3), jax.random.split(KEY, 3)
     plan = jax.vmap(jaxupo.planner(domain, 20, agent="mcts", memory=True, return_tree=True))

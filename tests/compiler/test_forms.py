@@ -16,6 +16,7 @@ from tests.experiments.sweep import support
 from tests.plain.tables import as_domain, random_tables
 
 KEYS = np.random.default_rng(0).integers(2**32, size=(12, 2), dtype=np.uint32)
+SLOW_TO_COMPILE = ("graph", "mpc")
 STEPS_LEFT = np.int32([0, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6])
 
 
@@ -73,7 +74,8 @@ def strict_indices(monkeypatch):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"agent": agent} for agent in AGENTS),
+        *({"agent": agent} for agent in AGENTS if agent not in SLOW_TO_COMPILE),
+        *(pytest.param({"agent": agent}, marks=pytest.mark.thorough) for agent in SLOW_TO_COMPILE),
         {"trees": 2, "root": "uniform", "elimination": 0.8, "std_interval": "kurtosis"},
         {"transpositions": True, "pairing": True, "rollout_length": 2},
     ],

@@ -100,6 +100,7 @@ print(batch(jax.device_put(keys, split)).tolist())
 """
 
 
+@pytest.mark.thorough
 def test_a_batch_that_xla_shards_by_itself_decides_the_same(run_python, tmp_path):
     one, two = (run_python(tmp_path, "-c", SHARDED, JAX_NUM_CPU_DEVICES=n) for n in "12")
     assert one.returncode == two.returncode == 0, one.stderr + two.stderr

@@ -172,6 +172,7 @@ def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
         np.testing.assert_allclose(batch.q_values[at], search(tables, budget).q_values, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_whole_episodes_against_the_clock():
     result = jaxupo.evaluate(lock(), agent="graph", seconds=0.005, episodes=2)
     assert result.iterations >= 2 * 48 + 2 * 512 and result.decisions >= 40

@@ -61,6 +61,7 @@ def test_a_regulator_is_near_the_riccati_cost_in_any_unit(unit):
     assert -play(unit, pull=1)[2].sum() == pytest.approx((5**0.5 - 1) / 2, rel=0.03)
 
 
+@pytest.mark.thorough
 def test_a_bet_that_wins_in_some_scenarios_is_not_taken():
     """A plan that is fitted to one scenario stakes 1 on its outcome in every step."""
     assert np.mean(play(bet=2)[1] ** 2) < 0.1
