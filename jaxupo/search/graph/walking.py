@@ -1,6 +1,6 @@
 """Walkers, which find the states that are worth another row.
 
-Most are ε-greedy, so the likely states become well known. Explorers have ε = 1: they head for the
+Half are ε-greedy, so the likely states become well known. Explorers have ε = 1: they head for the
 most novel states, from whichever walker has just found them, so distant goals are found.
 """
 
