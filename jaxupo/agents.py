@@ -18,11 +18,11 @@ from jaxupo.problem.domain import Domain
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.graph.search import GRAPH
 from jaxupo.search.mpc.search import MPC
-from jaxupo.search.task import Found, Search
 from jaxupo.search.tree.halving import HalvingRoot
 from jaxupo.search.tree.root import UcbRoot
 from jaxupo.search.tree.search import tree_search
 from jaxupo.settings import Settings, checked_settings
+from jaxupo.simulation.task import Found, Search
 
 
 @dataclasses.dataclass(frozen=True)

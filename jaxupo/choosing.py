@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from jaxupo.agents import AGENTS, default_agent, make_settings
-from jaxupo.compiler.host.cost import estimated_seconds
+from jaxupo.compiler.cost import estimated_seconds
 from jaxupo.options import AGENT_NAMES, AUTO
 from jaxupo.problem import checks
+from jaxupo.problem.calls import abstract_start, checked_step
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.unread import warn_of_unread
-from jaxupo.problem.validation import abstract_start, checked_step
-from jaxupo.search.guides import Guides
 from jaxupo.settings import Settings, checked_settings
+from jaxupo.simulation.guides import Guides
 
 _LOG = logging.getLogger("jaxupo")
 # `graph` plays 512 at once, and needs a few such batches. With fewer, `paired` does better.

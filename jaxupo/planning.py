@@ -9,35 +9,37 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxupo.actions import among_listed, in_space, random_listed
+from jaxupo.actions import vectors
 from jaxupo.agents import AGENTS
 from jaxupo.choosing import settings_for
-from jaxupo.compiler.host.timer import Timer, after, start, stop
 from jaxupo.compiler.lanes.batching import visible_lanes
 from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.compiler.rewriting.keys import threefry_key
+from jaxupo.decision.played import among_listed, in_space, random_listed
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics, with_depth
 from jaxupo.decision.weights import RootPrior
 from jaxupo.errors import JaxupoError
+from jaxupo.host.timer import Timer, after, start, stop
 from jaxupo.options import Flag, Number, PlannerOptions, Whole
-from jaxupo.problem import checks, vectors
-from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, State
-from jaxupo.problem.hashing import Stream
-from jaxupo.problem.spaces import is_factored
-from jaxupo.problem.validation import (
+from jaxupo.problem import checks
+from jaxupo.problem.calls import (
     as_state,
     blaming_the_state,
     checked_scalar,
 )
-from jaxupo.search.checked_play import play_for_checkify
-from jaxupo.search.fingerprint import fingerprint
-from jaxupo.search.guides import Guides
+from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, State
+from jaxupo.problem.hashing import Stream
+from jaxupo.problem.spaces import is_factored
 from jaxupo.search.menu import MENU_SIZE, through_a_menu
-from jaxupo.search.model import Model, StepCost, Tracer, step_cost, trace_model
-from jaxupo.search.size import check_fits
-from jaxupo.search.task import FIRST_STREAM, Found, Query, Request, Shape
 from jaxupo.settings import Settings
+from jaxupo.simulation.fingerprint import fingerprint
+from jaxupo.simulation.for_checkify import play_for_checkify
+from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.model import Model, StepCost, step_cost
+from jaxupo.simulation.size import check_fits
+from jaxupo.simulation.task import FIRST_STREAM, Found, Query, Request, Shape
+from jaxupo.simulation.tracing import Tracer, trace_model
 
 _NOISE, _DECISION, _FALLBACK = range(FIRST_STREAM - 3, FIRST_STREAM)
 _MOST_NOISE = 1e6

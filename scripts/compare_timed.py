@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jaxupo
-from jaxupo.compiler.host.devices import compiler_options, sooner_compiling
+from jaxupo.host.devices import compiler_options, sooner_compiling
 from scripts.comparing import (
     Figures,
     Kept,

@@ -35,7 +35,7 @@ def measure(problem: str, instance: int, form: str, steps: int, options: Any) ->
     import numpy as np
 
     import jaxupo
-    from jaxupo.problem import vectors
+    from jaxupo.actions import vectors
 
     began = time.perf_counter()
     try:

@@ -26,8 +26,8 @@ from pyRDDLGym.core.parser.reader import RDDLReader
 from pyRDDLGym.core.simulator import RDDLSimulator
 
 import jaxupo
+from jaxupo.actions import vectors
 from jaxupo.adapters.rddl import sources
-from jaxupo.problem import vectors
 from jaxupo.problem.hashing import Stream
 
 HEADER = ("Problem", "Actions", "pyRDDLGym", "jaxupo", "z")

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 
 import jaxupo
-from jaxupo.compiler.host.devices import compiler_options
-from jaxupo.problem import vectors
+from jaxupo.actions import vectors
+from jaxupo.host.devices import compiler_options
+from jaxupo.problem.calls import as_state
 from jaxupo.problem.spaces import without_state
-from jaxupo.problem.validation import as_state
 
 LOOKAHEADS = (20, 1000)  # both are tried. The second stands for the whole horizon.
 _SAMPLES = 64

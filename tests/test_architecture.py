@@ -15,9 +15,12 @@ LAYERS = [
     {"problem"},
     {"options"},
     {"compiler", "settings"},
+    {"host", "actions"},
     {"adapters", "decision"},
+    {"simulation"},
+    {"optimisers"},
     {"search"},
-    {"actions", "agents"},
+    {"agents"},
     {"choosing"},
     {"planning"},
     {"evaluation"},
@@ -64,8 +67,8 @@ def test_imports_run_downwards_and_never_through_the_top(part):
     assert {other for other in used if RANKS[other] >= RANKS[part]} == set()
 
 
-@pytest.mark.parametrize("part", sorted(set(RANKS) - {"compiler"}))
-def test_only_the_compiler_reaches_into_jax(part):
+@pytest.mark.parametrize("part", sorted(set(RANKS) - {"compiler", "host"}))
+def test_only_the_compiler_and_the_host_reach_into_jax(part):
     inner = ("jax.extend", "jax.experimental", "jax.interpreters")
     assert [name for name in imported_names(part) if name.startswith(inner)] == []
 

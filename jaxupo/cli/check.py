@@ -8,7 +8,7 @@ import click
 from jaxupo.cli.process import device_in_use, importing
 
 if TYPE_CHECKING:
-    from jaxupo.experiments.checkup import Comparison, Timing
+    from jaxupo.experiments.accelerator import Comparison, Timing
 
 _ONE_GRAPH = (
     "The one-graph option is for NVIDIA GPUs, and is off unless asked for. If it agrees and is "
@@ -25,16 +25,17 @@ def check(as_json: bool) -> None:
     accelerator's form of the search in its place.
     """
     with importing():
-        from jaxupo.compiler.host.devices import ONE_GRAPH_VARIABLE
-        from jaxupo.experiments import checkup
-        from jaxupo.experiments.checkup import Comparison, Timing
+        from jaxupo.experiments import accelerator
+        from jaxupo.experiments.accelerator import Comparison, Timing
+        from jaxupo.host.devices import ONE_GRAPH_VARIABLE
 
     device, one_graph = device_in_use(), _ONE_GRAPH.format(ONE_GRAPH_VARIABLE)
     say = (lambda _: None) if as_json else click.echo
     say(f"Devices: {device}")
-    say(f"SysAdmin, {checkup.HORIZON} steps, AUPO at {checkup.ITERATIONS} iterations, one device\n")
+    steps, iterations = accelerator.HORIZON, accelerator.ITERATIONS
+    say(f"SysAdmin, {steps} steps, AUPO at {iterations} iterations, one device\n")
     found = []
-    for finding in checkup.findings():
+    for finding in accelerator.findings():
         found.append(finding)
         say(_line(finding))
     say(f"\n{one_graph}")
@@ -56,7 +57,7 @@ def check(as_json: bool) -> None:
 
 
 def _line(finding: "Comparison | Timing") -> str:
-    from jaxupo.experiments.checkup import Comparison
+    from jaxupo.experiments.accelerator import Comparison
 
     if isinstance(finding, Comparison):
         verdict = "ok" if finding.agrees else "DISAGREES"

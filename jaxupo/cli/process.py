@@ -67,7 +67,7 @@ def device_in_use() -> str:
     """The devices, for people. It warns of a GPU that lies idle."""
     import jax
 
-    from jaxupo.compiler.host import devices
+    from jaxupo.host import devices
 
     if advice := devices.unseen_gpu_advice():
         warnings.warn(advice, stacklevel=1)

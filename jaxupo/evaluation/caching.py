@@ -14,21 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler.host import callbacks
-from jaxupo.compiler.host.cache import Cache
-from jaxupo.compiler.host.cost import estimated_seconds
-from jaxupo.compiler.host.digests import digest, own_traces, surroundings
-from jaxupo.compiler.host.executables import Executable, uniquely_named
-from jaxupo.compiler.host.timer import Timer
+from jaxupo.actions import vectors
+from jaxupo.compiler.cost import estimated_seconds
 from jaxupo.compiler.lanes.kernels import with_fallback
+from jaxupo.host import callbacks
+from jaxupo.host.cache import Cache
+from jaxupo.host.digests import digest, own_traces, surroundings
+from jaxupo.host.executables import Executable, uniquely_named
+from jaxupo.host.timer import Timer
 from jaxupo.planning import Plan
-from jaxupo.problem import vectors
+from jaxupo.problem.calls import as_state, checked_step
 from jaxupo.problem.constraints import Constraints
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.spaces import boxes
-from jaxupo.problem.validation import as_state, checked_step
-from jaxupo.search.guides import Guides
 from jaxupo.settings import Settings
+from jaxupo.simulation.guides import Guides
 
 Built = TypeVar("Built")
 

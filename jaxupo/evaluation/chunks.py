@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 
-from jaxupo.compiler.host import devices
+from jaxupo.host import devices
+from jaxupo.problem.calls import abstract_start
 from jaxupo.problem.domain import Domain
-from jaxupo.problem.validation import abstract_start
-from jaxupo.search.size import limit_bytes
-from jaxupo.search.task import Shape
+from jaxupo.simulation.size import limit_bytes
+from jaxupo.simulation.task import Shape
 
 ONE_KERNEL_LANES = 64  # few enough to stay in the cache, and to wait little for the deepest
 _MANY_KERNEL_LANES = 256  # enough to hide each kernel's launch

@@ -9,7 +9,7 @@ from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.options import DEFAULT_EPISODES, Options
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy
-from jaxupo.search.guides import Guides
+from jaxupo.simulation.guides import Guides
 
 
 def evaluate(

@@ -10,9 +10,6 @@ import jax
 import numpy as np
 
 from jaxupo.agents import AGENTS
-from jaxupo.compiler.host.devices import compiler_options, is_accelerator, sooner_compiling
-from jaxupo.compiler.host.executables import uniquely_named
-from jaxupo.compiler.host.timer import Timer
 from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, reuse, rounds
@@ -20,14 +17,18 @@ from jaxupo.evaluation.caching import ModelCache, open_cache, say_compiling
 from jaxupo.evaluation.legality import no_legal_action
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.evaluation.program import Program, as_in_a_program, compile_program, on_every_device
+from jaxupo.host.devices import compiler_options, is_accelerator, sooner_compiling
+from jaxupo.host.executables import uniquely_named
+from jaxupo.host.timer import Timer
 from jaxupo.planning import Plan, search_shape
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
-from jaxupo.search.guides import Guides
-from jaxupo.search.model import Model, fit_one_kernel, step_cost, traced_once
-from jaxupo.search.size import check_fits
-from jaxupo.search.task import Shape
 from jaxupo.settings import Settings
+from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.model import Model, fit_one_kernel, step_cost
+from jaxupo.simulation.size import check_fits
+from jaxupo.simulation.task import Shape
+from jaxupo.simulation.tracing import traced_once
 
 MAX_EPISODES = 100_000_000
 MAX_SEED = 2**64 - 1

@@ -3,12 +3,11 @@
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions import completion, vectors
 from jaxupo.errors import JaxupoError
-from jaxupo.problem import vectors
 from jaxupo.problem.constraints import Constraints
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.spaces import is_factored
-from jaxupo.search import completion
 
 
 def has_room(domain: Domain, state: State) -> jax.Array:

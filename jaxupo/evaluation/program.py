@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxupo.compiler.host.callbacks import finished
-from jaxupo.compiler.host.executables import Executable
-from jaxupo.compiler.host.timer import Timer
 from jaxupo.evaluation.rounds import Block, Record
+from jaxupo.host.callbacks import finished
+from jaxupo.host.executables import Executable
+from jaxupo.host.timer import Timer
 
 _SPLIT, _SHARED = PartitionSpec("episodes"), PartitionSpec()
 

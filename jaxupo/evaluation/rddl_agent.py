@@ -16,8 +16,8 @@ from jaxupo.evaluation.caching import ModelCache, compiled_plan, devices_of, ope
 from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.planning import Plan, planner
 from jaxupo.problem import checks
-from jaxupo.search.guides import Guides
 from jaxupo.settings import AgentArguments
+from jaxupo.simulation.guides import Guides
 
 _MOST_STEPS = 2**30  # an int32, for an environment whose horizon is set to infinity
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxupo.evaluation.caching import ModelCache
-from jaxupo.search.model import StepCost
-from jaxupo.search.task import Shape
 from jaxupo.settings import Settings
+from jaxupo.simulation.model import StepCost
+from jaxupo.simulation.task import Shape
 
 # The episodes of each device that a program for any number is sized for. With fewer, long runs
 # would pack their running episodes worse. With more, short runs would step many unused ones.

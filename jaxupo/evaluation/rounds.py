@@ -14,10 +14,10 @@ from jaxupo.compiler.lanes.lanewise import select, set_row, take
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.evaluation.legality import has_room
 from jaxupo.planning import Plan
+from jaxupo.problem.calls import as_state, checked_legal_actions, checked_step
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import Action, boxes
-from jaxupo.problem.validation import as_state, checked_legal_actions, checked_step
 from jaxupo.settings import Settings
 
 # A call searches up to this many chunks: that many in one round, or fewer in several. Each call

@@ -18,9 +18,9 @@ from jaxupo.evaluation.caching import compiled_plan, devices_of, open_cache
 from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.explanation.replay import replay
 from jaxupo.planning import Plan
+from jaxupo.problem.calls import checked_legal_actions
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.spaces import Action
-from jaxupo.problem.validation import checked_legal_actions
 from jaxupo.settings import Settings
 
 

@@ -17,9 +17,9 @@ from jaxupo.explanation.text import as_text
 from jaxupo.options import MAX_ACTIONS_SHOWN, Options
 from jaxupo.planning import Plan
 from jaxupo.problem import checks
+from jaxupo.problem.calls import as_state
 from jaxupo.problem.domain import MAX_HORIZON, Domain, LeafValue, Prior, RolloutPolicy, State
-from jaxupo.problem.validation import as_state
-from jaxupo.search.guides import Guides
+from jaxupo.simulation.guides import Guides
 
 
 class Explanation(Evidence):

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions import vectors
+from jaxupo.actions.ranges import vector_step
 from jaxupo.compiler.lanes.lanewise import select
-from jaxupo.problem import vectors
+from jaxupo.problem.calls import checked_legal_actions, checked_step
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.spaces import Action
-from jaxupo.problem.validation import checked_legal_actions, checked_step
-from jaxupo.search.ranges import vector_step
 
 SCENARIOS = 256
 

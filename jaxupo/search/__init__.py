@@ -1,10 +1,3 @@
-"""The searches, and the parts that they share.
-
-`tree` is UCT, `graph` is value iteration on sampled states, and `sequences` optimises open-loop
-action sequences. Each works on L independent searches at once, called lanes. The lane is the last
-axis of every array of a `Task`, so that XLA's inner loops run across lanes and vectorise.
-`compiler.lanes` turns the caller's `vmap`s into that axis. A lane's result never depends on the
-lanes beside it.
-
-Shapes: L lanes, A actions, N iterations, H steps of look-ahead, D recorded depths.
+"""The searches: `tree` is UCT, `graph` is value iteration on sampled states, and `mpc` optimises
+sequences of actions. Each is a `Search` of `interface`, and none chooses the action.
 """

@@ -7,7 +7,7 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import WIDE, pick
 from jaxupo.problem.hashing import Stream, mix
-from jaxupo.search.batch import Lane, spread
+from jaxupo.simulation.batch import Lane, spread
 
 _SLOTS_PER_ACTION = 8  # A copy whose slot another outcome has taken is not found, and just plays.
 

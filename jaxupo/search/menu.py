@@ -16,9 +16,9 @@ from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import State
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream, mix
-from jaxupo.search.model import Model
-from jaxupo.search.task import OTHER_MEMORY, Found, Query, Search
 from jaxupo.settings import Settings
+from jaxupo.simulation.model import Model
+from jaxupo.simulation.task import OTHER_MEMORY, Found, Query, Search
 
 # More entries come nearer to the best action, and each gets fewer visits. This is the most that a
 # tree keeps in one word. It was not tuned.

@@ -9,7 +9,7 @@ from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.batch import Lane
+from jaxupo.simulation.batch import Lane
 
 # Standard errors by which a Q must move to show that the policy behind it has changed. Among 4,096
 # actions, chance alone does that in one call of 400.

@@ -15,9 +15,9 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.batch import Lane, by_turn, in_each
-from jaxupo.search.budget import Share, Turn, spend
-from jaxupo.search.task import Scenario, Task
+from jaxupo.simulation.batch import Lane, by_turn, in_each
+from jaxupo.simulation.budget import Share, Turn, spend
+from jaxupo.simulation.task import Scenario, Task
 
 # The arms that stay to the end. With more, each gets fewer samples, and with fewer the best is more
 # often lost early. Tuned for `paired` on the paper's domains.

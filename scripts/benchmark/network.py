@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxupo
-from jaxupo.compiler.host.devices import compiler_options
+from jaxupo.host.devices import compiler_options
 from scripts.benchmark import timing
 from scripts.benchmark.timing import Row
 

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxupo
+from jaxupo.actions import action_sets
 from jaxupo.agents import make_settings
-from jaxupo.compiler.host.devices import compiler_options
 from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.evaluation.evaluator import Evaluator
 from jaxupo.evaluation.evaluator import Job as Episodes
+from jaxupo.host.devices import compiler_options
+from jaxupo.problem.calls import as_state
 from jaxupo.problem.hashing import Stream, below
-from jaxupo.problem.validation import as_state
-from jaxupo.search import action_sets
-from jaxupo.search.model import Model, trace_model
 from jaxupo.settings import Settings
+from jaxupo.simulation.model import Model
+from jaxupo.simulation.tracing import trace_model
 from scripts.benchmark import timing
 from scripts.benchmark.authors import Authors
 from scripts.benchmark.timing import Job, Row

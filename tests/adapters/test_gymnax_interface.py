@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 from jaxupo import JaxupoError, from_gymnax
-from jaxupo.problem import vectors
+from jaxupo.actions import vectors
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,9 +6,9 @@ import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.keys import cheap_key
+from jaxupo.problem.calls import checked_legal_actions
 from jaxupo.problem.hashing import Stream
-from jaxupo.problem.validation import checked_legal_actions
-from jaxupo.search.model import trace_model
+from jaxupo.simulation.tracing import trace_model
 from tests.compiling import quick_jit
 
 pytest.importorskip("pyRDDLGym")

@@ -8,8 +8,8 @@ import pytest
 
 import jaxupo
 from jaxupo import JaxupoError
+from jaxupo.actions import vectors
 from jaxupo.adapters.rddl import actions, sources
-from jaxupo.problem import vectors
 from tests.compiling import quick_jit
 
 pyRDDLGym = pytest.importorskip("pyRDDLGym")

@@ -13,7 +13,8 @@ from jaxupo.compiler.lanes.large import MANY_LANES
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import model as models
+from jaxupo.simulation import layout
+from jaxupo.simulation.tracing import trace_model
 from tests.compiling import quick_jit
 
 pytest.importorskip("pyRDDLGym")
@@ -25,8 +26,8 @@ RANDOM = np.random.default_rng(0)
 
 @pytest.mark.parametrize("unrolls", [False, True])
 def test_a_step_and_its_mask_are_the_domains(monkeypatch, unrolls):
-    monkeypatch.setattr(models, "_MOST_UNROLLED", 8000 if unrolls else 1)
-    monkeypatch.setattr(models, "_LEAST_SHARING", 0)
+    monkeypatch.setattr(layout, "_MOST_UNROLLED", 8000 if unrolls else 1)
+    monkeypatch.setattr(layout, "_LEAST_SHARING", 0)
     domain = jaxupo.make("rddl:RedFinnedBlueEye_ippc2018")
     start = domain.make_state()
     states = {name: RANDOM.integers(3, size=(MANY_LANES, *x.shape)) for name, x in start.items()}
@@ -36,7 +37,7 @@ def test_a_step_and_its_mask_are_the_domains(monkeypatch, unrolls):
         return model.step(*inputs)[:2], model.legal(inputs[1])
 
     def both(stream, state, action):
-        model, root = models.trace_model(domain, state, lanes=MANY_LANES)
+        model, root = trace_model(domain, state, lanes=MANY_LANES)
         assert keeps_lanes_last(model.step) and isinstance(root, packing.Packed) == unrolls
         successor, reward, _ = domain.step(cheap_key(stream), state, action)
         successor = (packing.pack if unrolls else domain.step.narrowed)(successor)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxupo
+from jaxupo.actions import vectors
 from jaxupo.adapters.rddl import environment
 from jaxupo.compiler.rewriting import keys
 from jaxupo.compiler.rewriting.unrolling import unrolled
-from jaxupo.problem import vectors
 from jaxupo.problem.hashing import Stream
 from tests.compiling import quick_jit
 

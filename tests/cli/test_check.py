@@ -6,13 +6,13 @@ import pytest
 from click.testing import CliRunner
 
 from jaxupo.cli import cli
-from jaxupo.compiler.host import devices
-from jaxupo.experiments import checkup
+from jaxupo.experiments import accelerator
+from jaxupo.host import devices
 
 
 @pytest.fixture
 def small(monkeypatch):
-    monkeypatch.setattr(checkup, "_CPU_BATCHES", (256,))
+    monkeypatch.setattr(accelerator, "_CPU_BATCHES", (256,))
 
 
 def test_on_a_cpu_alone_it_checks_and_times_both_forms(small):
@@ -24,16 +24,16 @@ def test_on_a_cpu_alone_it_checks_and_times_both_forms(small):
 
 
 def test_it_fails_where_results_disagree(small, monkeypatch):
-    first = checkup.findings
-    monkeypatch.setattr(checkup, "exact_returns", lambda: (48.0, 55.0))
-    monkeypatch.setattr(checkup, "findings", lambda: [next(first())])
+    first = accelerator.findings
+    monkeypatch.setattr(accelerator, "exact_returns", lambda: (48.0, 55.0))
+    monkeypatch.setattr(accelerator, "findings", lambda: [next(first())])
     result = CliRunner().invoke(cli, ["check"])
     assert result.exit_code == 1 and "DISAGREES" in result.stdout
 
 
 def test_its_exact_values_are_the_known_ones(monkeypatch):
-    monkeypatch.setattr(checkup, "HORIZON", 50)
-    assert checkup.exact_returns() == pytest.approx((229.156, 411.543), abs=1e-3)
+    monkeypatch.setattr(accelerator, "HORIZON", 50)
+    assert accelerator.exact_returns() == pytest.approx((229.156, 411.543), abs=1e-3)
 
 
 def test_a_gpu_that_jax_cannot_see_is_pointed_out(tmp_path, monkeypatch):

@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 from jax.extend import core
 
-from jaxupo.compiler.host import cache as caches
-from jaxupo.compiler.host import digests
-from jaxupo.compiler.host.cache import Cache, cache_folder
 from jaxupo.compiler.lanes.forms import forcing_accelerator_form
+from jaxupo.host import cache as caches
+from jaxupo.host import digests
+from jaxupo.host.cache import Cache, cache_folder
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ import pytest
 import jaxupo
 from jaxupo.compiler.lanes import forms, large
 from jaxupo.compiler.lanes.batching import visible_lanes
-from jaxupo.search.fingerprint import fingerprint
-from jaxupo.search.model import trace_model
+from jaxupo.simulation.fingerprint import fingerprint
+from jaxupo.simulation.tracing import trace_model
 from tests.compiling import quick_jit
 from tests.plain.tables import as_domain, random_tables
 

@@ -11,7 +11,7 @@ from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.model import trace_model
+from jaxupo.simulation.tracing import trace_model
 from tests.compiling import quick_jit
 
 SIZE, CASES = 6, 64

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxupo
 from jaxupo.agents import AGENTS, make_settings
-from jaxupo.compiler.host.devices import compiler_options
+from jaxupo.host.devices import compiler_options
 from jaxupo.options import OPTIONS
 from jaxupo.planning import search_shape
 from tests.compiling import quick_jit

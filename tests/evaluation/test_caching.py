@@ -12,11 +12,11 @@ import pytest
 from scipy import stats
 
 import jaxupo
-from jaxupo.compiler.host import clock
 from jaxupo.evaluation import reuse
 from jaxupo.evaluation.caching import open_cache
 from jaxupo.evaluation.outcome import half_width_99
-from jaxupo.search.guides import Guides
+from jaxupo.host import clock
+from jaxupo.simulation.guides import Guides
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +60,7 @@ def test_one_program_serves_any_seed_and_episodes_until_it_is_damaged(folder, co
 
 BESIDE_JAXS = """
 import shutil, jaxupo
-from jaxupo.compiler.host.cache import cache_folder
+from jaxupo.host.cache import cache_folder
 
 def play():
     return jaxupo.evaluate(jaxupo.make("bandit"), agent="random", cache=True).mean_return

@@ -9,8 +9,9 @@ import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.evaluation import chunks
 from jaxupo.planning import search_shape
-from jaxupo.search.guides import Guides
-from jaxupo.search.model import fit_one_kernel, traced_once
+from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.model import fit_one_kernel
+from jaxupo.simulation.tracing import traced_once
 
 CPU = SimpleNamespace(platform="cpu")
 GPU = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})

@@ -9,8 +9,7 @@ import pytest
 
 import jaxupo
 from jaxupo import JaxupoError, MultiBinary, MultiDiscrete
-from jaxupo.problem import vectors
-from jaxupo.search import completion
+from jaxupo.actions import completion, vectors
 from tests.compiling import quick_jit
 
 KEYS = jax.random.split(jax.random.key(0), 6000)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from jaxupo import Box, Discrete, Domain, JaxupoError
+from jaxupo.actions import vectors
 from jaxupo.compiler.rewriting.unrolling import unrolled
-from jaxupo.problem import vectors
 from jaxupo.problem.hashing import Stream
 from tests.compiling import quick_jit
 

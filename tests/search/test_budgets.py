@@ -10,11 +10,11 @@ import pytest
 
 import jaxupo
 from jaxupo.agents import make_settings
-from jaxupo.compiler.host import clock
 from jaxupo.compiler.lanes import forms
+from jaxupo.host import clock
 from jaxupo.planning import search_shape
-from jaxupo.search.guides import Guides
-from jaxupo.search.model import traced_once
+from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.tracing import traced_once
 from tests.compiling import quick_jit
 from tests.plain.tables import as_domain, random_tables, read_trajectory
 from tests.plain.uct import Uct

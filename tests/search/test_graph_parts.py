@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxupo.actions import action_sets
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets, race
+from jaxupo.search import race
 from jaxupo.search.graph import choice, columns, novelty
 from jaxupo.search.graph.rows import ABSENT, Useful
 

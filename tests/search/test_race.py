@@ -7,7 +7,7 @@ import pytest
 
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.search import race
-from jaxupo.search.budget import Turn
+from jaxupo.simulation.budget import Turn
 from tests.compiling import quick_jit
 
 STREAM = Stream(np.uint32(1), np.uint32(2))

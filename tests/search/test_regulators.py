@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.compiler.host.devices import compiler_options
+from jaxupo.host.devices import compiler_options
 
 SIZE, STEPS, EFFORT, EPISODES = 8, 20, 0.3, 6
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import pytest
 
-from jaxupo.search.sequences import timing
+from jaxupo.optimisers import timing
 
 
 @pytest.mark.parametrize("repeats", [timing.REMOVED, 0, 1, timing.ENDLESS])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions import vectors
 from jaxupo.adapters._shared import compiled
 from jaxupo.adapters.rddl import fluents, margins, terms, values
 from jaxupo.adapters.rddl.bounds import Interval
@@ -18,7 +19,6 @@ from jaxupo.adapters.rddl.problem import Problem
 from jaxupo.adapters.rddl.terms import Term, apply, constant
 from jaxupo.adapters.rddl.values import Value
 from jaxupo.errors import JaxupoError
-from jaxupo.problem import vectors
 from jaxupo.problem.domain import State
 from jaxupo.problem.factored import MultiDiscrete
 from jaxupo.problem.noise import Noise

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
-from jaxupo.compiler.host.configuration import current_settings, using_settings
 from jaxupo.errors import JaxupoError, import_extra
 from jaxupo.experiments.sweep.player import Outcome, Player
 from jaxupo.experiments.sweep.tasks import Program, Task, batches
+from jaxupo.host.configuration import current_settings, using_settings
 from jaxupo.version import VERSION
 
 _SPARE_TASKS = 8  # submitted beyond two a thread, for workers that join later

@@ -16,9 +16,9 @@ from jaxupo.experiments.sweep.text import read_document
 from jaxupo.options import DEFAULT_EPISODES
 from jaxupo.planning import search_shape
 from jaxupo.problem.domain import Domain
-from jaxupo.search.guides import Guides
-from jaxupo.search.size import check_fits
 from jaxupo.settings import Settings
+from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.size import check_fits
 
 MAX_CELLS = 1_000_000
 MAX_PROBLEMS = 10_000  # each is built to check it

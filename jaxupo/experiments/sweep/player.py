@@ -11,14 +11,14 @@ import jaxlib.version
 import numpy as np
 
 from jaxupo.agents import make_settings
-from jaxupo.compiler.host.configuration import current_settings
-from jaxupo.compiler.host.devices import is_accelerator
 from jaxupo.evaluation.evaluator import Evaluator, Job
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.experiments.sweep.axes import blaming
 from jaxupo.experiments.sweep.cells import Problem
 from jaxupo.experiments.sweep.store import Provenance
 from jaxupo.experiments.sweep.tasks import Program, Task
+from jaxupo.host.configuration import current_settings
+from jaxupo.host.devices import is_accelerator
 from jaxupo.problem.domain import Domain
 from jaxupo.version import VERSION
 

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import jax
 
-from jaxupo.compiler.host.configuration import current_settings
 from jaxupo.errors import JaxupoError
 from jaxupo.experiments.sweep import cluster
 from jaxupo.experiments.sweep.cells import wanted_episodes
@@ -20,6 +19,7 @@ from jaxupo.experiments.sweep.player import Outcome, Player
 from jaxupo.experiments.sweep.progress import Progress
 from jaxupo.experiments.sweep.store import Part, Store
 from jaxupo.experiments.sweep.tasks import Task, batches, remaining_tasks
+from jaxupo.host.configuration import current_settings
 from jaxupo.version import VERSION
 
 

@@ -13,16 +13,17 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import all_lanes, pick
+from jaxupo.optimisers.edits import action_at
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import batch, copies
-from jaxupo.search.batch import ANY, Policy
+from jaxupo.search import copies
 from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.solving import Solution, advice, root_node
-from jaxupo.search.sequences.edits import action_at
-from jaxupo.search.task import Scenario
+from jaxupo.simulation import batch
+from jaxupo.simulation.batch import ANY, Policy
+from jaxupo.simulation.task import Scenario
 
 _ON_GRAPH = 0  # the continuation that comes first
 # After this many states in a row that are not in the graph, a trajectory's states are no longer

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put, set_row
 from jaxupo.problem.hashing import Stream, below, mix
-from jaxupo.search import action_sets
 from jaxupo.search.graph.rows import ABSENT, Useful
 
 _PLACE = np.uint32(2**16 - 1)  # the bits of a rank that tell a candidate's place

@@ -8,9 +8,10 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxupo.search import action_sets, rollout
+from jaxupo.actions import action_sets
 from jaxupo.search.graph.shape import LEAF_STEPS
-from jaxupo.search.rollout import Rollout, Simulator, steps_worth
+from jaxupo.simulation import rollout
+from jaxupo.simulation.rollout import Rollout, Simulator, steps_worth
 
 
 def estimate(

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets, copies, rollout
+from jaxupo.search import copies
 from jaxupo.search.graph import columns, leaves, rows
 from jaxupo.search.graph.rows import ABSENT, Graph, Rows
 from jaxupo.search.graph.shape import LEAF_STEPS, GraphLane
-from jaxupo.search.rollout import Simulator
-from jaxupo.search.task import Scenario
+from jaxupo.simulation import rollout
+from jaxupo.simulation.rollout import Simulator
+from jaxupo.simulation.task import Scenario
 
 
 def identify(simulator: Simulator, state: State) -> Stream:

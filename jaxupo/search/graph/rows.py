@@ -13,7 +13,7 @@ from jaxupo.problem.hashing import Stream
 from jaxupo.search.copies import signature
 from jaxupo.search.graph import novelty
 from jaxupo.search.graph.shape import GraphShape
-from jaxupo.search.rollout import steps_worth
+from jaxupo.simulation.rollout import steps_worth
 
 ABSENT = -1
 ILLEGAL, ENDS, GOES_ON = np.int8(0), np.int8(1), np.int8(2)

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import pick, select
 from jaxupo.errors import JaxupoError
+from jaxupo.optimisers import edits
+from jaxupo.optimisers.optimising import optimise
 from jaxupo.problem.exporting import exportable
-from jaxupo.search import batch, race
-from jaxupo.search.budget import Share, Turn, on_the_clock, spend
+from jaxupo.search import race
 from jaxupo.search.graph import arms, choice, growth, solving, trend, walking
 from jaxupo.search.graph.rows import Graph, emptied, empty_graph
 from jaxupo.search.graph.shape import GraphLane, GraphShape, graph_shape
 from jaxupo.search.graph.trend import Trend
-from jaxupo.search.model import Model
 from jaxupo.search.pooling import Pool, pooled
-from jaxupo.search.sequences import edits
-from jaxupo.search.sequences.optimising import optimise
-from jaxupo.search.task import FIRST_STREAM, OTHER_MEMORY, Found, Query, Search, Task
 from jaxupo.settings import Settings
+from jaxupo.simulation import batch
+from jaxupo.simulation.budget import Share, Turn, on_the_clock, spend
+from jaxupo.simulation.model import Model
+from jaxupo.simulation.task import FIRST_STREAM, OTHER_MEMORY, Found, Query, Search, Task
 
 _PARTS = 2  # of the growth. Solving between them steers the next, and takes time from it.
 _WORTH_SOLVING = 0.6  # the share of the ring that a timed part must renew for that

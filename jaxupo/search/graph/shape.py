@@ -3,9 +3,9 @@
 import dataclasses
 import math
 
-from jaxupo.search.batch import LEAST_BATCHES, Lane, affordable_batch
-from jaxupo.search.sequences import edits
-from jaxupo.search.task import Request, Shape
+from jaxupo.optimisers import edits
+from jaxupo.simulation.batch import LEAST_BATCHES, Lane, affordable_batch
+from jaxupo.simulation.task import Request, Shape
 
 # Trajectories. Fewer leave a CPU's loops short, and more leave a small budget too few rounds.
 _USUAL_BATCH = 512

@@ -9,11 +9,11 @@ from jax import lax
 from jaxupo.compiler.lanes import loops, scatters
 from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
 from jaxupo.compiler.lanes.lanewise import get_row, pick, set_row
-from jaxupo.search.batch import ANY
 from jaxupo.search.graph import rows
 from jaxupo.search.graph.rows import ABSENT, Graph, Nodes, Rows
 from jaxupo.search.graph.shape import GraphLane
-from jaxupo.search.rollout import steps_worth
+from jaxupo.simulation.batch import ANY
+from jaxupo.simulation.rollout import steps_worth
 
 # Of one node, the latest that count. A float32 sum of more would lose more than they add.
 _MOST_ROWS = 2**16

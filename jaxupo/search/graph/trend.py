@@ -17,8 +17,8 @@ from jaxupo.search.graph.rows import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.solving import root_node
 from jaxupo.search.race import Race
-from jaxupo.search.rollout import steps_worth
-from jaxupo.search.task import Task
+from jaxupo.simulation.rollout import steps_worth
+from jaxupo.simulation.task import Task
 
 # The short look-ahead is the root of a decision's simulated steps over this, so that enough time
 # restores the whole. Lower values see further, through more noise.

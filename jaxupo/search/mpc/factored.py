@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.decision.statistics import RootStatistics
-from jaxupo.search import batch
-from jaxupo.search.budget import Share
+from jaxupo.optimisers import plans
+from jaxupo.optimisers.evolution import Evolution, elite_count
+from jaxupo.optimisers.optimising import optimise
 from jaxupo.search.mpc.shape import MpcLane, MpcShape
 from jaxupo.search.mpc.warm_start import policy_sequence, recalled, remembered
 from jaxupo.search.pooling import pooled
-from jaxupo.search.sequences import plans
-from jaxupo.search.sequences.evolution import Evolution, elite_count
-from jaxupo.search.sequences.optimising import optimise
-from jaxupo.search.task import FIRST_STREAM, Found, Task
+from jaxupo.simulation import batch
+from jaxupo.simulation.budget import Share
+from jaxupo.simulation.task import FIRST_STREAM, Found, Task
 
 _POLICY, _EVOLUTION = range(FIRST_STREAM, FIRST_STREAM + 2)
 

@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.errors import JaxupoError
-from jaxupo.search import batch, race
-from jaxupo.search.batch import ANY, Policy
-from jaxupo.search.budget import Share
-from jaxupo.search.model import Model
+from jaxupo.optimisers import edits
+from jaxupo.optimisers.optimising import optimise
+from jaxupo.search import race
 from jaxupo.search.mpc import factored, spaces
 from jaxupo.search.mpc.shape import MpcLane, MpcShape, mpc_shape
 from jaxupo.search.mpc.warm_start import MpcMemory, policy_sequence, recalled, remembered
 from jaxupo.search.pooling import pooled
-from jaxupo.search.sequences import edits
-from jaxupo.search.sequences.optimising import optimise
-from jaxupo.search.task import FIRST_STREAM, OTHER_MEMORY, Found, Query, Scenario, Search, Task
 from jaxupo.settings import Settings
+from jaxupo.simulation import batch
+from jaxupo.simulation.batch import ANY, Policy
+from jaxupo.simulation.budget import Share
+from jaxupo.simulation.model import Model
+from jaxupo.simulation.task import FIRST_STREAM, OTHER_MEMORY, Found, Query, Scenario, Search, Task
 
 _EDITING = 0.6  # of the budget. More gives a better sequence, and less a less noisy race.
 _POLICY, _EDITS, _RACE = range(FIRST_STREAM, FIRST_STREAM + 3)

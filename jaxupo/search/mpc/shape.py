@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from jaxupo.search.batch import Lane, affordable_batch
-from jaxupo.search.sequences import blocks, evolution
-from jaxupo.search.task import Request, Shape
+from jaxupo.optimisers import blocks, evolution
+from jaxupo.simulation.batch import Lane, affordable_batch
+from jaxupo.simulation.task import Request, Shape
 
 ARMS = 5  # of the race in a space, that can be chosen
 _LISTED_BATCH = 512  # as for `graph`

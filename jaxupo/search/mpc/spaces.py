@@ -14,21 +14,22 @@ import numpy as np
 
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, select
+from jaxupo.optimisers import plans
+from jaxupo.optimisers.blocks import Blocks
+from jaxupo.optimisers.cem import Cem
+from jaxupo.optimisers.feedback import Controller, Feedback, generation_size
+from jaxupo.optimisers.optimising import optimise
 from jaxupo.problem.domain import State
-from jaxupo.search import batch, race
-from jaxupo.search.batch import Policy
-from jaxupo.search.budget import Share
+from jaxupo.search import race
 from jaxupo.search.mpc.shape import ARMS, MpcLane, MpcShape
 from jaxupo.search.mpc.warm_start import policy_sequence, recalled, remembered
 from jaxupo.search.pooling import pooled
-from jaxupo.search.rollout import steps_worth
-from jaxupo.search.sequences import plans
-from jaxupo.search.sequences.blocks import Blocks
-from jaxupo.search.sequences.cem import Cem
-from jaxupo.search.sequences.feedback import Controller, Feedback, generation_size
-from jaxupo.search.sequences.optimising import optimise
-from jaxupo.search.sequences.recording import features, recorded
-from jaxupo.search.task import FIRST_STREAM, Found, Scenario, Task
+from jaxupo.simulation import batch
+from jaxupo.simulation.batch import Policy
+from jaxupo.simulation.budget import Share
+from jaxupo.simulation.recording import features, recorded
+from jaxupo.simulation.rollout import steps_worth
+from jaxupo.simulation.task import FIRST_STREAM, Found, Scenario, Task
 
 # Shares of the budget. They were set by hand, and tried on the 2023 competition's problems.
 _RACING, _SHORT = 0.06, 0.5

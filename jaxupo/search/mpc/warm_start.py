@@ -13,7 +13,7 @@ from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.mpc.shape import MpcLane
 from jaxupo.search.pooling import Pool
-from jaxupo.search.task import OTHER_MEMORY
+from jaxupo.simulation.task import OTHER_MEMORY
 
 
 @exportable("MpcMemory")

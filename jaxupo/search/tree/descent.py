@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import large, loops
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, set_row, take
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets
-from jaxupo.search.task import Scenario
 from jaxupo.search.tree import selection, storage, table
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 from jaxupo.search.tree.table import Table
+from jaxupo.simulation.task import Scenario
 
 
 class Path(NamedTuple):

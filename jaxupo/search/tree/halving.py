@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import (
     WIDE,
@@ -15,12 +16,11 @@ from jaxupo.compiler.lanes.lanewise import (
     take,
 )
 from jaxupo.problem.exporting import exportable
-from jaxupo.search import action_sets
-from jaxupo.search.budget import Turn
 from jaxupo.search.race import FINALISTS
 from jaxupo.search.tree import selection, storage
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
+from jaxupo.simulation.budget import Turn
 
 # The share of the budget for which copies stay, since rare outcomes may yet tell them apart. Longer
 # wastes visits on true copies. Tuned on the paper's domains.

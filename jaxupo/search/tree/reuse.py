@@ -16,14 +16,14 @@ from jaxupo.compiler.lanes.lanewise import get_row, highest, select
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.fingerprint import moved
-from jaxupo.search.model import Model
-from jaxupo.search.task import OTHER_MEMORY, Query
 from jaxupo.search.tree import storage, table
 from jaxupo.search.tree.descent import NOWHERE, origin_parts
 from jaxupo.search.tree.root import Root
 from jaxupo.search.tree.shape import TreeShape, TreeTask
 from jaxupo.settings import Settings
+from jaxupo.simulation.fingerprint import moved
+from jaxupo.simulation.model import Model
+from jaxupo.simulation.task import OTHER_MEMORY, Query
 
 
 class Forest(NamedTuple):

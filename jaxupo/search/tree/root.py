@@ -5,15 +5,15 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.decision import quantiles
 from jaxupo.problem.exporting import exportable
-from jaxupo.search import action_sets
-from jaxupo.search.budget import Turn
 from jaxupo.search.tree import selection, storage
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
+from jaxupo.simulation.budget import Turn
 
 
 class Root(Protocol):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.batching import map_lanes, over_lanes
 from jaxupo.decision.statistics import merge, summarise
-from jaxupo.search.model import Model
-from jaxupo.search.task import FIRST_STREAM, Found, Query, Search
 from jaxupo.search.tree import reuse, uct
 from jaxupo.search.tree.root import Root
 from jaxupo.search.tree.shape import TreeShape, tree_shape
 from jaxupo.settings import Settings
+from jaxupo.simulation.model import Model
+from jaxupo.simulation.task import FIRST_STREAM, Found, Query, Search
 
 
 def tree_search(root: type[Root]) -> Search:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes.lanewise import (
     WIDE,
     get_row,
@@ -19,7 +20,6 @@ from jaxupo.compiler.lanes.lanewise import (
     in_groups,
 )
 from jaxupo.decision.weights import relative_logits
-from jaxupo.search import action_sets
 from jaxupo.search.tree import storage
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import ListedEdge, Spread, Trees

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import ClassVar
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes.lanewise import WIDE
-from jaxupo.search import action_sets
-from jaxupo.search.size import MAX_ITERATIONS
-from jaxupo.search.task import MAX_INDEX, Request, Shape, Task
 from jaxupo.search.tree import storage, table
+from jaxupo.simulation.size import MAX_ITERATIONS
+from jaxupo.simulation.task import MAX_INDEX, Request, Shape, Task
 
 # These size a timed search. Room that stays unused must be cleared all the same, and too little
 # ends the search early. The times are the least that were measured, on the one-step bandit.

@@ -18,15 +18,15 @@ from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import any_lane, get_row, highest, select, set_row
 from jaxupo.compiler.rewriting.jaxprs import equation_count
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import rollout
-from jaxupo.search.fingerprint import moved
-from jaxupo.search.rollout import Rollout, Simulator
-from jaxupo.search.task import Scenario
 from jaxupo.search.tree import descent, storage
 from jaxupo.search.tree.descent import NOWHERE, Path, Walk
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 from jaxupo.search.tree.table import Table
+from jaxupo.simulation import rollout
+from jaxupo.simulation.fingerprint import moved
+from jaxupo.simulation.rollout import Rollout, Simulator
+from jaxupo.simulation.task import Scenario
 
 _LONG_STEP = 1000  # equations. With fewer, the further work in each pass outweighs the gain.
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import any_lane, highest, lane_index, ordered_sum, put, take
-from jaxupo.search import action_sets
 
 ROOT = 0
 

@@ -10,10 +10,6 @@ from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
 from jaxupo.decision.statistics import Samples
-from jaxupo.search import rollout, size
-from jaxupo.search.budget import Turn, on_the_clock, spend
-from jaxupo.search.model import Model, fit_one_kernel
-from jaxupo.search.task import Query, Scenario, make_task
 from jaxupo.search.tree import reuse, selection, single_loop, storage, table
 from jaxupo.search.tree.backup import back_up
 from jaxupo.search.tree.descent import NOWHERE, Path, Walk, descend, empty_path, expand
@@ -22,6 +18,10 @@ from jaxupo.search.tree.reuse import Forest, Log
 from jaxupo.search.tree.root import Root
 from jaxupo.search.tree.shape import TreeShape, TreeTask
 from jaxupo.settings import Settings
+from jaxupo.simulation import rollout, size
+from jaxupo.simulation.budget import Turn, on_the_clock, spend
+from jaxupo.simulation.model import Model, fit_one_kernel
+from jaxupo.simulation.task import Query, Scenario, make_task
 
 _TIES = -1  # the index of the root's own stream. The iterations count up from 0.
 

@@ -15,15 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick
+from jaxupo.optimisers import plans
+from jaxupo.optimisers.optimising import Generation
 from jaxupo.problem.hashing import Stream, below, unit_interval
-from jaxupo.search.batch import Lane, Policy
-from jaxupo.search.budget import Turn
-from jaxupo.search.ranges import Ranges
-from jaxupo.search.sequences import plans
-from jaxupo.search.sequences.optimising import Generation
-from jaxupo.search.task import Scenario
+from jaxupo.simulation.batch import Lane, Policy
+from jaxupo.simulation.budget import Turn
+from jaxupo.simulation.task import Scenario
 
 # Each trial is the plan plus these multiples of `Blocks.directions`. If it wins, the last number
 # scales the step size.

@@ -14,10 +14,10 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxupo.compiler.host import ffi
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.kernels import setting, stays_on_one_cpu
 from jaxupo.errors import JaxupoError
+from jaxupo.host import ffi
 
 Function = TypeVar("Function", bound=Callable[..., tuple[int, int]])
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.search.sequences.recording import Trajectories
+from jaxupo.simulation.recording import Trajectories
 
 # These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
 _NEAR = 0.8  # a reward k steps on is near by this to the power k. More is less biased, and noisier.

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions.ranges import Ranges, vector_step
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.compiler.rewriting.checkifying import for_checkify_alone
 from jaxupo.compiler.rewriting.keys import threefry_key
+from jaxupo.problem.calls import checked_legal_actions, checked_step
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.hashing import Stream
-from jaxupo.problem.validation import checked_legal_actions, checked_step
-from jaxupo.search.ranges import Ranges, vector_step
-from jaxupo.search.task import Query, Shape
+from jaxupo.simulation.task import Query, Shape
 
 _MOST_STEPS = 2**31 - 1
 

@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import select
+from jaxupo.optimisers import plans
+from jaxupo.optimisers.optimising import Generation
+from jaxupo.optimisers.slopes import Sample
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.search.batch import Lane, Policy
-from jaxupo.search.budget import Turn
-from jaxupo.search.ranges import Ranges
-from jaxupo.search.sequences import plans
-from jaxupo.search.sequences.optimising import Generation
-from jaxupo.search.sequences.recording import Trajectories, features
-from jaxupo.search.sequences.slopes import Sample
-from jaxupo.search.task import Scenario
+from jaxupo.simulation.batch import Lane, Policy
+from jaxupo.simulation.budget import Turn
+from jaxupo.simulation.recording import Trajectories, features
+from jaxupo.simulation.task import Scenario
 
 # These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
 _MOST_BATCH = 128  # larger ones leave too few generations

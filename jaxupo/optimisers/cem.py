@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.optimisers import plans
+from jaxupo.optimisers.optimising import Generation
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.search.batch import Lane, Policy
-from jaxupo.search.budget import Turn
-from jaxupo.search.sequences import plans
-from jaxupo.search.sequences.optimising import Generation
-from jaxupo.search.task import Scenario
+from jaxupo.simulation.batch import Lane, Policy
+from jaxupo.simulation.budget import Turn
+from jaxupo.simulation.task import Scenario
 
 _FREQUENCIES = 24  # more let the noise change faster, and cost more to draw
 _ELITES = 1 / 8  # of a generation. Fewer narrow the search sooner.

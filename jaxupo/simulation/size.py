@@ -4,9 +4,9 @@ import os
 
 import jax
 
-from jaxupo.compiler.host.devices import memory_bytes
 from jaxupo.errors import JaxupoError
-from jaxupo.search.task import Shape
+from jaxupo.host.devices import memory_bytes
+from jaxupo.simulation.task import Shape
 
 LIMIT_VARIABLE = "JAXUPO_MEMORY_LIMIT_GB"
 DEFAULT_LIMIT_GB = 8.0

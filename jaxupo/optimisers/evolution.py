@@ -14,13 +14,13 @@ import numpy as np
 
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import get_row, pick
+from jaxupo.optimisers import plans
+from jaxupo.optimisers.mutations import Mutant, merged, mutated
+from jaxupo.optimisers.optimising import Generation
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.batch import Lane, Policy
-from jaxupo.search.budget import Turn
-from jaxupo.search.sequences import plans
-from jaxupo.search.sequences.mutations import Mutant, merged, mutated
-from jaxupo.search.sequences.optimising import Generation
-from jaxupo.search.task import Scenario
+from jaxupo.simulation.batch import Lane, Policy
+from jaxupo.simulation.budget import Turn
+from jaxupo.simulation.task import Scenario
 
 LEAST_BATCH = 16
 _FEW_ELITES = 4

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick
+from jaxupo.optimisers import timing
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.search.ranges import Ranges
-from jaxupo.search.sequences import timing
 
 # The shares of the kinds of mutation. The rest set a block of priorities. They were set by hand,
 # and tried on the 2018 competition's problems.

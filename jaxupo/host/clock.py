@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.host.callbacks import named, on_host
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.loops import Carry
+from jaxupo.host.callbacks import named, on_host
 
 _WRAP = 2**31  # microseconds
 # Longer slices need fewer readings, of some 20 µs each, and end less exactly.

@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions import vectors
+from jaxupo.actions.ranges import Ranges, fallback, legal_action
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.decision.rules import Decision, best
-from jaxupo.problem import vectors
+from jaxupo.problem.calls import blaming_the_state, checked_legal_actions, checked_step
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import Action, is_factored, without_state
-from jaxupo.problem.validation import blaming_the_state, checked_legal_actions, checked_step
-from jaxupo.search.ranges import Ranges, fallback, legal_action
 
 
 def random_listed(domain: Domain, stream: Stream, state: State) -> tuple[jax.Array, jax.Array]:

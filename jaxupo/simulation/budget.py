@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler.host import timer
-from jaxupo.compiler.host.clock import timed_loop
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import highest
 from jaxupo.compiler.lanes.loops import Carry
-from jaxupo.search.task import Task
+from jaxupo.host import timer
+from jaxupo.host.clock import timed_loop
+from jaxupo.simulation.task import Task
 
 _MOST_ITERATIONS = 2**29  # in a share, so that all can be counted in int32
 _LEAST_TIME = 0.15  # of `seconds`, for the loops. A decision without a search is worth nothing.

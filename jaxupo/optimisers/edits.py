@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.compiler.lanes.lanewise import pick
+from jaxupo.optimisers import timing
+from jaxupo.optimisers.optimising import Generation
 from jaxupo.problem.hashing import Stream, below, unit_interval
-from jaxupo.search.batch import ANY, Lane, Policy
-from jaxupo.search.budget import Turn
-from jaxupo.search.sequences import timing
-from jaxupo.search.sequences.optimising import Generation
-from jaxupo.search.task import Scenario
+from jaxupo.simulation.batch import ANY, Lane, Policy
+from jaxupo.simulation.budget import Turn
+from jaxupo.simulation.task import Scenario
 
 # Elites and edits each get half of a batch. All of these were tuned on the paper's domains.
 LEAST_BATCH = 32  # with fewer there are too few edits to replace the elites

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import batch
-from jaxupo.search.batch import Lane, Policy
-from jaxupo.search.budget import Share, Turn, spend
-from jaxupo.search.task import Scenario, Task
+from jaxupo.simulation import batch
+from jaxupo.simulation.batch import Lane, Policy
+from jaxupo.simulation.budget import Share, Turn, spend
+from jaxupo.simulation.task import Scenario, Task
 
 
 class Generation(NamedTuple):

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes.hoisting import results_of
 from jaxupo.compiler.lanes.lanewise import WIDE
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets
-from jaxupo.search.model import Model, StepCost
 from jaxupo.settings import Settings
+from jaxupo.simulation.model import Model, StepCost
 
 FIRST_STREAM = 2  # of a query's stream, that a search may fold. The planner uses those below.
 MAX_INDEX = 2**31 - 1  # flat arrays are indexed with int32

@@ -10,8 +10,8 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.problem.domain import State
-from jaxupo.search.batch import Lane, Policy
-from jaxupo.search.task import Scenario
+from jaxupo.simulation.batch import Lane, Policy
+from jaxupo.simulation.task import Scenario
 
 # Gains on more numbers than this cost more than the step, and a batch is too small to fit them.
 _MOST_FEATURES = 64

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.lanewise import get_row
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.search.batch import Lane
-from jaxupo.search.ranges import Ranges
+from jaxupo.simulation.batch import Lane
 
 # A plan's own reach, times this, is the width within which it is varied where the bounds are open
 # or far. More finds the right size sooner, and wastes more candidates afterwards.

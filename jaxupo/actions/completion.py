@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.actions import vectors
 from jaxupo.compiler.lanes import loops
-from jaxupo.problem import vectors
+from jaxupo.problem.calls import checked_scalar
 from jaxupo.problem.changes import FORCED, Allowed, Changes
 from jaxupo.problem.constraints import Constraints
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.problem.spaces import Action, Space, pieces
-from jaxupo.problem.validation import checked_scalar
 
 _STEP_STARTS = 24  # candidates for a legal action to start from, in a simulated step
 _STEP_MOVES = 48  # tests on the way from there toward the wanted action

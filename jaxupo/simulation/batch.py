@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes.batching import each_lane, over_lanes
 from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.compiler.lanes.meshes import varying
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import action_sets, rollout
-from jaxupo.search.budget import Turn
-from jaxupo.search.model import Model
-from jaxupo.search.rollout import Simulator
-from jaxupo.search.task import Query, Request, Scenario, Sizes, Task, make_task
 from jaxupo.settings import Settings
+from jaxupo.simulation import rollout
+from jaxupo.simulation.budget import Turn
+from jaxupo.simulation.model import Model
+from jaxupo.simulation.rollout import Simulator
+from jaxupo.simulation.task import Query, Request, Scenario, Sizes, Task, make_task
 
 ANY = -1  # as a listed action: a random legal one
 # A timed search has room for this many batches, if its step is no slower than it looks. With fewer,

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.problem import vectors
+from jaxupo.actions import completion, vectors
+from jaxupo.problem.calls import checked_step
 from jaxupo.problem.constraints import Constraints
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.problem.spaces import Action, Space, is_factored, pieces, without_state
-from jaxupo.problem.validation import checked_step
-from jaxupo.search import completion
 
 # Where a range is open, draws reach from 1 / this to this, log-uniformly. Wider suits more units of
 # measurement, and drives more models to overflow.

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import large, loops
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.lanewise import add_to_row, any_lane, highest
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream, below
-from jaxupo.search import action_sets
-from jaxupo.search.model import Model
-from jaxupo.search.task import Scenario
+from jaxupo.simulation.model import Model
+from jaxupo.simulation.task import Scenario
 
 _ENDED = -1  # as a trajectory's `stop`: it reached a terminal state
 

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.calls import checked_scalar, describe
 from jaxupo.problem.changes import WANTED
 from jaxupo.problem.checks import is_traced
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.factored import Factored
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.problem.spaces import Action, Box, Space, pieces
-from jaxupo.problem.validation import checked_scalar, describe
 
 Limits = list[Any]  # `Box.limits` or `Factored.allowed` of each part of a space
 Test = Callable[[jax.Array], jax.Array]  # float32[D] -> whether it is legal

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.host import clock
-from jaxupo.compiler.host.callbacks import named, on_host
 from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.host import clock
+from jaxupo.host.callbacks import named, on_host
 
 _AIM = 0.98  # of the time. The rest is for calling the program, which no reading covers.
 _FIRST_RESERVE = 0.05

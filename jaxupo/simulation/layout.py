@@ -1,0 +1,167 @@
+"""Laying a model's state out for many lanes: as packed scalars, in rows, or as it was written."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxupo.actions import action_sets, vectors
+from jaxupo.compiler.lanes import large
+from jaxupo.compiler.lanes.forms import is_forced
+from jaxupo.compiler.lanes.hoisting import (
+    gains_from_lanes_last,
+    hoist,
+    jaxpr_of,
+    keeping_lanes_last,
+    results_of,
+    running_as_written,
+    suits_lanes_last,
+)
+from jaxupo.compiler.lanes.kernels import expected_platform
+from jaxupo.compiler.rewriting import packing
+from jaxupo.compiler.rewriting.jaxprs import entries_or_array, equation_count
+from jaxupo.compiler.rewriting.unrolling import unrolled
+from jaxupo.problem.calls import (
+    checked_legal_actions,
+)
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.hashing import Stream
+from jaxupo.problem.spaces import is_factored
+from jaxupo.simulation.fingerprint import fingerprint
+from jaxupo.simulation.model import Model
+
+# Among many lanes. A longer step is no faster unrolled than in rows, and compiles far longer.
+_MOST_UNROLLED = 2200  # operations
+_LEAST_SHARING = 800  # operations, from which it pays to store what several results need
+_MOST_UNROLLED_ACTIONS = 64  # of a legal set. Its tables are faster to read by whole rows.
+
+
+def legal_set(domain: Domain, state: State) -> jax.Array:
+    """uint32[W], the listed actions that are legal."""
+    if (words := _legal_words(domain, state)) is not None:
+        return words
+    # XLA would write a stack to memory a byte at a time, in every step of every rollout.
+    mask = entries_or_array(lambda: checked_legal_actions(domain, state))
+    return action_sets.pack_each(mask) if isinstance(mask, list) else action_sets.pack(mask)
+
+
+def in_best_layout(domain: Domain, model: Model, state: State, lanes: int) -> tuple[Model, State]:
+    """The model and its state, given how many `lanes` are known to be stepped at once."""
+    has_rows = lanes >= large.MANY_LANES and _has_rows_form(model)
+    # As scalar code, choosing among many priorities compiles far longer, and runs no faster.
+    if is_factored(domain.action_space) and large.is_large((state, any_action(domain))):
+        return _on_large_states(*_on_bytes(domain, model, state))
+    if packed := _on_packed_states(domain, model, state, _MOST_UNROLLED if has_rows else None):
+        scalar, root = packed
+        if has_rows and equation_count(jaxpr_of(scalar.step)) > _LEAST_SHARING:
+            scalar = scalar._replace(step=keeping_lanes_last(scalar.step))
+        if has_rows and model.legal and (domain.num_actions or 0) > _MOST_UNROLLED_ACTIONS:
+            scalar = scalar._replace(legal=_legal_in_rows(model, state, root))
+        return scalar, root
+    if large.is_large(state) or (has_rows and packing.is_worth_packing(state)):
+        return _on_large_states(*_on_bytes(domain, model, state))
+    return model, state
+
+
+def _legal_in_rows(model: Model, like: State, packed: State) -> Any:
+    legal: Any = model.legal
+    return keeping_lanes_last(hoist(lambda state: legal(packing.unpack(like, state)), packed))
+
+
+def _has_rows_form(model: Model) -> bool:
+    """Whether all that a rollout calls can keep the lanes last, and the step gains from that."""
+    others = (each for each in (model.legal, model.policy, model.ranges) if each)
+    is_cpu = expected_platform() == "cpu" and not is_forced()
+    return is_cpu and gains_from_lanes_last(model.step) and all(map(suits_lanes_last, others))
+
+
+def _on_bytes(domain: Domain, model: Model, like: State) -> tuple[Model, State]:
+    """The model on states whose small integers are bytes, if the domain says which they are."""
+    if not isinstance(domain.step, packing.WithBytes) or not any(domain.step.leaves):
+        return model, like
+    narrowed, root = domain.step.narrowed, domain.step.narrowed(like)
+
+    def widened(state: State) -> State:
+        return jax.tree.map(lambda leaf, wide: leaf.astype(wide.dtype), state, like)
+
+    def step(stream: Stream, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
+        successor, reward, done = model.step(stream, widened(state), action)
+        return narrowed(successor), reward, done
+
+    def adapted(function: Any, *examples: Any) -> Any:
+        def call(*given: Any) -> Any:
+            pairs = zip(given, examples, strict=True)
+            return function(*(widened(x) if example is root else x for x, example in pairs))
+
+        return function and hoist(call, *examples)
+
+    return _adapted(domain, model, root, step, adapted), root
+
+
+def _on_large_states(model: Model, state: State) -> tuple[Model, State]:
+    """The step decides where the lanes go, since all functions share the state's layout."""
+    if gains_from_lanes_last(model.step):
+        return Model._make(each and keeping_lanes_last(each) for each in model), state
+    successor, *rest = results_of(model.step)
+    step = running_as_written(model.step, (large.Marked(successor), *rest))
+    others = (each and running_as_written(each) for each in model[1:])
+    return Model._make((step, *others)), large.Marked(state)
+
+
+def _legal_words(domain: Domain, state: State) -> jax.Array | None:
+    return packing.words_behind(lambda: checked_legal_actions(domain, state))
+
+
+def any_action(domain: Domain) -> jax.Array:
+    space = domain.action_space
+    return jnp.int32(0) if space is None else jnp.zeros(vectors.size(space), jnp.float32)
+
+
+def _on_packed_states(
+    domain: Domain, model: Model, like: State, most: int | None
+) -> tuple[Model, State] | None:
+    """The model as scalar code, if its state is small and its step can be unrolled.
+
+    Args:
+        most: The operations that the step may have, if fewer than usual.
+    """
+    if not packing.is_worth_packing(like):
+        return None
+    stream, packed = Stream(jnp.uint32(0), jnp.uint32(0)), packing.pack(like)
+
+    def step(stream: Stream, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
+        successor, reward, done = model.step(stream, packing.unpack(like, state), action)
+        return packing.pack(successor), reward, done
+
+    def legal(state: State) -> jax.Array:
+        words = _legal_words(domain, state)
+        return packing.as_words([checked_legal_actions(domain, state)]) if words is None else words
+
+    def adapted(function: Any, *examples: Any) -> Any:
+        def call(*given: Any) -> Any:
+            return function(
+                *(packing.unpack(like, x) if isinstance(x, packing.Packed) else x for x in given)
+            )
+
+        return function and hoist(unrolled(call, *examples) or call, *examples)
+
+    if (scalar_step := unrolled(step, stream, packed, any_action(domain), most=most)) is None:
+        return None
+    source = model._replace(legal=model.legal and legal)
+    return _adapted(domain, source, packed, scalar_step, adapted), packed
+
+
+def _adapted(domain: Domain, model: Model, state: State, step: Any, adapted: Any) -> Model:
+    """The model on states like this. `adapted(function, *examples)` gives all but its step."""
+    integer, stream = jnp.int32(0), Stream(jnp.uint32(0), jnp.uint32(0))
+    return Model(
+        step=hoist(step, stream, state, any_action(domain)),
+        legal=adapted(model.legal, state),
+        fingerprint=hoist(fingerprint, integer, state)
+        if domain.state_identity is None
+        else adapted(model.fingerprint, integer, state),
+        policy=adapted(model.policy, stream, state),
+        leaf_value=adapted(model.leaf_value, state, integer),
+        prior=adapted(model.prior, state),
+        ranges=adapted(model.ranges, state),
+    )

@@ -1,0 +1,69 @@
+"""The domain as the search calls it."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxupo.actions.ranges import Ranges
+from jaxupo.compiler.cost import estimated_seconds
+from jaxupo.compiler.lanes.hoisting import (
+    jaxpr_of,
+    joins_one_kernel,
+    keeps_lanes_last,
+    results_of,
+)
+from jaxupo.problem.domain import State
+from jaxupo.problem.hashing import Stream
+
+_LOOP_SECONDS = 5e-9  # that a rollout adds to each step
+
+
+class Model(NamedTuple):
+    """Functions for one lane, until `over_lanes` maps them. None means that there is none.
+
+    Attributes:
+        step: `(stream, state, action) -> (state, reward, done)`. `done` is None if never true.
+        legal: `(state) -> uint32[W]`, an action set.
+        fingerprint: `(origin, state) -> Stream`.
+        policy: `(stream, state) -> action`, for rollouts.
+        leaf_value: `(state, steps_left) -> value`.
+        prior: `(state) -> float32[A]`, logits.
+        ranges: `(state) -> Ranges`, for a space. Its actions are then vectors float32[D].
+    """
+
+    step: Callable[..., tuple[State, jax.Array, jax.Array | None]]
+    legal: Callable[..., jax.Array] | None
+    fingerprint: Callable[..., Stream]
+    policy: Callable[..., jax.Array] | None
+    leaf_value: Callable[..., jax.Array] | None
+    prior: Callable[..., jax.Array] | None
+    ranges: Callable[..., Ranges] | None = None
+
+
+def fit_one_kernel(functions: Iterable[Any], lanes: int) -> bool:
+    """Whether these functions of a model, mapped over so many lanes, can be part of one kernel."""
+    return all(joins_one_kernel(each, lanes) for each in functions if each)
+
+
+class StepCost(NamedTuple):
+    """What sizes a timed search.
+
+    Attributes:
+        seconds: A rough time for one simulated step among many, or 0 if it is not known.
+        can_end: False if no step can end an episode.
+        in_rows: Whether many steps at once are computed with the lanes last.
+    """
+
+    seconds: float = 0
+    can_end: bool = True
+    in_rows: bool = False
+
+
+def step_cost(model: Model) -> StepCost:
+    each_step = (model.step, model.legal, model.policy)
+    seconds = _LOOP_SECONDS + sum(
+        estimated_seconds(jaxpr_of(each), keeps_lanes_last(each)) for each in each_step if each
+    )
+    can_end = results_of(model.step)[2] is not None or model.legal is not None
+    return StepCost(seconds, can_end, keeps_lanes_last(model.step))

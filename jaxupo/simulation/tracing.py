@@ -1,0 +1,113 @@
+"""From a domain and its guides to the `Model` that a search calls."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxupo.actions import vectors
+from jaxupo.actions.ranges import Ranges, fallback, vector_step
+from jaxupo.compiler.lanes.hoisting import (
+    hoist,
+)
+from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.rewriting import keys
+from jaxupo.errors import JaxupoError
+from jaxupo.problem.calls import (
+    abstract_start,
+    checked_logits,
+    checked_scalar,
+    checked_step,
+)
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.hashing import Stream
+from jaxupo.simulation.fingerprint import fingerprint
+from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.layout import any_action, in_best_layout, legal_set
+from jaxupo.simulation.model import Model
+
+Tracer = Callable[[State, Any], tuple[Model, State]]  # `trace_model` of a state and `params`
+
+
+def traced_once(
+    domain: Domain, guides: Guides, params: Any, lanes: int = 1
+) -> tuple[Model, Tracer]:
+    """The model's abstract form, and its `Tracer` for states and `params` of the same types."""
+    state = abstract_start(domain)
+    closed, shapes = jax.make_jaxpr(
+        lambda state, params: trace_model(domain, state, guides, params, lanes), return_shape=True
+    )(state, params)
+
+    def replay(state: State, params: Any) -> tuple[Model, State]:
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves((state, params)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return shapes[0], replay
+
+
+def trace_model(
+    domain: Domain, state: State, guides: Guides = Guides(), params: Any = None, lanes: int = 1
+) -> tuple[Model, State]:
+    """The model, and `state` in the form that it takes. Tracing checks what functions return.
+
+    Args:
+        lanes: How many states are known to be stepped at once. It only steers the choice of form.
+    """
+    integer, stream = jnp.int32(0), Stream(jnp.uint32(0), jnp.uint32(0))
+    (policy, leaf_value, prior), space = guides, domain.action_space
+    holds_arrays = any(leaf.size > 1 for leaf in jax.tree.leaves(state))
+    known = fallback(domain, state)
+
+    def step(key: jax.Array, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
+        if space is None:
+            action = computed_once(action) if holds_arrays else action
+            state, reward, done = checked_step(domain, key, state, action)
+        else:
+            state, reward, done = vector_step(domain, key, state, action, known)
+        return state, reward, None if done is False else jnp.asarray(done)
+
+    def identify(origin: jax.Array, state: State) -> Stream:
+        return fingerprint(origin, domain.state_identity(state) if domain.state_identity else state)
+
+    def act(key: jax.Array, state: State) -> jax.Array:
+        assert policy is not None
+        action = policy(key, state, params)
+        if space is None:
+            return checked_scalar("rollout_policy", action, "integer")
+        return vectors.to_vector(space, action)
+
+    def value(state: State, steps_left: jax.Array) -> jax.Array:
+        assert leaf_value is not None
+        return checked_scalar("leaf_value", leaf_value(state, steps_left, params), "number")
+
+    def logits(state: State) -> jax.Array:
+        assert prior is not None
+        return checked_logits(domain, prior(state, params))
+
+    model = Model(
+        step=_hoist_random(step, stream, state, any_action(domain)),
+        legal=domain.legal_actions and hoist(functools.partial(legal_set, domain), state),
+        fingerprint=hoist(identify, integer, state),
+        policy=policy and _hoist_random(act, stream, state),
+        leaf_value=leaf_value and hoist(value, state, integer),
+        prior=prior and hoist(logits, state),
+        ranges=None if space is None else hoist(lambda state: Ranges.of(domain, state), state),
+    )
+    return in_best_layout(domain, model, state, lanes)
+
+
+def _hoist_random(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """`function(key, ...)` as a function of a stream, on cheap keys if it can take them."""
+
+    def on(make_key: Callable[[Stream], jax.Array]) -> Callable[..., Any]:
+        return hoist(lambda stream, *rest: function(make_key(stream), *rest), *examples)
+
+    try:
+        return on(keys.cheap_key)
+    except (NotImplementedError, TypeError, ValueError, JaxupoError):
+        # jax.random.poisson needs threefry, and so does a state that stores the key.
+        # Any other fault comes up again here.
+        pass
+    return on(keys.threefry_key)
