@@ -28,6 +28,8 @@ LeafValue = Callable[[State, jax.Array, Any], jax.Array]  # (state, steps_left, 
 Prior = Callable[[State, Any], jax.Array]  # (state, params) -> logits[A]
 
 MAX_ACTIONS = 4096  # the grouping matrix is [A, A]
+# The metadata of a field that no compiled program reads. The cache's key holds every other field.
+FOR_PEOPLE = {"for_people": True}
 _ONLY_FOR_LISTS = {
     "legal_actions": "Give is_legal(state, action), or bounds or masks that depend on the state.",
     "action_names": "Give show_action(action).",
@@ -76,17 +78,19 @@ class Domain:
     legal_actions: Callable[[State], jax.Array] | None = None
     discount: float | jax.Array = 1.0
     lookahead: int | None = None
-    name: str = "custom"
-    action_names: Sequence[str] | None = None
-    make_state: Callable[..., State] | None = None
-    show_state: Callable[[State], str] | None = None
+    name: str = dataclasses.field(default="custom", metadata=FOR_PEOPLE)
+    action_names: Sequence[str] | None = dataclasses.field(default=None, metadata=FOR_PEOPLE)
+    make_state: Callable[..., State] | None = dataclasses.field(default=None, metadata=FOR_PEOPLE)
+    show_state: Callable[[State], str] | None = dataclasses.field(default=None, metadata=FOR_PEOPLE)
     state_identity: Callable[[State], Any] | None = None
-    nan_advice: str = ""
+    nan_advice: str = dataclasses.field(default="", metadata=FOR_PEOPLE)
     prior: Prior | None = None
     leaf_value: LeafValue | None = None
     action_space: Space | None = None
     is_legal: Callable[[State, Action], Any] | None = None
-    show_action: Callable[[Action], str] | None = None
+    show_action: Callable[[Action], str] | None = dataclasses.field(
+        default=None, metadata=FOR_PEOPLE
+    )
 
     def __post_init__(self) -> None:
         checked = self._checked_actions() | {
