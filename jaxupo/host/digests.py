@@ -22,7 +22,7 @@ from jax.extend import core
 from jaxupo.compiler.lanes import forms, kernels
 from jaxupo.version import IMPORTED_AT
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype)
 _JAX_OWN_KEYS = ("threefry2x32", "rbg", "unsafe_rbg")
 # The only parameter that counts, where the others are rules for derivatives. No search takes any.
