@@ -58,7 +58,7 @@ def verdict(problem: str, instance: int, domain: Any, plan: Any, memory: Any, st
     import jax
     import numpy as np
 
-    from jaxupo.adapters.rddl import sources
+    from jaxupo.rddl.parsing import sources
     from scripts.rddl_survey import Reference
 
     reference, steps = Reference(sources.find(problem, instance)), min(steps, domain.horizon)

@@ -27,8 +27,8 @@ from pyRDDLGym.core.simulator import RDDLSimulator
 
 import jaxupo
 from jaxupo.actions import vectors
-from jaxupo.adapters.rddl import sources
 from jaxupo.problem.hashing import Stream
+from jaxupo.rddl.parsing import sources
 
 HEADER = ("Problem", "Actions", "pyRDDLGym", "jaxupo", "z")
 _LONGEST = 100  # steps that are played, since the simulator is slow

@@ -17,7 +17,7 @@ LAYERS = [
     {"compiler", "settings"},
     {"host", "actions"},
     {"adapters", "decision"},
-    {"simulation"},
+    {"simulation", "rddl"},
     {"optimisers"},
     {"search"},
     {"agents"},
@@ -29,6 +29,7 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
+RDDL_STAGES = ["parsing", "ground", "analysis", "actions", "dynamics", "environment"]
 
 
 def nodes(part):
@@ -65,6 +66,15 @@ def test_imports_run_downwards_and_never_through_the_top(part):
     ours = [name.split(".") for name in imported_modules(part) if name.split(".")[0] == "jaxupo"]
     used = {[*name, "__init__"][1] for name in ours} - {part}
     assert {other for other in used if RANKS[other] >= RANKS[part]} == set()
+
+
+def test_each_stage_of_rddl_imports_only_those_before_it():
+    found = {path.relative_to(PACKAGE / "rddl").parts[0] for path in PACKAGE.glob("rddl/**/*.py")}
+    assert {name.removesuffix(".py") for name in found} == {*RDDL_STAGES, "__init__"}
+    for rank, stage in enumerate(RDDL_STAGES):
+        names = [name.split(".") for name in imported_names(f"rddl/{stage}")]
+        used = {name[2] for name in names if name[:2] == ["jaxupo", "rddl"] and name[2:]}
+        assert used <= set(RDDL_STAGES[: rank + 1]), stage
 
 
 @pytest.mark.parametrize("part", sorted(set(RANKS) - {"compiler", "host"}))

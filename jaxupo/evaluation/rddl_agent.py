@@ -8,14 +8,15 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from jaxupo.adapters.rddl import environment, fluents
-from jaxupo.adapters.rddl.factored import ACTION_FORMS
-from jaxupo.adapters.rddl.spaces import ActionSpace
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
 from jaxupo.evaluation.caching import ModelCache, compiled_plan, devices_of, open_cache
 from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.planning import Plan, planner
 from jaxupo.problem import checks
+from jaxupo.rddl import environment
+from jaxupo.rddl.actions.factored import ACTION_FORMS
+from jaxupo.rddl.actions.spaces import ActionSpace
+from jaxupo.rddl.ground import fluents
 from jaxupo.settings import AgentArguments
 from jaxupo.simulation.guides import Guides
 

@@ -17,7 +17,12 @@ if TYPE_CHECKING:  # the command lists and checks names without importing JAX
     from jaxupo.problem.domain import Domain
 
 ENTRY_POINT_GROUP = "jaxupo.domains"
-ADAPTERS = ("rddl", "gymnax", "pgx", "jumanji")  # in jaxupo.adapters, with `load` and `names`
+ADAPTERS = {  # the modules, each with `load` and `names`
+    "rddl": "jaxupo.rddl",
+    "gymnax": "jaxupo.adapters.gymnax",
+    "pgx": "jaxupo.adapters.pgx",
+    "jumanji": "jaxupo.adapters.jumanji",
+}
 
 Factory = Callable[..., "Domain"]
 
@@ -127,7 +132,7 @@ def check_arguments(kind: str, signature: inspect.Signature, arguments: dict[str
 
 def adapter_module(adapter: str) -> ModuleType:
     """Adapters are found by name, like installed domains, so this package need not know them."""
-    return importlib.import_module(f"jaxupo.adapters.{adapter}")
+    return importlib.import_module(ADAPTERS[adapter])
 
 
 def _adapter(adapter: str, problem: str) -> Factory:

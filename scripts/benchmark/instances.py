@@ -3,9 +3,10 @@
 import time
 
 import jaxupo
-from jaxupo.adapters.rddl import reading, sources, terms
-from jaxupo.adapters.rddl.problem import ground_problem, quiet
 from jaxupo.agents import make_settings
+from jaxupo.rddl.ground import terms
+from jaxupo.rddl.ground.problem import ground_problem, quiet
+from jaxupo.rddl.parsing import reading, sources
 from scripts.benchmark import models, throughput, timing
 from scripts.benchmark.timing import Row
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxupo
 from jaxupo import JaxupoError
-from jaxupo.adapters.rddl import actions
+from jaxupo.rddl.actions import listed
 
 pytest.importorskip("pyRDDLGym")
 
@@ -158,7 +158,7 @@ def test_too_many_joint_actions_are_refused_quickly(greenhouse):
 
 
 def test_a_listing_that_cannot_be_pruned_is_cut_off(greenhouse, monkeypatch):
-    monkeypatch.setattr(actions, "MAX_WORK", 1_000_000)
+    monkeypatch.setattr(listed, "MAX_WORK", 1_000_000)
     never = "(sum_{?b : bed} [2 * harvest(?b)]) == 21;"
     with pytest.raises(JaxupoError, match="more than 1,000,000 steps"):
         greenhouse(many_beds(40), ANY_NUMBER, (RIPE_ONLY, never), actions="listed")

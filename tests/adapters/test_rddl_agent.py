@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.adapters.rddl import environment
 from jaxupo.decision.rules import Decision
+from jaxupo.rddl import environment
 
 pytest.importorskip("pyRDDLGym")
 

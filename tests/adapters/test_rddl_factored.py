@@ -9,7 +9,8 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.actions import vectors
-from jaxupo.adapters.rddl import actions, sources
+from jaxupo.rddl.actions import listed
+from jaxupo.rddl.parsing import sources
 from tests.compiling import quick_jit
 
 pyRDDLGym = pytest.importorskip("pyRDDLGym")
@@ -135,7 +136,7 @@ def test_play_is_legal_where_doing_nothing_is_not(name):
 
 
 def test_a_long_list_is_not_built(tmp_path, monkeypatch):
-    monkeypatch.setattr(actions, "_candidates", None)
+    monkeypatch.setattr(listed, "_candidates", None)
     domain = load(tmp_path, **problem(A + B, f"{SUM_A} <= 1; {SUM_B} <= 1;"), many=200)
     assert domain.num_actions is None and domain.action_space["a"].shape == (200,)
 

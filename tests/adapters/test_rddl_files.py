@@ -8,9 +8,8 @@ import jax
 import pytest
 
 import jaxupo
-from jaxupo import JaxupoError
-from jaxupo.adapters import rddl
-from jaxupo.adapters.rddl import sources
+from jaxupo import JaxupoError, rddl
+from jaxupo.rddl.parsing import sources
 
 pytest.importorskip("pyRDDLGym")
 

@@ -8,8 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 import jaxupo
-from jaxupo import JaxupoError
-from jaxupo.adapters import rddl
+from jaxupo import JaxupoError, rddl
 from jaxupo.cli import cli
 from jaxupo.experiments.sweep.grid import read_grid
 

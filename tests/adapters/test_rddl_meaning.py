@@ -12,7 +12,7 @@ from jaxupo import JaxupoError
 
 pytest.importorskip("pyRDDLGym")
 
-from jaxupo.adapters.rddl import distributions, operators
+from jaxupo.rddl.ground import distributions, operators
 from tests.adapters.small_rddl import GO, load, load_both
 
 KEY = jax.random.key(0)
@@ -234,7 +234,7 @@ def test_an_unknown_function_is_the_files_fault(tmp_path):
 @pytest.mark.parametrize(
     ("place", "kind"),
     [
-        ("jaxupo.adapters.rddl.grounding.needed_rows", ZeroDivisionError),
+        ("jaxupo.rddl.ground.grounding.needed_rows", ZeroDivisionError),
         ("pyRDDLGym.core.compiler.tracer.RDDLObjectsTracer.trace", JaxupoError),
     ],
 )

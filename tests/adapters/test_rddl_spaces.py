@@ -8,10 +8,10 @@ import pytest
 
 import jaxupo
 from jaxupo.actions import vectors
-from jaxupo.adapters.rddl import environment
 from jaxupo.compiler.rewriting import keys
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.hashing import Stream
+from jaxupo.rddl import environment
 from tests.compiling import quick_jit
 
 pytest.importorskip("pyRDDLGym")

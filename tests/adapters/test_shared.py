@@ -15,7 +15,7 @@ EXTRAS = ("pyRDDLGym", "pyRDDLGym_jax", "rddlrepository", "ply", "gymnax", "pgx"
 
 def test_importing_the_adapters_imports_no_extra():
     program = (
-        "import sys; from jaxupo.adapters import gymnax, jumanji, mctx, pgx, rddl; "
+        "import sys, jaxupo.rddl; from jaxupo.adapters import gymnax, jumanji, mctx, pgx; "
         f"print(sorted(sys.modules.keys() & {EXTRAS}))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"

@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxupo.adapters import rddl
 from jaxupo.errors import JaxupoError
 from jaxupo.experiments.sweep import modules
 from jaxupo.experiments.sweep.cells import Problem
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.registry import ADAPTERS, canonical_name, find_factory, make
+from jaxupo.rddl import relocated_instance, source_files
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +61,7 @@ def pack(name: str, parameters: dict[str, Any], folder: Path) -> tuple[Model, Do
         text = _as_json(parameters)
         here, keywords = _relocated(name, parameters, lambda at: folder / Path(at).expanduser())
         domain = make(here, **keywords)
-    paths = rddl.source_files(here.removeprefix("rddl:"), **keywords) if _is_rddl(name) else []
+    paths = source_files(here.removeprefix("rddl:"), **keywords) if _is_rddl(name) else []
     files = [path.read_bytes() for path in paths]
     digest = _digest([*files, *(sources[module].code for module in sorted(sources))])
     return Model(Problem(name, text, digest), domain.horizon, files, sources), domain
@@ -78,9 +78,7 @@ def _relocated(
     if name.lower().endswith(".rddl"):
         name = f"rddl:{locate(name.removeprefix('rddl:'))}"
     if _is_rddl(name) and "instance" in parameters:
-        instance = rddl.relocated_instance(
-            name.removeprefix("rddl:"), parameters["instance"], locate
-        )
+        instance = relocated_instance(name.removeprefix("rddl:"), parameters["instance"], locate)
         parameters = parameters | {"instance": instance}
     return name, parameters
 

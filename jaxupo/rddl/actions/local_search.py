@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxupo.adapters.rddl.counting import Groups, any_of
 from jaxupo.compiler.lanes import loops
 from jaxupo.problem.changes import Allowed, Changes, rows_at
 from jaxupo.problem.hashing import Stream, unit_interval
+from jaxupo.rddl.actions.counting import Groups, any_of
 
 _MOST_MOVES = 32  # that one step of the search compares
 _TABU = 3, 4  # a part that has moved rests for the first number of steps, and up to the second more

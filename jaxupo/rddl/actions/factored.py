@@ -7,16 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.adapters._shared import compiled
-from jaxupo.adapters.rddl import counting, fluents, local_search, logic, margins, values
-from jaxupo.adapters.rddl.actions import JointActions, Unlistable, joint_actions
-from jaxupo.adapters.rddl.bounds import Interval
-from jaxupo.adapters.rddl.columns import Columns
-from jaxupo.adapters.rddl.computing import Computer
-from jaxupo.adapters.rddl.influence import effective_actions
-from jaxupo.adapters.rddl.problem import Problem
-from jaxupo.adapters.rddl.ranges import InfinitelyMany, action_ranges
-from jaxupo.adapters.rddl.spaces import ActionSpace, BoxActions
-from jaxupo.adapters.rddl.structure import Structure
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.changes import MAX_CHANGES, Allowed, grouped
@@ -24,6 +14,18 @@ from jaxupo.problem.constraints import Constraints
 from jaxupo.problem.domain import State
 from jaxupo.problem.factored import Factored, MultiBinary, MultiDiscrete
 from jaxupo.problem.spaces import Action
+from jaxupo.rddl.actions import counting, local_search
+from jaxupo.rddl.actions.listed import JointActions, Unlistable, joint_actions
+from jaxupo.rddl.actions.spaces import ActionSpace, BoxActions
+from jaxupo.rddl.analysis import logic, margins
+from jaxupo.rddl.analysis.bounds import Interval
+from jaxupo.rddl.analysis.columns import Columns
+from jaxupo.rddl.analysis.influence import effective_actions
+from jaxupo.rddl.analysis.ranges import InfinitelyMany, action_ranges
+from jaxupo.rddl.analysis.structure import Structure
+from jaxupo.rddl.ground import fluents, values
+from jaxupo.rddl.ground.computing import Computer
+from jaxupo.rddl.ground.problem import Problem
 
 ACTION_FORMS = ("auto", "listed", "factored")
 _MOST_VALUES = 64  # of an int that is taken for a category. A wider one is better varied in a Box.

@@ -6,8 +6,8 @@ import runpy
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxupo.adapters.rddl import reading
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
+from jaxupo.rddl.parsing import reading
 
 Instances = dict[int, list[Path]]  # the domain file and instance file for each number
 

@@ -1,21 +1,21 @@
 """RDDL problems as domains, with the meaning that pyRDDLGym's NumPy simulator gives them.
 
-pyRDDLGym parses and checks a problem. `grounding` turns its expressions into `terms`, which
-`computing` evaluates in JAX, and `bounds` over intervals to list the `actions`. Those that cannot
-be listed become `spaces`, from the `limits` in the preconditions, or are `factored`. Then the
-`structure` of the preconditions lets `counting` and `local_search` build legal actions.
+Each stage imports only those before it. In `parsing`, pyRDDLGym reads the files. `ground` turns
+its expressions into terms, and evaluates them in JAX. `analysis` finds what they say about actions,
+so that `actions` can list the legal ones or build them. `dynamics` joins all that into a domain.
 """
 
 import os
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxupo.adapters.rddl import dynamics, reading, sources
-from jaxupo.adapters.rddl.factored import ACTION_FORMS, chosen_actions
-from jaxupo.adapters.rddl.problem import LibraryFailure, ground_problem, quiet
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
+from jaxupo.rddl import dynamics
+from jaxupo.rddl.actions.factored import ACTION_FORMS, chosen_actions
+from jaxupo.rddl.ground.problem import LibraryFailure, ground_problem, quiet
+from jaxupo.rddl.parsing import reading, sources
 
 Instance = int | str | os.PathLike[str] | None
 

@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 
-from jaxupo.adapters.rddl import operators, values
-from jaxupo.adapters.rddl.terms import Term, aggregate, apply, constant, take
+from jaxupo.rddl.ground import operators, values
+from jaxupo.rddl.ground.terms import Term, aggregate, apply, constant, take
 
 _ROUNDINGS = 16  # that a margin allows for, each of half a unit in the last place
 _MONOTONE = ("^", "|", "forall", "exists", "take")

@@ -12,17 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl import fluents, operators, walk
-from jaxupo.adapters.rddl.bounds import Bounder, Interval
-from jaxupo.adapters.rddl.columns import Columns, Known, any_value
-from jaxupo.adapters.rddl.grounding import Grounder
-from jaxupo.adapters.rddl.influence import effective_actions
-from jaxupo.adapters.rddl.problem import Problem, non_fluents
-from jaxupo.adapters.rddl.ranges import InfinitelyMany, action_ranges
-from jaxupo.adapters.rddl.syntax import UseFinder
-from jaxupo.adapters.rddl.terms import Term
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import MAX_ACTIONS
+from jaxupo.rddl.actions import walk
+from jaxupo.rddl.analysis.bounds import Bounder, Interval
+from jaxupo.rddl.analysis.columns import Columns, Known, any_value
+from jaxupo.rddl.analysis.influence import effective_actions
+from jaxupo.rddl.analysis.ranges import InfinitelyMany, action_ranges
+from jaxupo.rddl.ground import fluents, operators
+from jaxupo.rddl.ground.grounding import Grounder
+from jaxupo.rddl.ground.problem import Problem, non_fluents
+from jaxupo.rddl.ground.terms import Term
+from jaxupo.rddl.parsing.syntax import UseFinder
 
 MAX_WORK = 200_000_000  # candidates examined, times V
 _ENTRIES_AT_ONCE = 1 << 18  # of the candidates' rows, so that they stay in the cache

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters.rddl import values
 from jaxupo.errors import JaxupoError, unknown_name
+from jaxupo.rddl.ground import values
 
 
 def kind(model: Any, name: str) -> str:

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters.rddl.structure import Count
-from jaxupo.adapters.rddl.terms import Term
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.problem.changes import Allowed, Changes, grouped, rows_at
+from jaxupo.rddl.analysis.structure import Count
+from jaxupo.rddl.ground.terms import Term
 
 # A key's bits, from the top: its part must change; a lower bound needs it; its priority; its place.
 _FORCED, _NEEDED = np.int32(2**30), np.int32(2**29)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl import operators
+from jaxupo.rddl.ground import operators
 
 DTYPES: dict[str, Any] = {"bool": np.bool_, "int": np.int64, "real": np.float64}
 _KINDS = list(DTYPES)  # each can hold the ones before it

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl import fluents
-from jaxupo.adapters.rddl.bounds import Bounder, Interval
-from jaxupo.adapters.rddl.problem import Problem
+from jaxupo.rddl.analysis.bounds import Bounder, Interval
+from jaxupo.rddl.ground import fluents
+from jaxupo.rddl.ground.problem import Problem
 
 Known = dict[str, Interval]  # for each fluent, ends of shape [1, its number of groundings]
 

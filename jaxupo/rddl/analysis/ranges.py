@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl import fluents, linear
-from jaxupo.adapters.rddl.bounds import Interval
-from jaxupo.adapters.rddl.columns import Columns, Known, any_value
-from jaxupo.adapters.rddl.problem import Problem
-from jaxupo.adapters.rddl.terms import Term
 from jaxupo.errors import JaxupoError
+from jaxupo.rddl.analysis import linear
+from jaxupo.rddl.analysis.bounds import Interval
+from jaxupo.rddl.analysis.columns import Columns, Known, any_value
+from jaxupo.rddl.ground import fluents
+from jaxupo.rddl.ground.problem import Problem
+from jaxupo.rddl.ground.terms import Term
 
 _FAR = 2.0**31  # a bound past this is none
 _PROBED_AT_ONCE = 1 << 20  # entries of the rows

@@ -7,8 +7,8 @@ import threading
 from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxupo.adapters.rddl.blocks import Block, assemble
 from jaxupo.errors import JaxupoError, import_extra
+from jaxupo.rddl.parsing.blocks import Block, assemble
 
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),

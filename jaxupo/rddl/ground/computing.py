@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters.rddl import distributions, operators, values
-from jaxupo.adapters.rddl.distributions import Draws
-from jaxupo.adapters.rddl.terms import Term, operand_kind
-from jaxupo.adapters.rddl.values import Value, either
 from jaxupo.compiler.rewriting.rounding import has_exact_reciprocal, rounded
 from jaxupo.problem.noise import Noise
+from jaxupo.rddl.ground import distributions, operators, values
+from jaxupo.rddl.ground.distributions import Draws
+from jaxupo.rddl.ground.terms import Term, operand_kind
+from jaxupo.rddl.ground.values import Value, either
 
 _GROWING = ("+", "-", "*", "neg", "abs", "pow", "sum", "prod")
 # An operand with this value decides the result, whatever the others are.

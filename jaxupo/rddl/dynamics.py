@@ -10,14 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.adapters._shared import compiled
-from jaxupo.adapters.rddl import fluents, terms
-from jaxupo.adapters.rddl.actions import JointActions
-from jaxupo.adapters.rddl.computing import UNUSED_KEY, Computer, take
-from jaxupo.adapters.rddl.masks import legal_mask
-from jaxupo.adapters.rddl.problem import Problem
-from jaxupo.adapters.rddl.spaces import ActionSpace
-from jaxupo.adapters.rddl.terms import Term
-from jaxupo.adapters.rddl.values import Value, dtype, either, int_limit
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.rounding import rounded
 from jaxupo.errors import JaxupoError
@@ -25,6 +17,14 @@ from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.spaces import Action
+from jaxupo.rddl.actions.listed import JointActions
+from jaxupo.rddl.actions.masks import legal_mask
+from jaxupo.rddl.actions.spaces import ActionSpace
+from jaxupo.rddl.ground import fluents, terms
+from jaxupo.rddl.ground.computing import UNUSED_KEY, Computer, take
+from jaxupo.rddl.ground.problem import Problem
+from jaxupo.rddl.ground.terms import Term
+from jaxupo.rddl.ground.values import Value, dtype, either, int_limit
 
 Lost = dict[str, jax.Array]  # for each fluent or rule that can lose an integer, whether it did
 Actions = JointActions | ActionSpace

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxupo.adapters.rddl import operators
-from jaxupo.adapters.rddl.terms import Term
+from jaxupo.rddl.ground import operators
+from jaxupo.rddl.ground.terms import Term
 
 
 class Interval(NamedTuple):

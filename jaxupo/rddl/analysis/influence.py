@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxupo.adapters.rddl import fluents, operators
-from jaxupo.adapters.rddl.bounds import Bounder
-from jaxupo.adapters.rddl.columns import any_value
-from jaxupo.adapters.rddl.problem import Problem
-from jaxupo.adapters.rddl.terms import Term
+from jaxupo.rddl.analysis.bounds import Bounder
+from jaxupo.rddl.analysis.columns import any_value
+from jaxupo.rddl.ground import fluents, operators
+from jaxupo.rddl.ground.problem import Problem
+from jaxupo.rddl.ground.terms import Term
 
 # An influence is bool[2, n]: whether a fall of each entry may matter, and whether a rise may.
 _RISING = ("^", "|", "+", "min", "max", "take", "sum", "exists", "forall", "minimum", "maximum")

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxupo.adapters.rddl import linear, logic, margins, operators, terms
-from jaxupo.adapters.rddl.bounds import Bounder, Interval
-from jaxupo.adapters.rddl.columns import Columns, any_value
-from jaxupo.adapters.rddl.limits import Clause, Finder
-from jaxupo.adapters.rddl.problem import Problem
-from jaxupo.adapters.rddl.terms import Term, apply, constant, take
 from jaxupo.problem.changes import Changes
+from jaxupo.rddl.analysis import linear, logic, margins
+from jaxupo.rddl.analysis.bounds import Bounder, Interval
+from jaxupo.rddl.analysis.columns import Columns, any_value
+from jaxupo.rddl.analysis.limits import Clause, Finder
+from jaxupo.rddl.ground import operators, terms
+from jaxupo.rddl.ground.problem import Problem
+from jaxupo.rddl.ground.terms import Term, apply, constant, take
 
 _LINEAR = {*"+-*/", "neg", "take", "sum"}
 _SCALE = 2**14  # the largest weight, where weights must be rounded to whole numbers

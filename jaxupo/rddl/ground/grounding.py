@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl import fluents, operators, terms
-from jaxupo.adapters.rddl.distributions import KINDS
-from jaxupo.adapters.rddl.rows import ONE_ROW, Rows, Variables, needed_rows, settled_value
-from jaxupo.adapters.rddl.syntax import DELTAS, UseFinder
-from jaxupo.adapters.rddl.terms import Term, constant, take
 from jaxupo.errors import JaxupoError
+from jaxupo.rddl.ground import fluents, operators, terms
+from jaxupo.rddl.ground.distributions import KINDS
+from jaxupo.rddl.ground.rows import ONE_ROW, Rows, Variables, needed_rows, settled_value
+from jaxupo.rddl.ground.terms import Term, constant, take
+from jaxupo.rddl.parsing.syntax import DELTAS, UseFinder
 
 _FUNCTIONS = {name for name in operators.ELEMENTWISE if name.isalpha()} - {"neg", "if", "switch"}
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl import dynamics, reading
-from jaxupo.adapters.rddl.factored import chosen_actions
-from jaxupo.adapters.rddl.problem import Problem, ground_problem, quiet
 from jaxupo.problem.domain import MAX_HORIZON, Domain
+from jaxupo.rddl import dynamics
+from jaxupo.rddl.actions.factored import chosen_actions
+from jaxupo.rddl.ground.problem import Problem, ground_problem, quiet
+from jaxupo.rddl.parsing import reading
 
 
 def settings(env: Any) -> tuple[Any, ...]:

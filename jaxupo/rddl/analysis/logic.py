@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from jaxupo.adapters.rddl import operators
-from jaxupo.adapters.rddl.terms import Term, aggregate, apply, constant, take
+from jaxupo.rddl.ground import operators
+from jaxupo.rddl.ground.terms import Term, aggregate, apply, constant, take
 
 _DUALS = {"^": "|", "|": "^", "forall": "exists", "exists": "forall"}
 _OPPOSITES = {"<=": ">", "<": ">=", ">=": "<", ">": "<=", "~=": "==", "==": "~="}

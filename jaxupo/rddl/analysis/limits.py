@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxupo.adapters.rddl import operators, terms
-from jaxupo.adapters.rddl.bounds import Bounder
-from jaxupo.adapters.rddl.terms import Term, apply, constant, take
+from jaxupo.rddl.analysis.bounds import Bounder
+from jaxupo.rddl.ground import operators, terms
+from jaxupo.rddl.ground.terms import Term, apply, constant, take
 
 _OPPOSITES = {"<=": ">", "<": ">=", ">=": "<", ">": "<=", "~=": "=="}
 

@@ -10,19 +10,20 @@ import numpy as np
 
 from jaxupo.actions import vectors
 from jaxupo.adapters._shared import compiled
-from jaxupo.adapters.rddl import fluents, margins, terms, values
-from jaxupo.adapters.rddl.bounds import Interval
-from jaxupo.adapters.rddl.columns import Columns, any_value
-from jaxupo.adapters.rddl.computing import UNUSED_KEY, Computer, take
-from jaxupo.adapters.rddl.limits import Clause, Finder, Limit, is_never
-from jaxupo.adapters.rddl.problem import Problem
-from jaxupo.adapters.rddl.terms import Term, apply, constant
-from jaxupo.adapters.rddl.values import Value
 from jaxupo.errors import JaxupoError
 from jaxupo.problem.domain import State
 from jaxupo.problem.factored import MultiDiscrete
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.spaces import Action, Box
+from jaxupo.rddl.analysis import margins
+from jaxupo.rddl.analysis.bounds import Interval
+from jaxupo.rddl.analysis.columns import Columns, any_value
+from jaxupo.rddl.analysis.limits import Clause, Finder, Limit, is_never
+from jaxupo.rddl.ground import fluents, terms, values
+from jaxupo.rddl.ground.computing import UNUSED_KEY, Computer, take
+from jaxupo.rddl.ground.problem import Problem
+from jaxupo.rddl.ground.terms import Term, apply, constant
+from jaxupo.rddl.ground.values import Value
 
 _PASSES = 3  # since one fluent's bound can give another's
 

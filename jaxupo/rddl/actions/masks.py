@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.adapters.rddl import operators, terms
-from jaxupo.adapters.rddl.actions import JointActions
-from jaxupo.adapters.rddl.columns import any_value
-from jaxupo.adapters.rddl.computing import UNUSED_KEY, Computer, take
-from jaxupo.adapters.rddl.problem import Problem
-from jaxupo.adapters.rddl.terms import Term
-from jaxupo.adapters.rddl.values import Value
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.requirements import Requirements
 from jaxupo.problem.noise import Noise
+from jaxupo.rddl.actions.listed import JointActions
+from jaxupo.rddl.analysis.columns import any_value
+from jaxupo.rddl.ground import operators, terms
+from jaxupo.rddl.ground.computing import UNUSED_KEY, Computer, take
+from jaxupo.rddl.ground.problem import Problem
+from jaxupo.rddl.ground.terms import Term
+from jaxupo.rddl.ground.values import Value
 
 Known = dict[str, Value]  # the flat values of fluents
 

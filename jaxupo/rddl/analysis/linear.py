@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxupo.adapters.rddl import operators
-from jaxupo.adapters.rddl.bounds import Bounder, Interval
-from jaxupo.adapters.rddl.columns import Columns
-from jaxupo.adapters.rddl.terms import Term
+from jaxupo.rddl.analysis.bounds import Bounder, Interval
+from jaxupo.rddl.analysis.columns import Columns
+from jaxupo.rddl.ground import operators
+from jaxupo.rddl.ground.terms import Term
 
 _SLACK = 1e-7  # on a computed bound, before it is rounded to a whole number
 

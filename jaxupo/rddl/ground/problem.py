@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxupo.adapters.rddl.grounding import Grounder
-from jaxupo.adapters.rddl.terms import Term
 from jaxupo.errors import JaxupoError, import_extra
 from jaxupo.problem.changes import MAX_CHANGES
+from jaxupo.rddl.ground.grounding import Grounder
+from jaxupo.rddl.ground.terms import Term
 
 
 class LibraryFailure(JaxupoError):

@@ -1,0 +1,1 @@
+"""A problem's legal actions: listed, in ranges, or factored."""

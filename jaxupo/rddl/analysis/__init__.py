@@ -1,0 +1,1 @@
+"""What ground terms say about actions before any state is known."""

@@ -1,0 +1,1 @@
+"""A syntax tree to ground terms, and those terms as JAX operations."""
