@@ -150,8 +150,7 @@ def make_settings(agent: Any = Settings.agent, **options: Any) -> Settings:
     """Check the options. Those that the agent does not read are checked, then left at default."""
     name = checks.choice("agent", agent, AGENTS)
     settings, usual = checked_settings(options, AGENTS[name].options), AGENTS[name].remembers
-    # Off is None for the others, as in results that were stored before there was a choice.
-    memory = settings.memory is not False if usual else settings.memory or None
+    memory = usual if settings.memory is None else settings.memory
     pairing = settings.pairing or AGENTS[name].always_pairs
     grows = AGENTS[name].memory_grows
     return settings.replace(agent=name, memory=memory, pairing=pairing, memory_grows=grows)

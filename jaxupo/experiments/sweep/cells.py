@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from jaxupo.agents import AGENTS
 from jaxupo.options import OPTIONS
 from jaxupo.settings import Settings
 
@@ -43,6 +44,9 @@ class Agent:
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Agent":
         options = {name: tuple(x) if isinstance(x, list) else x for name, x in options.items()}
+        known = AGENTS.get(options["agent"])  # a later release may have stored another
+        if known and not known.remembers and options.get("memory") is False:
+            options["memory"] = None  # as format 1 has it wherever off is the default
         return cls(json.dumps(_changed(options), sort_keys=True), options)
 
     @property

@@ -1,4 +1,7 @@
-"""The stored format. `version_1` was written by the first release, and must never be rewritten."""
+"""The stored format. The folders that releases wrote must never be rewritten.
+
+`version_1` is from the first release, 9a702cb, and `version_1_with_memory` from 2139a1e.
+"""
 
 import csv
 import shutil
@@ -7,7 +10,8 @@ from pathlib import Path
 import pytest
 
 import jaxupo
-from jaxupo.experiments.sweep.cells import Agent, Cell, Problem
+from jaxupo.experiments.sweep.cells import Agent, Cell, Problem, wanted_episodes
+from jaxupo.experiments.sweep.grid import read_grid
 from jaxupo.experiments.sweep.store import Store
 from tests.experiments.sweep.support import records
 
@@ -32,6 +36,28 @@ def test_version_1_is_reported(folder):
         ("random", "", "6"),
     ]
     assert float(rows[2]["mean_return"]) == pytest.approx(8.8874, abs=1e-3)
+
+
+def test_cells_with_and_without_memory_are_resumed_and_reported(tmp_path, capsys):
+    folder = shutil.copytree(Path(__file__).parent / "version_1_with_memory", tmp_path / "copy")
+    stored = {path: path.read_bytes() for path in folder.glob("*/*")}
+    done = jaxupo.sweep(folder / "sweep.toml", folder)
+    assert (done.cells, done.new_episodes) == (6, 0)
+    assert "damaged" not in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in folder.glob("*/*")} == stored
+    cells = wanted_episodes(read_grid(folder / "sweep.toml").blocks)
+    assert all(Store(folder).has(cell, range(2)) for cell in cells)  # under the same file names
+
+    with jaxupo.report(folder).table.open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["agent"], row["memory"], round(float(row["mean_return"]), 2)) for row in rows] == [
+        ("aupo", "", 8.07),
+        ("aupo", "true", 8.07),
+        ("graph", "false", 8.07),
+        ("graph", "true", 8.07),
+        ("mpc", "true", 9.63),
+        ("paired", "", 7.82),
+    ]
 
 
 def test_a_later_format_is_refused_and_left_alone(folder):
