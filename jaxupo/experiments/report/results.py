@@ -54,9 +54,9 @@ class Results:
 
 
 def load(folder: Path, all_results: bool = False) -> Results:
-    """The cells that the folder's plans ask for, in their order, or all if it has no plan."""
+    """The cells that the folder's grids ask for, in their order, or all if it has no grid."""
     store = Store(folder)
-    wanted = wanted_episodes(store.plans())
+    wanted = wanted_episodes(store.blocks())
     all_results = all_results or not wanted or bool(store.damaged)
     stored = store.parts()
     covered = {**wanted, **stored} if all_results else wanted
@@ -97,7 +97,7 @@ def _summarise(cell: Cell, parts: list[Part], limit: float) -> Result | None:
     return Result(cell, *means, [part.provenance for part in parts])
 
 
-def _missing_notes(missing: list[Shortfall], planned: int) -> list[str]:
+def _missing_notes(missing: list[Shortfall], cells: int) -> list[str]:
     if not missing:
         return []
     by_domain = collections.Counter(shortfall.cell.problem.domain for shortfall in missing)
@@ -105,7 +105,7 @@ def _missing_notes(missing: list[Shortfall], planned: int) -> list[str]:
     episodes = sum(shortfall.wanted - shortfall.stored for shortfall in missing)
     return [
         f"This sweep is partial: {episodes:,} episodes are missing from {len(missing):,} of "
-        f"{planned:,} cells ({places}). missing.csv lists them. Run the sweep again to play them."
+        f"{cells:,} cells ({places}). missing.csv lists them. Run the sweep again to play them."
     ]
 
 

@@ -75,7 +75,7 @@ def sweep(
         _warn(store, [part for part in parts if part.cell in wanted])
     if store and not dry_run:
         store.tidy()
-        store.set_plan(Path(file).name, grid.blocks)
+        store.set_grid(Path(file).name, grid.blocks)
         _play(tasks, store, costs, scheduler, progress, cache)
     new_cells, new_episodes = len({t.cell for t in tasks}), sum(len(t.episodes) for t in tasks)
     return Sweep(len(wanted), sum(wanted.values()), new_cells, new_episodes, costs.estimate(tasks))

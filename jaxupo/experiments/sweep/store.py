@@ -1,4 +1,4 @@
-"""The folder of a sweep: its result files, and the plans that say what was asked for."""
+"""The folder of a sweep: its result files, and the grids that say what was asked for."""
 
 import contextlib
 import dataclasses
@@ -53,7 +53,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.damaged: dict[Path, str] = {}
-        self._returns, self._plans = folder / "returns", folder / "plans"
+        self._returns, self._grids = folder / "returns", folder / "plans"  # format 1's names
 
     def parts(self) -> dict[Cell, list[Part]]:
         found: dict[Cell, list[Part]] = {}
@@ -76,7 +76,7 @@ class Store:
         record = _describe(cell) | span | how._asdict() | arrays
         files.write_sealed(self._path(cell, episodes), record)
 
-    def plans(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         """The blocks of every sweep file that was run here, each as it was run last."""
         return [
             Block(
@@ -85,25 +85,25 @@ class Store:
                 [Agent.of(options) for options in block["agents"]],
                 block["episodes"],
             )
-            for _, data in self._intact(self._plans, "*.json")
+            for _, data in self._intact(self._grids, "*.json")
             for block in json.loads(data)["blocks"]
         ]
 
-    def set_plan(self, file_name: str, blocks: list[Block]) -> None:
+    def set_grid(self, file_name: str, blocks: list[Block]) -> None:
         plain = [
             block._asdict()
             | {"problems": [problem._asdict() for problem in block.problems]}
             | {"agents": [agent.options for agent in block.agents]}
             for block in blocks
         ]
-        files.write_sealed(self._plans / f"{file_name.lstrip('.')}.json", {"blocks": plain})
+        files.write_sealed(self._grids / f"{file_name.lstrip('.')}.json", {"blocks": plain})
 
     def tidy(self) -> None:
         """Put damaged files out of readers' way, and remove what killed processes left."""
         for path in self.damaged:
             with contextlib.suppress(FileNotFoundError):  # another sweep was first
                 path.replace(path.with_name(f"{path.name}.damaged"))
-        for folder in (self.folder, self._returns, self._plans):
+        for folder in (self.folder, self._returns, self._grids):
             files.remove_abandoned_drafts(folder)
 
     def _intact(self, folder: Path, pattern: str) -> Iterator[tuple[Path, bytes]]:

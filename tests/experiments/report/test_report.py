@@ -36,9 +36,9 @@ def add(tmp_path):
     return add
 
 
-def plan(folder, cells, episodes, name="sweep.toml"):
+def ask_for(folder, cells, episodes, name="sweep.toml"):
     blocks = [Block([cell.problem], [cell.seed], [cell.agent], episodes) for cell in cells]
-    Store(folder).set_plan(name, blocks)
+    Store(folder).set_grid(name, blocks)
 
 
 def rows(path):
@@ -157,7 +157,7 @@ def test_a_partial_sweep_says_what_is_missing_or_damaged(tmp_path, add):
     damaged = add([5.0, 5.0], agent="mcts")
     (path,) = tmp_path.glob("returns/*")
     path.write_bytes(path.read_bytes().replace(b"5.0]", b"6.0]"))
-    plan(tmp_path, [add([1.0]), damaged], episodes=2)
+    ask_for(tmp_path, [add([1.0]), damaged], episodes=2)
     written = jaxupo.report(tmp_path)
     assert [(row["agent"], row["ci99"]) for row in rows(written.table)] == [("aupo", "")]
     assert [row["episodes_stored"] for row in rows(tmp_path / "missing.csv")] == ["1", "0"]
@@ -170,8 +170,8 @@ def test_only_what_the_sweep_files_ask_for_is_reported_and_each_episode_once(tmp
     add([100, 100], model="edited since")
     cell = add([1, 2, 3], model="current")
     add([3, 4, 50], first=2, model="current")
-    plan(tmp_path, [cell], episodes=4)
-    plan(tmp_path, [add([7, 7], seed=1, model="current")], episodes=2, name="other.toml")
+    ask_for(tmp_path, [cell], episodes=4)
+    ask_for(tmp_path, [add([7, 7], seed=1, model="current")], episodes=2, name="other.toml")
     results = load(tmp_path)
     assert [result.whole[:2] for result in results.cells] == [(2, 7), (4, 2.5)]
     assert "1 stored cell(s) are left out" in results.notes[0]
