@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -5,7 +6,16 @@ import sys
 import jax
 import pytest
 
+from tests.compiling import QUICKLY
+
 _SET_UP_BY_THE_COMMAND = ("JAX_", "JAXUPO_", "XLA_")
+
+
+def pytest_configure():
+    # XLA reads its flags when the first array is made. Flags from outside come last, and so win.
+    os.environ["XLA_FLAGS"] = f"{QUICKLY['XLA_FLAGS']} {os.environ.get('XLA_FLAGS', '')}"
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # only profilers read them
+    gc.set_threshold(100_000)  # or tracing has the collector go through all of JAX's caches
 
 
 def pytest_addoption(parser):

@@ -16,7 +16,7 @@ from jaxupo.agents import AGENTS, make_settings
 from jaxupo.host.devices import compiler_options
 from jaxupo.options import OPTIONS
 from jaxupo.planning import search_shape
-from tests.compiling import quick_jit
+from tests.compiling import optimised_jit, quick_jit
 from tests.contract.problems import ACTIONS, END, LONGEST, STATES
 
 SEARCHING = [name for name, agent in AGENTS.items() if agent.search is not None]
@@ -170,7 +170,7 @@ class Planner:
             def in_turn(*arguments):
                 return jax.lax.map(lambda lane: one(*lane, *arguments[4:]), arguments[:4])
 
-            self._batch = jax.jit(in_turn, compiler_options=compiler_options(jax.devices()))
+            self._batch = optimised_jit(in_turn, **compiler_options(jax.devices()))
         self._empty = None
 
     def _value(self, value):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxupo
-from tests.compiling import quick_jit
+from tests.compiling import optimised_jit
 from tests.plain.tables import as_domain, read_trajectory
 from tests.plain.uct import Uct
 
@@ -29,7 +29,7 @@ def compiled(is_small, **static):
         plan = jaxupo.planner(as_domain(tables), return_tree=True, **static, **traced)
         return plan(key, np.int32(0), steps_left, params)
 
-    return (quick_jit if is_small else jax.jit)(jax.vmap(one, (0, None, None, None, None)))
+    return (jax.jit if is_small else optimised_jit)(jax.vmap(one, (0, None, None, None, None)))
 
 
 def search(tables, steps_left=DEPTH, *, lanes=LANES, params=None, **options):

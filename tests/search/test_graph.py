@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxupo
-from tests.compiling import quick_jit
+from tests.compiling import optimised_jit, quick_jit
 from tests.plain.tables import HORIZON, as_domain, exact_q, from_rules, random_tables
 
 START = np.int32(0)
@@ -21,7 +21,7 @@ def compiled():
         plan = jaxupo.planner(as_domain(tables), iterations, agent="graph", capacity=BUDGET)
         return plan(key, START, steps_left, None, memory)
 
-    return jax.jit(one)
+    return optimised_jit(one)
 
 
 def search(tables, iterations=BUDGET, steps_left=HORIZON, seed=0):
@@ -208,4 +208,4 @@ def drifting():
 
         return jax.lax.scan(again, plan.empty_memory(start), jax.random.split(jax.random.key(0)))[1]
 
-    return jax.jit(twice)
+    return optimised_jit(twice)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxupo
 from jaxupo.host.devices import compiler_options
-from tests.compiling import quick_jit
+from tests.compiling import optimised_jit, quick_jit
 
 STEPS = 40
 
@@ -44,7 +44,7 @@ def compiled():
 
         return jax.lax.scan(act, (start, plan.empty_memory(start)), jnp.arange(STEPS))[1]
 
-    return jax.jit(episode, compiler_options=compiler_options(jax.devices()))
+    return optimised_jit(episode, **compiler_options(jax.devices()))
 
 
 def play(unit=1, bet=0, effort=1, pull=0, prize=0, cliff=0):
