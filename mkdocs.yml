@@ -2,7 +2,7 @@ site_name: jaxupo
 site_description: Monte Carlo tree search and sampling planners for stochastic problems, in pure JAX
 use_directory_urls: false
 hooks: [scripts/site_hooks.py]
-watch: [README.md, CONTRIBUTING.md, jaxupo]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, jaxupo]
 
 nav:
   - Overview: index.md
@@ -23,20 +23,21 @@ nav:
       - explain.md
       - learning.md
       - sweeps.md
+      - performance.md
       - cache.md
       - accelerators.md
-  - Results:
-      - performance.md
-      - results.md
-      - agreement.md
   - Reference:
       - Names, options and limits: reference.md
       - api.md
       - algorithm.md
       - domains.md
       - sweep-results.md
-      - architecture.md
+      - benchmarks.md
+      - repository/CHANGELOG.md
+  - Contribute:
       - repository/CONTRIBUTING.md
+      - architecture.md
+      - searches.md
 not_in_nav: /repository/
 
 validation:

@@ -1,8 +1,9 @@
-"""The manual's long tables, as CSV files in docs/data, and the pictures of them.
+"""The measured results, as CSV files in docs/data, and the tables and pictures of them.
 
     python -m scripts.data_files
 
-draws the pictures again. The scripts that measure write the files, with `--csv`.
+makes the tables of docs/benchmarks.md and draws its pictures again. The scripts that measure write
+the long files, with `--csv` or `--data`. The short ones are copied from what those scripts print.
 """
 
 import csv
@@ -12,10 +13,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from scripts import site_tables
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
+BENCHMARKS = DOCS / "benchmarks.md"
 Record = dict[str, Any]
 
 csv_option = click.option(
@@ -35,6 +39,12 @@ def write(file: Path | None, records: Sequence[Record]) -> None:
 
 def read(file: Path) -> list[Record]:
     return list(csv.DictReader(file.read_text(encoding="utf-8").splitlines()))
+
+
+def benchmarks_page() -> str:
+    """The page's text, with its tables as the data files have them now."""
+    data = {file.stem: read(file) for file in (DOCS / "data").glob("*.csv")}
+    return site_tables.filled(BENCHMARKS.read_text(encoding="utf-8"), data)
 
 
 def draw_agreement(figure: "Figure", records: list[Record]) -> None:
@@ -110,6 +120,7 @@ _PICTURES = {
 def main() -> None:
     from matplotlib.figure import Figure  # here, so that it adds nothing to measured memory
 
+    BENCHMARKS.write_text(benchmarks_page(), encoding="utf-8")
     for name, (draw, size) in _PICTURES.items():
         figure = Figure(figsize=size, layout="constrained")
         draw(figure, read(DOCS / "data" / f"{name}.csv"))

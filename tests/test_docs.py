@@ -1,13 +1,20 @@
-"""The manual's examples run, its links lead somewhere, and it lists every option."""
+"""The manual's examples print what they promise, its tables are its data's, its links lead
+somewhere, and it lists every option.
+
+A `print` promises its output in a comment on its line, or in a `text` block right after the code.
+So may a block with one `jaxupo` command. A promise is exact but for spaces, unless it `varies`.
+"""
 
 import ast
 import doctest
 import inspect
 import json
 import re
+import shlex
 import tomllib
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
@@ -24,51 +31,145 @@ EXTRAS = {
     "from-mctx.md": ["mctx"],
     "rddl.md": ["pyRDDLGym"],
 }
+UNOPTIMISED = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+DECIMAL = r"-?\d+\.\d+"
+
+
+class Promise(NamedTuple):
+    lines: list[str]
+    varies: bool = False
+
+
+class Example(NamedTuple):
+    code: str
+    promises: list[Promise]
 
 
 def text(page):
     return PAGES[page].read_text(encoding="utf-8")
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
+def blocks(markdown):
+    """Each code block's language and code, and the `text` block right after it, if there is one."""
+    fenced = r"^```([^\n]*)\n(.*?)^```\n(?:\n```text( varies)?\n(.*?)^```\n)?"
+    for language, code, varies, output in re.findall(fenced, markdown, re.S | re.M):
+        assert language in ("python", "sh", "toml"), f"Nothing checks this block:\n{code}"
+        assert not output or language == "python" or code.startswith("jaxupo "), code
+        yield language, code, [Promise(output.splitlines(), bool(varies))] if output else []
 
 
-def run_examples(page, folder, run_python):
-    (folder / "page.py").write_text("\n".join(examples(page)), encoding="utf-8")
-    done = run_python(folder, "page.py")
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+def program(markdown):
+    """All the Python blocks as one."""
+    codes, promises = [], []
+    for language, code, shown in blocks(markdown):
+        if language == "python":
+            comments = re.findall(r"\bprint\(.*?(?:  # (.*))?$", code, re.MULTILINE)
+            assert shown or all(comments), f"A print promises nothing in:\n{code}"
+            codes.append(code)
+            promises += [Promise([comment]) for comment in comments if comment] + shown
+    return Example("\n".join(codes), promises)
 
 
-def test_the_readme_example_prints_what_it_says(tmp_path, run_python):
-    (promise,) = re.findall(r"^print\(.*\)  # (.*)$", text("README.md"), re.MULTILINE)
-    assert run_examples("README.md", tmp_path, run_python).strip() == promise
+def commands(markdown):
+    """Those that show their output."""
+    return [
+        Example(code, shown) for kind, code, shown in blocks(markdown) if kind == "sh" and shown
+    ]
 
 
-def test_the_tutorial_prints_what_it_says(tmp_path, run_python):
-    """Returns lie within its intervals. Other numbers, and so the rows' order, are left open."""
-    said = "".join(re.findall(r"^```text\n(.*?)^```", text("tutorial.md"), re.S | re.M))
-    printed = run_examples("tutorial.md", tmp_path, run_python)
-    assert re.sub(r"[\d .-]+", " ", printed) == re.sub(r"[\d .-]+", " ", said)
-    returns = (re.findall(r"(\S+) ± (\S+)", each) for each in (said, printed))
-    for (mean, error), (found, _) in zip(*returns, strict=True):
-        assert float(found) == pytest.approx(float(mean), abs=float(error))
+def hold(promises, output):
+    printed = output.splitlines()
+    for said, varies in promises:
+        found, printed = printed[: len(said)], printed[len(said) :]
+        if varies:
+            hold_roughly(said, found)
+        else:
+            assert [line.split() for line in found] == [line.split() for line in said]
+    assert printed == []
 
 
-@pytest.mark.parametrize(
-    "page", sorted(set(filter(examples, PAGES)) - {"README.md", "tutorial.md", *EXTRAS})
-)
+def hold_roughly(said, found):
+    """Rounding may change decimals and so the lines' order, but means stay in their intervals."""
+
+    def shape(lines):
+        return sorted(re.sub(DECIMAL, "x", line).split() for line in lines)
+
+    assert shape(found) == shape(said)
+    means = (re.findall(rf"({DECIMAL}) ± ({DECIMAL})", "\n".join(x)) for x in (said, found))
+    for (mean, error), (actual, _) in zip(*means, strict=True):
+        assert float(actual) == pytest.approx(float(mean), abs=float(error))
+
+
+@pytest.fixture
+def check(tmp_path, run_python):
+    def check(page):
+        runs = [
+            (["-c", example.code], example) for example in [program(text(page))] if example.code
+        ]
+        for example in commands(text(page)):
+            runs.append((["-m", *shlex.split(example.code.replace("\\\n", ""))], example))
+        for arguments, example in runs:
+            done = run_python(tmp_path, *arguments, XLA_FLAGS=UNOPTIMISED)
+            assert done.returncode == 0, done.stderr
+            hold(example.promises, done.stdout)
+
+    return check
+
+
+def test_the_readme_example_prints_what_it_says(check):
+    check("README.md")
+
+
+@pytest.mark.parametrize("page", sorted(set(PAGES) - {"README.md", *EXTRAS}))
 @pytest.mark.thorough
-def test_page(page, tmp_path, run_python):
-    run_examples(page, tmp_path, run_python)
+def test_page(page, check):
+    check(page)
 
 
 @pytest.mark.parametrize("page", EXTRAS)
-def test_extra_page(page, tmp_path, run_python):
+def test_extra_page(page, check):
     for module in EXTRAS[page]:
         pytest.importorskip(module)
-    run_examples(page, tmp_path, run_python)
+    check(page)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_print_promises_and_every_output_has_its_code(page):
+    ast.parse(program(text(page)).code)
+
+
+SAMPLE = """```python
+print(a)  # 1.5
+print(b)
+```
+
+```text varies
+b 2.0 ± 0.5
+c 7 0.25
+```
+"""
+
+
+def test_a_promise_that_varies_leaves_decimals_and_order_open():
+    hold(program(SAMPLE).promises, "1.5\nc 7 -3.5\nb 2.4 ± 0.6\n")
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [("1.5", "1.6"), ("2.0", "2.6"), ("7", "8"), ("c", "d"), ("c 7 0.25", ""), ("25", "25\nmore")],
+)
+def test_a_broken_promise_fails(right, wrong):
+    output = "1.5\nb 2.0 ± 0.5\nc 7 0.25\n".replace(right, wrong)
+    with pytest.raises(AssertionError):
+        hold(program(SAMPLE).promises, output)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"), [("```python", "```py"), ("\n```text", "Prose.\n```text"), ("varies", "x")]
+)
+def test_a_promise_that_would_go_unchecked_fails(right, wrong):
+    with pytest.raises(AssertionError):
+        program(SAMPLE.replace(right, wrong))
 
 
 def anchors(path):
@@ -92,28 +193,34 @@ def test_the_readme_leads_to_every_page():
     assert set(re.findall(r"([\w-]+\.md)\)", table)) == set(PAGES) - {"README.md"}
 
 
-def test_the_summary_of_the_agreement_is_that_of_its_data():
-    rows = data_files.read(ROOT / "docs/data/agreement.csv")
-    for agent in ("random", "mcts", "aupo"):
-        sizes = [abs(float(row["z"])) for row in rows if row["flags"].split()[1] == agent]
-        assert f"| `{agent}` | {len(sizes)} | {max(sizes)} |" in text("agreement.md")
+def test_the_benchmarks_tables_are_those_of_the_data():
+    """`python -m scripts.data_files` makes them again."""
+    page = text("benchmarks.md")
+    assert page == data_files.benchmarks_page()
+    assert "\n|" not in re.sub(r"<!-- table: .*?<!-- end -->", "", page, flags=re.DOTALL)
 
 
-@pytest.mark.parametrize("budget", [100, 500])
-def test_the_summary_of_paired_is_that_of_its_data(budget):
-    rows = data_files.read(ROOT / "docs/data/paired.csv")
-    count = Counter(row["against_aupo"] for row in rows if row["planner"] == f"paired {budget}")
-    cells = [budget, budget, count["better"], count["level"], count["worse"]]
-    assert f"| {' | '.join(map(str, cells))} |" in text("choosing.md")
+def data(name):
+    return data_files.read(ROOT / f"docs/data/{name}.csv")
 
 
-@pytest.mark.parametrize(
-    ("file", "rival"), [("prost", "PROST"), ("prost", "1 s"), ("ippc2018", "")]
-)
-def test_the_summary_against_prost_is_that_of_its_data(file, rival):
-    rows = data_files.read(ROOT / f"docs/data/{file}.csv")
-    count = Counter(row["first_planner_is"] for row in rows if row["planner"].endswith(rival))
-    assert f"| {count['better']} | {count['level']} | {count['worse']} |" in text("choosing.md")
+def test_the_readmes_figures_are_those_of_the_data():
+    def verdicts(name, planner, column="first_planner_is"):
+        return Counter(row[column] for row in data(name) if row["planner"] == planner)
+
+    def record(count):
+        return f"wins {count['better']} and loses {count['worse']} of {count.total()} "
+
+    speed = float(data("speed-domains")[-1]["Over the authors at 100"])
+    command = next(row["Figure"] for row in data("speed-other") if row["--only"] == "command")
+    paired = verdicts("paired", "paired 100", "against_aupo")
+    figures = " ".join(text("README.md").split())
+    assert f"makes {speed:.0f} times as many" in figures
+    assert f"is {command.removesuffix('×')} times as fast" in figures
+    assert f"on {paired['better']} of the {paired.total()} domains" in figures
+    assert f"and loses on {paired['worse'] or 'none'}." in figures
+    assert record(verdicts("prost", "PROST")) in figures
+    assert record(verdicts("control", "best at 1 s")) in figures
 
 
 def reference_table(heading):

@@ -52,7 +52,7 @@ PARTS = (
     "memory",
     "baseline",
 )
-_LONG_TABLES = ("domains", "rddl", "instances")
+_LONG_TABLES = ("domains", "rddl", "instances", "large", "startup")
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
