@@ -1,6 +1,5 @@
 """Files to a syntax tree. pyRDDLGym's own reader drops lines, so its errors cannot be placed."""
 
-import codecs
 import functools
 import re
 import threading
@@ -9,14 +8,10 @@ from typing import Any, NoReturn
 
 from jaxupo.errors import JaxupoError, import_extra
 from jaxupo.rddl.parsing.blocks import Block, assemble
+from jaxupo.text import quoted, read_text
 
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BLOCK = re.compile(r"(?<![\w-])(domain|non-fluents|instance)\s+([\w-]+)\s*\{")
+_ODD_SPACE = re.compile(r"[^\S\n]|[\ufeff\u200b\x1a\udca0]")  # the last is a code page's no-break
 _PARSER_LOCK = threading.Lock()  # the one parser keeps its position between calls
 
 
@@ -48,36 +43,20 @@ def parse_expression(text: str) -> Any:
 
 
 def has_instance(path: Path) -> bool:
-    return any(match[1] == "instance" for match in _BLOCK.finditer(read_text(path)))
+    return any(match[1] == "instance" for match in _BLOCK.finditer(_read_code(path)))
 
 
-def read_text(path: Path) -> str:
+def _read_code(path: Path) -> str:
     """The file without comments, with plain spaces and line ends, and its lines where they were."""
     try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise JaxupoError(f"Cannot read {path}: {error.strerror}.") from None
-    text = re.sub(r"\r+\n|\r", "\n", _decode(data))
-    text = re.sub(r"//.*", "", text)
-    return re.sub(r"[^\S\n]|[\ufeff\u200b\x1a]", " ", text)
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
-    data = data.removeprefix(codecs.BOM_UTF8)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # RDDL is ASCII outside its comments, so a wrong guess of code page changes no meaning.
-        return data.decode("cp1252", errors="replace")
+        text = re.sub(r"//.*", "", read_text(path))
+    except JaxupoError as error:
+        raise JaxupoError(f"{path}: {error}") from None
+    return _ODD_SPACE.sub(" ", text)
 
 
 def _parse_file(path: Path) -> list[Block]:
-    text = read_text(path)
+    text = _read_code(path)
     parser = _parser()
     try:
         with _PARSER_LOCK:
@@ -136,8 +115,8 @@ def _syntax_error(path: Path, text: str, error: _Unexpected) -> JaxupoError:
     line = _line_number(text, error.offset)
     source = text.split("\n")[line - 1].strip()
     return JaxupoError(
-        f"{path}, line {line}: syntax error at {str(error.text)!r} in {source[:120]!r}. "
-        "Correct this, or what comes just before it."
+        f"{path}, line {line}: syntax error at {quoted(str(error.text))} in "
+        f"{quoted(source[:120])}. Correct this, or what comes just before it."
     )
 
 

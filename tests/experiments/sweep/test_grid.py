@@ -55,13 +55,14 @@ def test_lists_are_axes(cells):
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         CLEAN.encode("cp1252"),
+        CLEAN.replace("café", "計画問題の表").encode("cp932"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(" ", "\u00a0"),
         CLEAN.title().replace("True", "true").replace("False", "false"),
         CLEAN.replace("std-filter", "STD_FILTER").replace("[1, 2]", "[1.0, 2, 1]"),
     ],
-    ids=["bom", "utf-16", "no bom", "cp1252", "crlf", "cr", "nbsp", "case", "spelling"],
+    ids=["bom", "utf-16", "no bom", "cp1252", "cp932", "crlf", "cr", "nbsp", "case", "spelling"],
 )
 def test_untidy_files_read_like_the_clean_one(cells, content):
     assert cells(content) == cells(CLEAN)
@@ -129,7 +130,8 @@ def test_domains_take_parameters(cells):
         (f"{BANDIT}std-filter = True", "line 2.*lower case"),
         (f"{BANDIT}agent = “mcts”", "straight quotes"),
         (f"{BANDIT}iterations = 16000000\ntrees = 1000", "bandit: This search needs"),
-        ('domains = "café.rddl"'.encode("cp1252"), "Save the file as UTF-8"),
+        ('domains = "café.rddl"'.encode("cp1252"), "'café.rddl' is not.*Save the file as UTF-8"),
+        (BANDIT.encode("utf-16")[:-1], "truncated data. Save it as UTF-8"),
     ],
 )
 def test_bad_input_is_named_before_any_work(tmp_path, content, message):
