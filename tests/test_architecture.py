@@ -22,7 +22,7 @@ LAYERS = [
     {"search"},
     {"agents"},
     {"choosing"},
-    {"planning"},
+    {"planning", "actors"},
     {"evaluation"},
     {"experiments", "explanation"},
     {"cli", "_exports"},

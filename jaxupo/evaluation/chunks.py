@@ -1,39 +1,33 @@
-"""How many episodes a device searches at once."""
+"""How many episodes a device decides in at once."""
 
 import math
 from typing import Any
 
 import jax
 
+from jaxupo.actors import Workload
 from jaxupo.host import devices
 from jaxupo.problem.calls import abstract_start
 from jaxupo.problem.domain import Domain
 from jaxupo.simulation.size import limit_bytes
-from jaxupo.simulation.task import Shape
 
 ONE_KERNEL_LANES = 64  # few enough to stay in the cache, and to wait little for the deepest
 _MANY_KERNEL_LANES = 256  # enough to hide each kernel's launch
 _CPU_BYTES = 128e6
-_STATES_HELD = 8  # by one search, in its loops and what they leave behind
+_STATES_HELD = 8  # by one lane, in its loops and what they leave behind
 _ACCELERATOR_SHARE = 0.25  # of the device's memory
 _VECTOR = 16  # chunks are whole SIMD vectors where they can be
 
 
-def largest_chunk(
-    device: Any, shape: Shape, trees: int, state_bytes: int, is_one_kernel: bool
-) -> int:
-    """The most episodes that `device` should search at once."""
-    is_accelerated = devices.is_accelerator(device)
-    held = _STATES_HELD * shape.batch * state_bytes
-    episode_bytes = trees * (shape.lane_bytes(is_accelerated) + held)
-    if is_accelerated:
+def largest_chunk(device: Any, workload: Workload, state_bytes: int) -> int:
+    """The most episodes in which `device` should decide at once."""
+    episode_bytes = max(workload.bytes + _STATES_HELD * workload.lanes * state_bytes, 1)
+    if devices.is_accelerator(device):
         budget = min(_ACCELERATOR_SHARE * devices.memory_bytes(device), limit_bytes())
-        fitting = min(shape.most_lanes(True) // trees, int(budget // episode_bytes))
+        fitting = min(workload.most_at_once, int(budget // episode_bytes))
         return max(fitting - fitting % _VECTOR * (fitting > _VECTOR), 1)
-    lanes = ONE_KERNEL_LANES if is_one_kernel else _MANY_KERNEL_LANES
-    fitting = min(
-        lanes // (trees * shape.batch), int(min(_CPU_BYTES, limit_bytes()) // episode_bytes)
-    )
+    lanes = ONE_KERNEL_LANES if workload.is_one_kernel else _MANY_KERNEL_LANES
+    fitting = min(lanes // workload.lanes, int(min(_CPU_BYTES, limit_bytes()) // episode_bytes))
     return 1 << max(fitting, 1).bit_length() - 1
 
 

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from jaxupo.choosing import settings_for
 from jaxupo.evaluation.evaluator import MAX_EPISODES, Evaluator
 from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.options import DEFAULT_EPISODES, Options
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy
@@ -50,9 +51,8 @@ def evaluate(
     own_guides = Guides(rollout_policy, leaf_value, prior)
     settings = settings_for(domain, options, own_guides)
     guides, params = own_guides.on(domain).taking_arrays(params)
-    evaluator = Evaluator(
-        domain, episodes, chunk_size=chunk_size, guides=guides, cache=cache, any_size=True
-    )
+    actor = PlanningActor(domain, settings, guides)
+    evaluator = Evaluator(domain, episodes, chunk_size=chunk_size, cache=cache, any_size=True)
     with tqdm(
         total=episodes,
         desc=domain.name,
@@ -60,7 +60,7 @@ def evaluate(
         leave=False,
         bar_format="{l_bar}{bar}| {n:.0f}/{total} episodes [{elapsed}<{remaining}]",
     ) as bar:
-        evaluator.compile(settings, params)
+        evaluator.compile(actor, params)
         bar.reset()
-        result = evaluator.play(settings, range(episodes), seed, params, bar.update)
-    return dataclasses.replace(result, agent=settings.agent)
+        result = evaluator.play(actor, range(episodes), seed, params, bar.update)
+    return dataclasses.replace(result, agent=actor.name)

@@ -3,13 +3,13 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxupo.agents import AGENTS
+from jaxupo.actors import Actor, Params, TracedOptions, Workload
 from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, reuse, rounds
@@ -20,15 +20,9 @@ from jaxupo.evaluation.program import Program, as_in_a_program, compile_program,
 from jaxupo.host.devices import compiler_options, is_accelerator, sooner_compiling
 from jaxupo.host.executables import uniquely_named
 from jaxupo.host.timer import Timer
-from jaxupo.planning import Plan, search_shape
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
-from jaxupo.settings import Settings
-from jaxupo.simulation.guides import Guides
-from jaxupo.simulation.model import Model, fit_one_kernel, step_cost
-from jaxupo.simulation.size import check_fits
-from jaxupo.simulation.task import Shape
-from jaxupo.simulation.tracing import traced_once
+from jaxupo.simulation.model import StepCost
 
 MAX_EPISODES = 100_000_000
 MAX_SEED = 2**64 - 1
@@ -39,20 +33,19 @@ Progress = Callable[[float], Any]  # is told of each fraction of an episode that
 class Job(NamedTuple):
     """The episodes with these numbers."""
 
-    settings: Settings
+    actor: Actor
     episodes: range
     seed: int
 
 
 class Evaluator:
-    """Plays one domain under many settings, compiling once for each shape of its arrays.
+    """Plays one domain with many actors, compiling once for each shape of its arrays.
 
     Programs are sized for `episodes` at a time, and any other number is played with the same ones.
 
     Args:
-        guides: As `Guides.on` gives them. By default the domain's own.
         mixed: Whether each episode has its own traced options, so that jobs can play together.
-        one_graph: Whether a GPU runs a search as one CUDA graph. By default the environment says.
+        one_graph: Whether a GPU runs a program as one CUDA graph. By default the environment says.
         cache: Whether programs are looked for on disk, and kept there.
         any_size: Whether a cached program may be sized for other `episodes` or nearby `seconds`.
     """
@@ -64,54 +57,52 @@ class Evaluator:
         *,
         chunk_size: int | None = None,
         devices: Sequence[Any] | None = None,
-        guides: Guides | None = None,
         mixed: bool = False,
         one_graph: bool | None = None,
         cache: bool = False,
         any_size: bool = False,
     ) -> None:
         self._uses_cache, self._any_size = checks.flag("cache", cache), any_size
-        self._guides = guides or Guides().on(domain)
         if chunk_size is not None:
             chunk_size = checks.whole_number("chunk_size", chunk_size, 1, MAX_EPISODES)
         self._domain, self._chunk_size, self._mixed = domain, chunk_size, mixed
         self._devices = list(devices or jax.local_devices())
+        self._is_accelerated = is_accelerator(self._devices[0])
         self._options = compiler_options(self._devices, one_graph)
         self._share = math.ceil(episodes / len(self._devices))  # of each device
-        self._programs: dict[Any, Program] = {}
+        self._programs: dict[Hashable, tuple[Program, Actor]] = {}
         self._compile_seconds = 0.0
 
-    def compile(self, settings: Settings, params: Any = None) -> Program:
-        """The program for these settings, compiled now if it is new."""
-        leaves, structure = jax.tree.flatten(params)
-        key = (settings.program_key(), structure, *map(jax.typeof, leaves))
-        if key not in self._programs:
+    def compile(self, actor: Actor, params: Params = None) -> Program:
+        """The program for this actor, compiled now if it is new."""
+        if (key := _program_key(actor, params)) not in self._programs:
             began = time.perf_counter()
             with jax.default_device(self._devices[0]):
-                self._programs[key] = self._find_or_build(settings, params)
+                # The actor is kept, so that no other function can take an id in its key.
+                self._programs[key] = self._find_or_build(actor, params), actor
             self._compile_seconds += time.perf_counter() - began
-        return self._programs[key]
+        return self._programs[key][0]
 
     def play(
         self,
-        settings: Settings,
+        actor: Actor,
         episodes: range,
         seed: int,
-        params: Any = None,
+        params: Params = None,
         on_progress: Progress = lambda episodes: None,
     ) -> Evaluation:
-        return self.play_together([Job(settings, episodes, seed)], params, on_progress)[0]
+        return self.play_together([Job(actor, episodes, seed)], params, on_progress)[0]
 
     def play_together(
-        self, jobs: Sequence[Job], params: Any, on_progress: Progress
+        self, jobs: Sequence[Job], params: Params, on_progress: Progress
     ) -> list[Evaluation]:
         """Jobs that share a program, as one batch. Each is charged the time of its decisions."""
         assert self._mixed or len(jobs) == 1
         for job in jobs:
             checks.whole_number("seed", job.seed, 0, MAX_SEED)
-        program, began = self.compile(jobs[0].settings, params), time.perf_counter()
+        program, began = self.compile(jobs[0].actor, params), time.perf_counter()
         shared = (
-            jobs[0].settings.as_arrays(),
+            jobs[0].actor.options(),
             jax.device_put(params, on_every_device(self._devices)),
         )
         ends = np.cumsum([len(job.episodes) for job in jobs])
@@ -143,120 +134,103 @@ class Evaluator:
         owners[seats] = own = np.searchsorted(ends, at, side="right")
         numbers[seats] = (np.array([job.episodes.stop for job in jobs]) - ends)[own] + at
         seeds = np.array([divmod(job.seed, 2**32) for job in jobs], np.uint32)[owners]
-        options = [job.settings.as_arrays() if self._mixed else None for job in jobs]
+        options = [job.actor.options() if self._mixed else None for job in jobs]
         return (seeds, numbers, jax.tree.map(lambda *each: np.stack(each)[owners], *options)), seats
 
-    def _find_or_build(self, settings: Settings, params: Any) -> Program:
-        domain, guides, devices = self._domain, self._guides, self._devices
-        cache = open_cache(domain, guides, params, devices) if self._uses_cache else None
+    def _find_or_build(self, actor: Actor, params: Params) -> Program:
+        domain, devices, seconds = self._domain, self._devices, actor.seconds
+        cache = open_cache(domain, actor.functions(), params, devices) if self._uses_cache else None
         if cache is None:
-            return with_fallback(lambda: self._build(settings, params, self._share))[0]
-        share = self._cached_share(settings, cache)
-        timer = settings.seconds and Timer(settings.seconds)
+            return with_fallback(lambda: self._build(actor, params, self._share))[0]
+        share = self._cached_share(actor, cache)
+        timer = Timer(seconds) if seconds else None
 
-        def build() -> tuple[Program, Any]:
-            program, cost = with_fallback(lambda: self._build(settings, params, share, timer, True))
+        def build() -> tuple[Program, StepCost]:
+            program, cost = with_fallback(lambda: self._build(actor, params, share, timer, True))
             return program.to_save(devices), cost
 
-        def shape_for(seconds: float, cost: Any) -> Shape:
-            return search_shape(domain, settings.replace(seconds=seconds), guides, cost=cost)
-
-        options = jax.tree.map(np.shape, settings.as_arrays().replace(seconds=None))
-        description = "episodes", options, share, self._chunk_size, self._mixed, self._options
-        if timer and self._any_size:
-            program = reuse.timed_program(cache, settings.seconds, description, shape_for, build)
+        sizes = share, self._chunk_size, self._mixed
+        description = "episodes", actor.description(), sizes, self._options
+        if seconds and self._any_size:
+            program = reuse.timed_program(cache, seconds, description, actor.is_served_by, build)
         else:
-            program = cache.get_or_build(build, description, settings.seconds)[0]
+            program = cache.get_or_build(build, description, seconds)[0]
         return program.timed_by(timer) if timer else program
 
-    def _cached_share(self, settings: Settings, cache: ModelCache) -> int:
+    def _cached_share(self, actor: Actor, cache: ModelCache) -> int:
         """The episodes of each device that a cached program is sized for."""
-        if settings.seconds is not None:
+        if actor.seconds is not None:
             return 1  # it plays one at a time
-        device, share, chosen = self._devices[0], self._share, self._chunk_size
-        if not self._any_size or is_accelerator(device):
+        share, chosen = self._share, self._chunk_size
+        if not self._any_size or self._is_accelerated:
             return share
         if chosen is not None:
             return max(reuse.COMMON_SHARE, chosen) if chosen <= share else share
-        shape, horizon = search_shape(self._domain, settings, self._guides), self._domain.horizon
-        chunk = chunks.largest_chunk(device, shape, settings.trees, 0, is_one_kernel=False)
-        padding = reuse.affordable_padding(shape, settings, horizon, cache.step_seconds)
-        return reuse.padded_share(share, chunk, padding)
+        workload = actor.workload(is_accelerated=False)._replace(is_one_kernel=False)
+        chunk = chunks.largest_chunk(self._devices[0], workload, state_bytes=0)
+        episode_seconds = self._domain.horizon * workload.steps * cache.step_seconds
+        return reuse.padded_share(share, chunk, reuse.affordable_padding(episode_seconds))
 
-    def _chunk_for(self, settings: Settings, shape: Shape, model: Model | None, share: int) -> int:
-        if settings.seconds is not None:
+    def _chunk_for(self, actor: Actor, workload: Workload, share: int) -> int:
+        if actor.seconds is not None:
             return 1  # the time is that of a decision made alone
         if self._chunk_size is not None:
             return min(self._chunk_size, share)
-        largest = chunks.largest_chunk(
-            self._devices[0],
-            shape,
-            settings.trees,
-            chunks.state_bytes(self._domain),
-            fit_one_kernel(model or (), chunks.ONE_KERNEL_LANES),
-        )
+        largest = chunks.largest_chunk(self._devices[0], workload, chunks.state_bytes(self._domain))
         return chunks.even_chunk(share, largest)
+
+    def _prepare(self, actor: Actor, params: Params, share: int) -> tuple[Actor, Workload, int]:
+        """The prepared actor, its workload, and the size of its chunks."""
+        guess = self._chunk_for(actor, actor.workload(self._is_accelerated), share)
+        with as_in_a_program(self._devices):
+            actor = actor.prepared(params, guess)
+        workload = actor.workload(self._is_accelerated)
+        chunk_size = self._chunk_for(actor, workload, share)
+        actor.check_fits(chunk_size)
+        return actor, workload, chunk_size
 
     def _build(
         self,
-        settings: Settings,
-        params: Any,
+        actor: Actor,
+        params: Params,
         share: int,
         timer: Timer | None = None,
         to_save: bool = False,
-    ) -> tuple[Program, Any]:
-        """A program for `share` episodes on each device, and a timed one's `step_cost`."""
-        domain, model, tracer = self._domain, None, None
-        shape = search_shape(domain, settings, self._guides)
-        say_compiling(domain, settings)
-        if AGENTS[settings.agent].search is not None:
-            lanes = self._chunk_for(settings, shape, None, share) * settings.trees * shape.batch
-            with as_in_a_program(self._devices):
-                model, tracer = traced_once(domain, self._guides, params, lanes)
-        chunk_size = self._chunk_for(settings, shape, model, share)
-        check_fits(shape, chunk_size * settings.trees)
-
-        def plan_for(own: Settings, handle: Any = None) -> Plan:
-            return Plan(domain, own, self._guides, tracer=tracer, timer=handle)
+    ) -> tuple[Program, StepCost]:
+        """A program for `share` episodes on each device, and the cost that has sized it."""
+        domain, devices = self._domain, self._devices
+        say_compiling(actor.name, domain)
+        actor, workload, chunk_size = self._prepare(actor, params, share)
 
         def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> Any:
             common, params, *handle = shared
-            return rounds.play_rounds(
-                domain,
-                lambda own: plan_for(own or common, *handle),
-                chunk_size,
-                block,
-                times,
-                params,
-            )
 
-        def empty_memory(state: Any) -> Any:
-            return plan_for(settings).empty_memory(state, params) if settings.memory else None
+            def actor_for(own: TracedOptions) -> Actor:
+                return actor.with_options(common if own is None else own, *handle)
+
+            return rounds.play_rounds(domain, actor_for, chunk_size, block, times, params)
 
         # One chunk fills an accelerator's share of memory, and its calls are long already.
-        # Memories are as large as trees, and a timed call should be short.
-        is_large = is_accelerator(self._devices[0]) or settings.memory or settings.seconds
+        # The memories of one chunk stay in place, and a timed call should be short.
+        is_large = self._is_accelerated or workload.has_large_memory or actor.seconds
         most = 1 if is_large else rounds.CHUNKS_PER_CALL
-        size = chunk_size * min(math.ceil(share / chunk_size), most) * len(self._devices)
-        entries, _ = self.entries([Job(settings, range(1), 0)], range(1), size)
-        start, shared = (
-            jax.vmap(functools.partial(rounds.start, domain, empty_memory)),
-            (settings.as_arrays(), params, *([timer.handle()] if timer else [])),
-        )
+        size = chunk_size * min(math.ceil(share / chunk_size), most) * len(devices)
+        entries, _ = self.entries([Job(actor, range(1), 0)], range(1), size)
+        start = jax.vmap(functools.partial(rounds.start, domain, actor))
+        shared = actor.options(), params, *([timer.handle()] if timer else [])
         starting = uniquely_named(start) if to_save else start
         playing = uniquely_named(play_rounds) if to_save else play_rounds
         options = self._options
-        if chunk_size == 1 < shape.batch and fit_one_kernel(model or (), shape.batch):
-            options = options | sooner_compiling(self._devices)
-        program = compile_program(self._devices, starting, playing, entries, shared, options)
-        return program, step_cost(model) if model and timer else None
+        if chunk_size == 1 and workload.has_small_kernels:
+            options = options | sooner_compiling(devices)
+        return compile_program(devices, starting, playing, entries, shared, options), workload.cost
 
     def _play_block(
         self,
         program: Program,
         jobs: Sequence[Job],
         places: range,
-        shared: tuple[Settings, Any],
+        shared: tuple[TracedOptions, Params],
         on_progress: Progress,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each episode's return, decisions and iterations."""
@@ -278,6 +252,14 @@ class Evaluator:
             if end == horizon:
                 break
         return returns, lengths, iterations
+
+
+def _program_key(actor: Actor, params: Params) -> Hashable:
+    """Equal for actors that share a program in this process."""
+    functions, places = jax.tree.flatten(actor.functions(), is_leaf=callable)
+    leaves, structure = jax.tree.flatten((actor.options(), params))
+    arguments = structure, *map(jax.typeof, leaves)
+    return actor.description(), actor.seconds, places, *map(id, functions), arguments
 
 
 def _of_episodes(record: rounds.Record, seats: np.ndarray, steps: range) -> rounds.Record:

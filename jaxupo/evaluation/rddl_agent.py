@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
-from jaxupo.evaluation.caching import ModelCache, compiled_plan, devices_of, open_cache
+from jaxupo.evaluation.caching import ModelCache, open_cache
+from jaxupo.evaluation.compiled_plan import compiled_plan, devices_of
 from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.planning import Plan, planner
 from jaxupo.problem import checks

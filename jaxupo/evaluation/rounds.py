@@ -8,25 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxupo.actors import Actor, Memory, Params, TracedOptions
 from jaxupo.compiler.lanes.batching import map_lanes
 from jaxupo.compiler.lanes.forms import by_platform
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.evaluation.legality import has_room
-from jaxupo.planning import Plan
 from jaxupo.problem.calls import as_state, checked_legal_actions, checked_step
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import Action, boxes
-from jaxupo.settings import Settings
 
-# A call searches up to this many chunks: that many in one round, or fewer in several. Each call
-# maps its trees' memory afresh, which would take a tenth of the time if it served one chunk.
+# A call decides in up to this many chunks: that many in one round, or fewer in several. Each call
+# maps its working memory afresh, which would take a tenth of the time if it served one chunk.
 CHUNKS_PER_CALL = 32
 _MOST_ROUNDS = 8  # in a call, so that progress shows and an interruption is soon heard
-_RESET, _WORLD, _PLANNER = range(3)  # an episode's independent streams
+_RESET, _WORLD, _ACTOR = range(3)  # an episode's independent streams
 
-PlanFor = Callable[[Settings | None], Plan]
+ActorFor = Callable[[TracedOptions], Actor]  # of an episode's `options`
 
 
 class Block(NamedTuple):
@@ -35,15 +34,15 @@ class Block(NamedTuple):
     Attributes:
         stream: The episode's randomness, which depends only on the seed and its number.
         running: bool[E], false once `step` has said `done`, or no listed action is legal.
-        settings: The episode's own traced options, or None if all share theirs.
-        memory: The planner's, or None.
+        options: The episode's own traced options, or None if all share theirs.
+        memory: The actor's, or None.
     """
 
     stream: Stream
     state: State
     running: jax.Array
-    settings: Settings | None
-    memory: Any
+    options: TracedOptions
+    memory: Memory
 
 
 class Legality(NamedTuple):
@@ -63,9 +62,9 @@ class Record(NamedTuple):
 
     Attributes:
         played: bool, whether the episode took a step.
-        finite: bool, false if its search met a NaN or infinite reward.
+        finite: bool, false if its actor met a NaN or infinite reward.
         rewards: float, 0 where it took no step.
-        iterations: int32, of its search.
+        iterations: int32, as its actor reports.
         legality: None for listed actions.
     """
 
@@ -77,30 +76,35 @@ class Record(NamedTuple):
 
 
 class _Choice(NamedTuple):
-    """What playing needs of a `Decision`."""
+    """What an actor gives in one episode."""
 
     action: Action
     finite: jax.Array
     iterations: jax.Array
-    memory: Any
+    memory: Memory
     legality: Legality | None
 
 
 def start(
     domain: Domain,
-    empty_memory: Callable[[State], Any],
+    actor: Actor,
     seed: jax.Array,
     episode: jax.Array,
-    settings: Settings | None,
+    options: TracedOptions,
 ) -> Block:
     """One episode's entry in a block. `seed` is uint32[2]; a negative `episode` is padding."""
     stream = Stream(seed[0], seed[1]).stirred().fold(episode)
     state = as_state(domain.reset(threefry_key(stream.fold(_RESET))))
-    return Block(stream, state, episode >= 0, settings, empty_memory(state))
+    return Block(stream, state, episode >= 0, options, actor.init(state))
 
 
 def play_rounds(
-    domain: Domain, plan_for: PlanFor, chunk_size: int, block: Block, times: jax.Array, params: Any
+    domain: Domain,
+    actor_for: ActorFor,
+    chunk_size: int,
+    block: Block,
+    times: jax.Array,
+    params: Params,
 ) -> tuple[Block, Record]:
     """Play the rounds from `times[0]` up to `times[1]`, as many as a record holds at most."""
     step = by_platform(jax.vmap(functools.partial(_step, domain), in_axes=(0, 0, None)))
@@ -111,7 +115,7 @@ def play_rounds(
         block, record = carry
         if is_listed:
             block = block._replace(running=block.running & can_act(block.state))
-        decide = functools.partial(_decide, domain, plan_for, time, params)
+        decide = functools.partial(_decide, domain, actor_for, time, params)
         choice = _in_chunks(decide, block, chunk_size, _no_choice(domain, block))
         after, rewards = step(block._replace(memory=None), choice.action, time)
         after = after._replace(memory=choice.memory)
@@ -134,7 +138,7 @@ def play_rounds(
 
 
 def _no_choice(domain: Domain, block: Block) -> _Choice:
-    """What an episode keeps if it is not searched."""
+    """What an episode keeps if it makes no decision."""
     size, space = len(block.running), domain.action_space
     zeros, yes = jnp.zeros(size, jnp.int32), jnp.ones(size, bool)
     if space is None:
@@ -158,7 +162,7 @@ def _in_chunks(
         # No CPU kernel can hold a sort. Without one, newer XLA merges this loop and its searches
         # into a single kernel, which runs about 15% longer.
         lanes = jnp.sort(lax.dynamic_slice_in_dim(order, chunk * chunk_size, chunk_size))
-        if block.memory is not None:  # there is then one chunk, and its memories stay in place
+        if block.memory is not None and chunk_size == len(order):  # the memories stay in place
             return map_lanes(decide, block._replace(memory=results.memory))
         found = map_lanes(decide, jax.tree.map(lambda leaf: take(leaf, lanes), block))
         return jax.tree.map(lambda old, new: old.at[lanes].set(new), results, found)
@@ -167,15 +171,17 @@ def _in_chunks(
 
 
 def _decide(
-    domain: Domain, plan_for: PlanFor, time: jax.Array, params: Any, episode: Block
+    domain: Domain, actor_for: ActorFor, time: jax.Array, params: Params, episode: Block
 ) -> _Choice:
-    key = threefry_key(episode.stream.fold(_PLANNER).fold(time))
+    key = threefry_key(episode.stream.fold(_ACTOR).fold(time))
     steps_left = jnp.where(episode.running, domain.horizon - time, 0)
-    decision = plan_for(episode.settings)(key, episode.state, steps_left, params, episode.memory)
+    actor = actor_for(episode.options)
+    action, memory, info = actor.act(key, episode.state, steps_left, params, episode.memory)
+    is_finite, iterations = jnp.asarray(info.is_finite), jnp.asarray(info.iterations, jnp.int32)
     legality = None
     if domain.action_space is not None:
-        legality = Legality(decision.legal | ~episode.running, has_room(domain, episode.state))
-    return _Choice(decision.action, decision.finite, decision.iterations, decision.memory, legality)
+        legality = Legality(info.is_legal | ~episode.running, has_room(domain, episode.state))
+    return _Choice(action, is_finite, iterations, memory, legality)
 
 
 def _step(

@@ -12,6 +12,7 @@ from jaxupo.agents import make_settings
 from jaxupo.compiler.lanes.forms import forcing_accelerator_form
 from jaxupo.evaluation.evaluator import Evaluator
 from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.problem.registry import make
 
 MACHINES, HORIZON, ITERATIONS = 10, 6, 50  # of SysAdmin: short, so that it compiles quickly
@@ -48,11 +49,11 @@ class _Side:
 
     def play(self, episodes: int, agent: str = "aupo", one_graph: bool = False) -> Evaluation:
         domain = make("sysadmin", machines=MACHINES, horizon=HORIZON)
-        settings = make_settings(agent, iterations=ITERATIONS)
+        actor = PlanningActor(domain, make_settings(agent, iterations=ITERATIONS))
         with forcing_accelerator_form() if self.is_forced else contextlib.nullcontext():
             evaluator = Evaluator(domain, episodes, devices=[self.device], one_graph=one_graph)
-            evaluator.play(settings, range(episodes), seed=0)  # the first run also loads kernels
-            return evaluator.play(settings, range(episodes), seed=0)
+            evaluator.play(actor, range(episodes), seed=0)  # the first run also loads kernels
+            return evaluator.play(actor, range(episodes), seed=0)
 
 
 def findings() -> Iterator[Comparison | Timing]:

@@ -14,7 +14,8 @@ from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
 from jaxupo.errors import JaxupoError, counted, non_finite_reward
-from jaxupo.evaluation.caching import compiled_plan, devices_of, open_cache
+from jaxupo.evaluation.caching import open_cache
+from jaxupo.evaluation.compiled_plan import compiled_plan, devices_of
 from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.explanation.replay import replay
 from jaxupo.planning import Plan

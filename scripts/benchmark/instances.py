@@ -4,6 +4,7 @@ import time
 
 import jaxupo
 from jaxupo.agents import make_settings
+from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.rddl.ground import terms
 from jaxupo.rddl.ground.problem import ground_problem, quiet
 from jaxupo.rddl.parsing import reading, sources
@@ -30,11 +31,11 @@ def measure(name: str, instance: int) -> Row:
     began = time.perf_counter()
     domain = jaxupo.make(f"rddl:{problem}", instance=instance, horizon=_HORIZON)
     evaluator = throughput.one_device(domain, _EPISODES)
-    evaluator.compile(settings)
+    evaluator.compile(actor := PlanningActor(domain, settings))
     ready = time.perf_counter() - began
     turns: list[float] = []
     while len(turns) < _TURNS and time.perf_counter() - began - ready < 3:
-        turns.append(timing.seconds_an_iteration(evaluator, settings, _EPISODES))
+        turns.append(timing.seconds_an_iteration(evaluator, actor, _EPISODES))
     return {
         "actions": domain.num_actions,
         "expressions": ground_expressions(problem, instance),

@@ -10,6 +10,7 @@ import numpy as np
 import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.evaluation.evaluator import Evaluator
+from jaxupo.evaluation.planning_actor import PlanningActor
 from scripts.benchmark import throughput, timing
 from scripts.benchmark.timing import Row
 from scripts.competitions import COMPETITION, NAMES_2018
@@ -48,8 +49,9 @@ def ordinary_sysadmin() -> jaxupo.Domain:
 
 
 @functools.cache
-def _built_in(episodes: int) -> Evaluator:
-    return throughput.one_device(jaxupo.make("sysadmin", horizon=_HORIZON), episodes)
+def _built_in(episodes: int) -> tuple[Evaluator, PlanningActor]:
+    domain = jaxupo.make("sysadmin", horizon=_HORIZON)
+    return throughput.one_device(domain, episodes), PlanningActor(domain, _SETTINGS)
 
 
 def measure(problem: str, episodes: int) -> Row:
@@ -57,11 +59,11 @@ def measure(problem: str, episodes: int) -> Row:
     began = time.perf_counter()
     domain = jaxupo.make(name, horizon=_HORIZON, **({"instance": instance} if instance else {}))
     evaluator = throughput.one_device(domain, episodes)
-    evaluator.compile(_SETTINGS)
+    evaluator.compile(actor := PlanningActor(domain, _SETTINGS))
     ready = time.perf_counter() - began
     turns: list[list[float]] = []
     while len(turns) < 5 and time.perf_counter() - began - ready < 3:
-        pair = evaluator, _built_in(episodes)
-        turns.append([timing.seconds_an_iteration(each, _SETTINGS, episodes) for each in pair])
+        pair = (evaluator, actor), _built_in(episodes)
+        turns.append([timing.seconds_an_iteration(*each, episodes) for each in pair])
     ratio = timing.median_ratio(*zip(*turns, strict=True))
     return {"actions": domain.num_actions, "over built-in": ratio, "ready": ready}

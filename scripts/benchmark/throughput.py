@@ -14,10 +14,10 @@ from jaxupo.agents import make_settings
 from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.evaluation.evaluator import Evaluator
 from jaxupo.evaluation.evaluator import Job as Episodes
+from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.host.devices import compiler_options
 from jaxupo.problem.calls import as_state
 from jaxupo.problem.hashing import Stream, below
-from jaxupo.settings import Settings
 from jaxupo.simulation.model import Model
 from jaxupo.simulation.tracing import trace_model
 from scripts.benchmark import timing
@@ -35,8 +35,8 @@ def measure(name: str, episodes: int, authors: Authors | None) -> Row:
     evaluator = one_device(domain, episodes)
     row: Row = {"domain": name}
     for budget in BUDGETS:
-        settings = make_settings(iterations=budget)
-        result = evaluator.play(settings, range(episodes), seed=0)
+        actor = PlanningActor(domain, make_settings(iterations=budget))
+        result = evaluator.play(actor, range(episodes), seed=0)
         row[f"ours {budget}"] = result.run_seconds / result.decisions
         row[f"return {budget}"] = result.mean_return, result.ci99
         if authors is not None:
@@ -44,7 +44,7 @@ def measure(name: str, episodes: int, authors: Authors | None) -> Row:
         if budget == BUDGETS[0]:
             row["rollout"] = _bare_step(domain, episodes) * _mean_steps_left(result, domain.horizon)
         if budget in RIVALS:
-            row |= _beside_aupo(evaluator, domain.horizon, budget, episodes)
+            row |= _beside_aupo(evaluator, domain, budget, episodes)
     return row
 
 
@@ -57,24 +57,24 @@ def episode_count(episodes: int, horizon: int) -> int:
     return episodes * (32 if horizon == 1 else 1)
 
 
-def one_round(evaluator: Evaluator, settings: Settings, episodes: int, horizon: int) -> Job:
+def one_round(evaluator: Evaluator, actor: PlanningActor, episodes: int) -> Job:
     """One decision in each episode, from the first state with half the horizon to go."""
-    program = evaluator.compile(settings)
-    jobs = [Episodes(settings, range(episodes), 0)]
+    program = evaluator.compile(actor)
+    jobs = [Episodes(actor, range(episodes), 0)]
     block = program.start(
         *evaluator.entries(jobs, range(min(episodes, program.size)), program.size)[0]
     )
-    shared = settings.as_arrays(), None
-    times = horizon // 2 + np.arange(2, dtype=np.int32)
+    shared = actor.options(), None
+    times = actor.domain.horizon // 2 + np.arange(2, dtype=np.int32)
     job = functools.partial(program.play_rounds, block, times, shared)
     jax.block_until_ready(job())
     return job
 
 
-def _beside_aupo(evaluator: Evaluator, horizon: int, budget: int, episodes: int) -> Row:
+def _beside_aupo(evaluator: Evaluator, domain: jaxupo.Domain, budget: int, episodes: int) -> Row:
     jobs = {
         agent: one_round(
-            evaluator, make_settings(agent=agent, iterations=budget), episodes, horizon
+            evaluator, PlanningActor(domain, make_settings(agent, iterations=budget)), episodes
         )
         for agent in ("aupo", *RIVALS[budget])
     }
@@ -122,7 +122,7 @@ def growth(episodes: int) -> Row:
     evaluator = one_device(domain, episodes)
     jobs = {
         str(budget): one_round(
-            evaluator, make_settings(iterations=budget), episodes, domain.horizon
+            evaluator, PlanningActor(domain, make_settings(iterations=budget)), episodes
         )
         for budget in (1000, 10_000)
     }

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxupo.evaluation.evaluator import Evaluator
-from jaxupo.settings import Settings
+from jaxupo.evaluation.planning_actor import PlanningActor
 
 Row = dict[str, Any]
 Job = Callable[[], Any]
@@ -33,9 +33,9 @@ def median_ratio(numerators: Iterable[float], denominators: Iterable[float]) -> 
     return statistics.median(a / b for a, b in zip(numerators, denominators, strict=True))
 
 
-def seconds_an_iteration(evaluator: Evaluator, settings: Settings, episodes: int) -> float:
-    result = evaluator.play(settings, range(episodes), seed=0)
-    return result.run_seconds / result.decisions / settings.iterations
+def seconds_an_iteration(evaluator: Evaluator, actor: PlanningActor, episodes: int) -> float:
+    result = evaluator.play(actor, range(episodes), seed=0)
+    return result.run_seconds / result.decisions / actor.settings.iterations
 
 
 def compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Job:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 import jaxupo
 from jaxupo.agents import make_settings
+from jaxupo.evaluation.planning_actor import PlanningActor
 from scripts.benchmark import throughput, timing
 from scripts.benchmark.timing import Row
 
@@ -47,9 +48,10 @@ MODELS = {"sysadmin": sysadmin, "walk": walk}
 def measure(model: str, agent: str) -> Row:
     """Seconds an iteration, in 64 whole episodes."""
     settings = make_settings(agent, iterations=_BUDGET)
+    domains = {actions: MODELS[model](actions) for actions in (_FEW, _MANY)}
     return {
         str(actions): timing.seconds_an_iteration(
-            throughput.one_device(MODELS[model](actions), 64), settings, 64
+            throughput.one_device(domain, 64), PlanningActor(domain, settings), 64
         )
-        for actions in (_FEW, _MANY)
+        for actions, domain in domains.items()
     }

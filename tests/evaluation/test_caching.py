@@ -1,6 +1,7 @@
 """Planners from the cache play as those that are compiled, and a stale one is never run."""
 
 import dataclasses
+import inspect
 import logging
 import warnings
 from types import SimpleNamespace
@@ -12,10 +13,12 @@ import pytest
 from scipy import stats
 
 import jaxupo
-from jaxupo.evaluation import reuse
+from jaxupo.agents import make_settings
+from jaxupo.evaluation import planning_actor, reuse
 from jaxupo.evaluation.caching import open_cache
 from jaxupo.evaluation.outcome import half_width_99
 from jaxupo.host import clock
+from jaxupo.problem.constraints import Constraints
 from jaxupo.simulation.guides import Guides
 
 
@@ -90,36 +93,159 @@ def test_a_changed_constant_is_played_even_by_a_jitted_step():
     np.testing.assert_array_equal(at_random(domain).returns, 2 * before)
 
 
-def test_every_part_of_a_model_is_in_its_key():
-    def real(low=0.0, **fields):
-        box = jaxupo.Box(low, 1.0, (), default=fields.pop("default", 0))
-        return paying(num_actions=None, action_space=box, **fields)
+def key_of(domain, guides=Guides(), params=None):
+    """That of a planner's programs, or None if they are not kept."""
+    actor = planning_actor.PlanningActor(domain, make_settings(), guides)
+    cache = open_cache(domain, actor.functions(), params, jax.devices())
+    return cache and cache.model
 
+
+def in_space(space=None, **fields):
+    def step(key, state, action):
+        return state, 0.0, False
+
+    usual = {"num_actions": None, "action_space": space or jaxupo.Box(0, 1, ()), "step": step}
+    return paying(**usual | fields)
+
+
+def in_box(**fields):
+    return in_space(jaxupo.Box(**{"low": 0, "high": 9, "shape": ()} | fields))
+
+
+def constrained(**fields):
+    usual = {"test": lambda *_: True, "complete": lambda *_: (0.0, True), "allowed": lambda _: True}
+    return in_space(is_legal=Constraints(**usual | fields))
+
+
+# For each field, a value that depends on n, which is 1 or 2.
+CHANGES = {
+    jaxupo.Domain: {
+        "num_actions": lambda n: n,
+        "horizon": lambda n: n,
+        "reset": lambda n: lambda key: jnp.int32(n),
+        "step": lambda n: lambda key, state, action: (state + n, 0.0, False),
+        "legal_actions": lambda n: lambda state: jnp.arange(2) < n,
+        "discount": lambda n: 1 / n,
+        "lookahead": lambda n: n,
+        "state_identity": lambda n: lambda state: state // n,
+        "prior": lambda n: lambda state, params: n * jnp.arange(2.0),
+        "leaf_value": lambda n: lambda state, steps_left, params: n * steps_left,
+        "action_space": lambda n: {"ab"[n - 1]: jaxupo.Box(0, 1)},
+        "is_legal": lambda n: lambda state, action: action < n,
+    },
+    Guides: {
+        "rollout_policy": lambda n: lambda key, state, params: state % n,
+        "leaf_value": lambda n: lambda state, steps_left, params: n * steps_left,
+        "prior": lambda n: lambda state, params: n * jnp.arange(2.0),
+    },
+    Constraints: {
+        "test": lambda n: lambda state, action: action < n,
+        "complete": lambda n: lambda state, vector: (vector[0] / n, True),
+        "allowed": lambda n: lambda state: state[None] < n,
+    },
+    jaxupo.Box: {
+        "low": lambda n: lambda state: state / n,
+        "high": lambda n: n,
+        "shape": lambda n: (n,),
+        "dtype": lambda n: (np.int32, np.float32)[n - 1],
+        "default": lambda n: n,
+    },
+    jaxupo.Discrete: {"n": lambda n: n, "start": lambda n: n},
+    jaxupo.MultiBinary: {
+        "n": lambda n: n,
+        "mask": lambda n: lambda state: jnp.arange(2) < n,
+        "dtype": lambda n: (np.int8, bool)[n - 1],
+        "default": lambda n: n - 1,
+    },
+    jaxupo.MultiDiscrete: {
+        "nvec": lambda n: [1 + n],
+        "dtype": lambda n: (np.int8, np.int32)[n - 1],
+        "start": lambda n: n,
+        "mask": lambda n: np.array([[True, True, n == 1]]),
+        "default": lambda n: n,
+    },
+}
+FOR_PEOPLE = {
+    "name": "other",
+    "action_names": ["stay", "go"],
+    "make_state": int,
+    "show_state": str,
+    "show_action": str,
+    "nan_advice": "Look.",
+}
+KEY_WITH = {
+    jaxupo.Domain: lambda **own: key_of(
+        (in_space if {"action_space", "is_legal"} & set(own) else paying)(**own)
+    ),
+    Guides: lambda **own: key_of(paying(), Guides(**own)),
+    Constraints: lambda **own: key_of(constrained(**own)),
+    jaxupo.Box: lambda **own: key_of(in_box(**own)),
+    jaxupo.Discrete: lambda **own: key_of(in_space(jaxupo.Discrete(**{"n": 2, "start": 1} | own))),
+    jaxupo.MultiBinary: lambda **own: key_of(in_space(jaxupo.MultiBinary(**{"n": 2} | own))),
+    jaxupo.MultiDiscrete: lambda **own: key_of(
+        in_space(jaxupo.MultiDiscrete(**{"nvec": [3]} | own))
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", CHANGES)
+def test_each_field_changes_the_key(kind):
+    for name in inspect.signature(kind).parameters.keys() - FOR_PEOPLE.keys():
+        first, second, again = (KEY_WITH[kind](**{name: CHANGES[kind][name](n)}) for n in (1, 2, 1))
+        assert None not in (first, second) and first == again != second, name
+
+
+def test_what_is_for_people_changes_no_key():
+    assert key_of(paying(**FOR_PEOPLE)) == key_of(paying()) is not None
+
+
+def test_the_shapes_of_params_are_in_the_key_and_their_values_are_not():
+    keys = [key_of(paying(), params=each) for each in (np.zeros(1), np.ones(1), np.zeros(2))]
+    assert keys[0] == keys[1] != keys[2]
+
+
+def test_a_bound_that_is_not_traced_counts_beyond_float32():
+    below, at = (key_of(in_box(high=lambda _, x=x: x, dtype=int)) for x in (3 - 1e-9, 3.0))
+    assert None is not below != at
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Extended(jaxupo.Domain):
+    more: object = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Holder:
+    value: object
+
+
+class CallableHolder(Holder):
+    def __call__(self, state):
+        return state
+
+
+def extended(more):
+    return Extended(**vars(paying()), more=more)
+
+
+def test_a_new_field_with_a_value_is_in_the_key():
     def keys():
-        domains = [paying(), paying(lambda: 2.0), real(), real(0.5), real(default=1)]
-        domains += [paying(num_actions=3), paying(horizon=3), paying(discount=0.5)]
-        domains += [paying(lookahead=1), paying(step=lambda key, state, action: (state, 0, False))]
-        guides = []
-        for n in (1, 2):
-            domains += [
-                paying(reset=lambda key, n=n: jnp.int32(n)),
-                paying(legal_actions=lambda state, n=n: jnp.arange(2) < n),
-                paying(state_identity=lambda state, n=n: state // n),
-                real(lambda state, n=n: state / n),
-                real(is_legal=lambda state, action, n=n: action < n),
-            ]
-            guides += [
-                Guides(rollout_policy=lambda key, state, params, n=n: state % n),
-                Guides(leaf_value=lambda state, steps, params, n=n: n * steps),
-                Guides(prior=lambda state, params, n=n: n * jnp.arange(2.0)),
-            ]
-        models = [(each, Guides(), None) for each in domains]
-        models += [(paying(), each, None) for each in guides]
-        models += [(paying(), Guides(), np.zeros(n)) for n in (1, 2)]
-        return [open_cache(*model, jax.devices()).model for model in models]
+        values = [None, 1, 2, "1", np.zeros(3), np.ones(3), Holder(1), Holder({"a": [Holder(2)]})]
+        return [key_of(extended(value)) for value in values]
 
     first = keys()
-    assert len(set(first)) == len(first) and keys() == first
+    assert None not in first and len(set(first)) == len(first) and keys() == first
+
+
+@pytest.mark.parametrize("more", [jnp.negative, Holder([abs]), CallableHolder(1), object()])
+def test_a_new_field_with_a_function_or_an_object_leaves_no_key(more):
+    assert key_of(extended(more)) is None
+
+
+def test_a_model_without_a_key_is_played_and_not_kept(folder):
+    returns = at_random(extended(lambda state: state)).returns
+    assert list(folder.iterdir()) == []
+    np.testing.assert_array_equal(returns, at_random(paying()).returns)
 
 
 @pytest.mark.parametrize("name", jaxupo.domain_names())
@@ -154,15 +280,19 @@ def test_a_timed_program_keeps_the_time_of_each_run(compiles, monkeypatch):
 
 
 @pytest.mark.parametrize(("is_room_cheap", "for_less"), [(True, 0.02), (False, 0.01)])
-def test_a_program_serves_nearby_times_and_those_that_give_its_shape(is_room_cheap, for_less):
+def test_a_program_serves_nearby_times_and_those_that_give_its_shape(
+    is_room_cheap, for_less, monkeypatch
+):
     cache = open_cache(paying(), Guides(), None, jax.devices())
 
-    def shape_for(seconds, cost):
-        return SimpleNamespace(size=min(seconds, cost), is_room_cheap=is_room_cheap)
+    def search_shape(domain, settings, guides, cost):
+        return SimpleNamespace(size=min(settings.seconds, cost), is_room_cheap=is_room_cheap)
 
     def sized_for(seconds):
-        return reuse.timed_program(cache, seconds, "", shape_for, lambda: (seconds, 5))
+        serves = planning_actor.PlanningActor(paying(), make_settings(seconds=seconds)).is_served_by
+        return reuse.timed_program(cache, seconds, "", serves, lambda: (seconds, 5))
 
+    monkeypatch.setattr(planning_actor, "search_shape", search_shape)
     asked = 0.02, 0.05, 0.01, 0.1, 0.1, 10, 1000
     assert list(map(sized_for, asked)) == [0.02, 0.02, for_less, 0.1, 0.1, 10, 10]
 

@@ -8,7 +8,7 @@ import pytest
 import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.evaluation import chunks
-from jaxupo.planning import search_shape
+from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.simulation.guides import Guides
 from jaxupo.simulation.model import fit_one_kernel
 from jaxupo.simulation.tracing import traced_once
@@ -17,12 +17,9 @@ CPU = SimpleNamespace(platform="cpu")
 GPU = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
 
 
-SHAPE = search_shape(jaxupo.make("sysadmin"), make_settings())
-
-
-def with_state(episode_bytes):
-    """The size of a state that brings an episode to this size."""
-    return (episode_bytes - SHAPE.lane_bytes(False)) / 8
+def workload(device, **options):
+    actor = PlanningActor(jaxupo.make("sysadmin"), make_settings(**options))
+    return actor.workload(device is not CPU)
 
 
 @pytest.mark.parametrize(
@@ -40,14 +37,15 @@ def with_state(episode_bytes):
     ],
 )
 def test_the_largest_chunk(device, episode_bytes, trees, is_one_kernel, expected):
-    size = with_state(episode_bytes)
-    assert chunks.largest_chunk(device, SHAPE, trees, size, is_one_kernel) == expected
+    state_bytes = (episode_bytes - workload(CPU).bytes) / 8
+    own = workload(device, trees=trees)._replace(is_one_kernel=is_one_kernel)
+    assert chunks.largest_chunk(device, own, state_bytes) == expected
 
 
 def test_a_huge_device_stays_within_what_an_index_can_reach(monkeypatch):
     monkeypatch.setenv("JAXUPO_MEMORY_LIMIT_GB", "1e6")
     huge = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1e15})
-    assert 2**30 < chunks.largest_chunk(huge, SHAPE, 1, 4, False) * 102 * 11 < 2**31
+    assert 2**30 < chunks.largest_chunk(huge, workload(huge), 4) * 102 * 11 < 2**31
 
 
 @pytest.mark.parametrize(("episodes", "expected"), [(5, 5), (64, 64), (65, 48), (1000, 64)])

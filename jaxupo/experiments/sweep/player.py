@@ -13,6 +13,7 @@ import numpy as np
 from jaxupo.agents import make_settings
 from jaxupo.evaluation.evaluator import Evaluator, Job
 from jaxupo.evaluation.outcome import Evaluation
+from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.experiments.sweep.axes import blaming
 from jaxupo.experiments.sweep.cells import Problem
 from jaxupo.experiments.sweep.store import Provenance
@@ -42,9 +43,8 @@ class Player:
         if not is_accelerator(jax.local_devices()[0]):
             return 0
         with blaming(task.cell):
-            return (
-                self._evaluator(self._domain(task), task.program).compile(_job(task).settings).size
-            )
+            domain = self._domain(task)
+            return self._evaluator(domain, task.program).compile(_job(domain, task).actor).size
 
     def play(
         self, batch: list[Task], on_progress: Callable[[float], Any] = lambda _: None
@@ -53,7 +53,8 @@ class Player:
         first, others = batch[0], f" or the {len(batch) - 1} tasks after it" * (len(batch) > 1)
         with blaming(f"{first.cell}{others}"):
             domain = self._domain(first)
-            evaluator, jobs = self._evaluator(domain, first.program), list(map(_job, batch))
+            evaluator = self._evaluator(domain, first.program)
+            jobs = [_job(domain, task) for task in batch]
             groups = [jobs] if is_accelerator(jax.local_devices()[0]) else [[job] for job in jobs]
             results = [
                 r for group in groups for r in evaluator.play_together(group, None, on_progress)
@@ -87,10 +88,10 @@ class Player:
         return evaluator
 
 
-def _job(task: Task) -> Job:
+def _job(domain: Domain, task: Task) -> Job:
     settings = make_settings(**task.cell.agent.options)
     settings = dataclasses.replace(settings, capacity=task.program.capacity or settings.capacity)
-    return Job(settings, task.episodes, task.cell.seed)
+    return Job(PlanningActor(domain, settings), task.episodes, task.cell.seed)
 
 
 def _provenance(domain: Domain, result: Evaluation) -> Provenance:

@@ -1,0 +1,114 @@
+"""A planner as an actor."""
+
+import dataclasses
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+
+from jaxupo.actors import Actor, Info, Memory, Params, Workload
+from jaxupo.agents import AGENTS
+from jaxupo.evaluation.chunks import ONE_KERNEL_LANES
+from jaxupo.planning import Plan, search_shape
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.spaces import Action
+from jaxupo.settings import Settings
+from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.model import Model, StepCost, fit_one_kernel, step_cost
+from jaxupo.simulation.size import check_fits
+from jaxupo.simulation.task import Shape
+from jaxupo.simulation.tracing import Tracer, traced_once
+
+# Arrays are sized for a time. Past this factor they take too long to clear, or fill up too soon.
+_SECONDS_FACTOR = 2.5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PlanningActor(Actor):
+    """Searches `domain` for each action. Its traced options are `Settings.as_arrays`.
+
+    Attributes:
+        guides: Those that are missing are the domain's own.
+        params, model, tracer: Set by `prepared`.
+        timer: Set by `with_options`.
+    """
+
+    domain: Domain
+    settings: Settings
+    guides: Guides = Guides()
+    params: Params = None
+    model: Model | None = None
+    tracer: Tracer | None = None
+    timer: jax.Array | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "guides", self.guides.on(self.domain))
+
+    def init(self, state: State) -> Memory:
+        return self._plan().empty_memory(state, self.params) if self.settings.memory else None
+
+    def act(
+        self, key: jax.Array, state: State, steps_left: jax.Array, params: Params, memory: Memory
+    ) -> tuple[Action, Memory, Info]:
+        decision = self._plan()(key, state, steps_left, params, memory)
+        info = Info(decision.finite, decision.legal, decision.iterations)
+        return decision.action, decision.memory, info
+
+    @property
+    def name(self) -> str:
+        return self.settings.agent
+
+    @property
+    def seconds(self) -> float | None:
+        return self.settings.seconds
+
+    def options(self) -> Settings:
+        return self.settings.as_arrays()
+
+    def with_options(self, options: Settings, timer: jax.Array | None = None) -> "PlanningActor":
+        return dataclasses.replace(self, settings=options, timer=timer)
+
+    def workload(self, is_accelerated: bool) -> Workload:
+        shape, trees, model = self._shape(), self.settings.trees, self.model
+        iterations = trees * min(self.settings.iterations, shape.iterations)
+        return Workload(
+            lanes=trees * shape.batch,
+            steps=iterations * min(shape.lookahead, self.domain.horizon) / 2,
+            bytes=trees * shape.lane_bytes(is_accelerated),
+            most_at_once=shape.most_lanes(is_accelerated) // trees,
+            is_one_kernel=fit_one_kernel(model or (), ONE_KERNEL_LANES),
+            has_small_kernels=shape.batch > 1 and fit_one_kernel(model or (), shape.batch),
+            has_large_memory=self.settings.memory,
+            cost=step_cost(model) if model and self.seconds else StepCost(),
+        )
+
+    def prepared(self, params: Params, episodes: int) -> "PlanningActor":
+        if AGENTS[self.name].search is None:
+            return self
+        lanes = episodes * self.settings.trees * self._shape().batch
+        model, tracer = traced_once(self.domain, self.guides, params, lanes)
+        return dataclasses.replace(self, params=params, model=model, tracer=tracer)
+
+    def check_fits(self, episodes: int) -> None:
+        check_fits(self._shape(), episodes * self.settings.trees)
+
+    def functions(self) -> tuple[Domain, Guides]:
+        return self.domain, self.guides
+
+    def description(self) -> Hashable:
+        return jax.tree.map(np.shape, self.options().replace(seconds=None))
+
+    def is_served_by(self, seconds: float, cost: StepCost) -> bool:
+        wanted, sized = (
+            search_shape(self.domain, settings, self.guides, cost=cost)
+            for settings in (self.settings, self.settings.replace(seconds=seconds))
+        )
+        least = 1 / _SECONDS_FACTOR if wanted.is_room_cheap else 1
+        factor = round(self.settings.seconds / seconds, 9)
+        return least <= factor <= _SECONDS_FACTOR or sized == wanted
+
+    def _plan(self) -> Plan:
+        return Plan(self.domain, self.settings, self.guides, tracer=self.tracer, timer=self.timer)
+
+    def _shape(self) -> Shape:
+        return search_shape(self.domain, self.settings, self.guides)
