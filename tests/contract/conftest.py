@@ -1,11 +1,16 @@
 import pytest
 
-from tests.contract.programs import SEARCHING, planner_for
+from tests.contract.programs import planner_for
 
 pytest.register_assert_rewrite("tests.contract.properties")
 
 
-@pytest.fixture(params=SEARCHING)
+def pytest_generate_tests(metafunc):
+    if "plan" in metafunc.fixturenames:
+        metafunc.parametrize("plan", metafunc.cls.program.agents, indirect=True, scope="class")
+
+
+@pytest.fixture(scope="class")
 def plan(request):
-    """Each agent that searches, in the program that the test's class names."""
+    """Each agent of the program that the test's class names. An agent's tests run in a row."""
     return planner_for(request.param, request.cls.program)

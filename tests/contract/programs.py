@@ -14,12 +14,14 @@ import numpy as np
 import jaxupo
 from jaxupo.agents import AGENTS, make_settings
 from jaxupo.host.devices import compiler_options
-from jaxupo.options import OPTIONS
 from jaxupo.planning import search_shape
 from tests.compiling import optimised_jit, quick_jit
 from tests.contract.problems import ACTIONS, END, LONGEST, STATES
 
 SEARCHING = [name for name, agent in AGENTS.items() if agent.search is not None]
+# These differ from `aupo` only in the rule that ends the search, so each is in one program.
+TWINS = ("mcts", "random-abs")
+WITH_A_TREE = ("aupo", "paired", *TWINS)
 LANES = 4
 BUDGET = "the agent's budget"  # as a value, see `budget`
 
@@ -60,6 +62,11 @@ class Program:
     guides: tuple = ()
     num_actions: int = ACTIONS
     horizon: int = LONGEST
+    twins: tuple = ()
+
+    @property
+    def agents(self):
+        return [agent for agent in SEARCHING if agent not in TWINS or agent in self.twins]
 
     @property
     def names(self):
@@ -73,6 +80,7 @@ MEMORY = Program(
         *("iterations", "exploration", "root", "confidence", "std_confidence"),
         *("std_filter", "return_filter", "group_probability"),
     ),
+    twins=("random-abs",),
 )
 GUIDED_MEMORY = Program(
     {"memory": True, "capacity": BUDGET, "trees": 2, "transpositions": True, "pairing": True}
@@ -86,6 +94,7 @@ CUT = Program(
     | {"root": "uniform", "grouping": "ks", "depth": 2},
     ("threshold", "elimination", "min_samples"),
     ("leaf_value", "rollout_policy"),
+    twins=("mcts",),
 )
 TIMED = Program(
     {"seconds": 0.02, "trees": 3, "memory": True, "grouping": "emd", "threshold": 0.3, "depth": 0},
@@ -107,7 +116,8 @@ def budget(agent, program):
 
 
 def _read_by(agent, names):
-    return [name for name in names if name in AGENTS[agent].options or name not in OPTIONS]
+    known = (*AGENTS[agent].options, *["return_tree"] * (agent in WITH_A_TREE))
+    return [name for name in names if name in known]
 
 
 def _tables(problem, numbers, num_actions):

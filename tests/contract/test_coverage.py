@@ -7,7 +7,7 @@ import pytest
 from jaxupo.agents import AGENTS
 from jaxupo.options import OPTIONS
 from tests.contract import problems
-from tests.contract.programs import GUIDES, MEMORY, PROGRAMS, SEARCHING, VALUES, planner_for
+from tests.contract.programs import GUIDES, MEMORY, PROGRAMS, SEARCHING, TWINS, VALUES, planner_for
 
 INTERACTING = [
     *[("memory", other) for other in ("trees", "prior", "leaf_value", "seconds", "iterations")],
@@ -32,6 +32,13 @@ def test_every_value_occurs_in_a_program(name):
         assert {each.static[name] for each in PROGRAMS if name in each.static} == set(VALUES[name])
     else:
         assert any(name in each.traced for each in PROGRAMS)
+
+
+@pytest.mark.parametrize("twin", TWINS)
+def test_a_twin_has_the_search_of_aupo_and_a_program_with_its_own_options(twin):
+    assert AGENTS[twin].search is AGENTS["aupo"].search
+    own = set(AGENTS[twin].options) - set(AGENTS["aupo"].options)
+    assert any(twin in each.agents and own <= each.names for each in PROGRAMS)
 
 
 @pytest.mark.parametrize("names", [*INTERACTING, *zip(GUIDES)], ids=" with ".join)
