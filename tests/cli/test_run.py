@@ -90,7 +90,7 @@ def run_own(run_python, tmp_path_factory):
         variables = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_LOG_COMPILES": "1"}
         process = run_python(folder, *arguments, *flags.split(), **variables)
         assert process.returncode == 0, process.stderr
-        return json.loads(process.stdout), process.stderr, folder / "cache" / "jaxupo"
+        return json.loads(process.stdout), process.stderr, list(folder.glob("cache/jaxupo/*"))
 
     return run
 
@@ -109,9 +109,9 @@ def test_a_users_own_domain_is_planned_with_the_flags_given(first_run):
 
 
 def test_a_second_run_finds_its_program_in_the_cache(run_own, first_run):
-    report, log, cache = first_run
+    report, log, cached = first_run
     compiled = r"Compiling jit\(play_rounds"
-    assert re.search(compiled, log) and len(list(cache.iterdir())) == 1
+    assert re.search(compiled, log) and len(cached) == 1
     again, log, _ = run_own(devices=3, chunk_size=3)
     assert not re.search(compiled, log)
     assert [again[name] for name in FIGURES] == [report[name] for name in FIGURES]

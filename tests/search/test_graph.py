@@ -15,17 +15,16 @@ START = np.int32(0)
 BUDGET = 240_000
 
 
-@functools.cache
-def compiled():
-    def one(key, tables, iterations, steps_left, memory=None):
-        plan = jaxupo.planner(as_domain(tables), iterations, agent="graph", capacity=BUDGET)
-        return plan(key, START, steps_left, None, memory)
+def one(key, tables, iterations, steps_left):
+    plan = jaxupo.planner(as_domain(tables), iterations, agent="graph", capacity=BUDGET)
+    return plan(key, START, steps_left)
 
-    return optimised_jit(one)
+
+compiled = optimised_jit(one)
 
 
 def search(tables, iterations=BUDGET, steps_left=HORIZON, seed=0):
-    return jax.device_get(compiled()(jax.random.key(seed), tables, iterations, steps_left))
+    return jax.device_get(compiled(jax.random.key(seed), tables, iterations, steps_left))
 
 
 @pytest.mark.parametrize(("seed", "discount"), [(0, 0.9), (1, 1.0), (2, 0.5), (3, 0.9), (4, 1.0)])
@@ -167,7 +166,7 @@ def test_the_policy_goes_on_where_a_state_is_missing():
 def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
     tables, budgets = random_tables(0), np.int32([1000, 9000])
     keys = jnp.stack([jax.random.key(0)] * 2)
-    batch = quick_jit(jax.vmap(compiled(), (0, None, 0, None)))(keys, tables, budgets, HORIZON)
+    batch = jax.jit(jax.vmap(one, (0, None, 0, None)))(keys, tables, budgets, HORIZON)
     for at, budget in enumerate(budgets.tolist()):
         np.testing.assert_allclose(batch.q_values[at], search(tables, budget).q_values, rtol=1e-5)
 
