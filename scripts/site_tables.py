@@ -13,9 +13,8 @@ Data = Mapping[str, Records]  # by the file's name, without .csv
 Rows = Sequence[Sequence[object]]  # the headings first
 
 _PLACE = re.compile(r"(?<=<!-- table: )([\w-]+) -->\n.*?(?=<!-- end -->)", re.DOTALL)
-_NUMBERS = re.compile(r"[-\d.× ±▲▼]*")
+_NUMBERS = re.compile(r"[-\d. ±]*")
 _VERDICTS = "better", "level", "worse"
-_MARKS = {"better": " ▲", "worse": " ▼"}
 
 
 def filled(page: str, data: Data) -> str:
@@ -126,16 +125,26 @@ def _tally(verdicts: Iterable[str]) -> list[int]:
 
 
 def _paired(data: Data) -> Rows:
-    rows: list[Sequence[object]] = [["`paired` at", "AUPO at", "Better", "Level", "Worse"]]
+    rows: list[Sequence[object]] = [["Comparison", "Better", "Level", "Worse"]]
     for budget in (100, 500):
         own = [each for each in data["paired"] if each["planner"] == f"paired {budget}"]
-        rows.append([budget, budget, *_tally(each["against_aupo"] for each in own)])
-    return [*rows, *(list(each.values()) for each in data["paired-unequal"])]
+        name = f"`paired` against AUPO, both at {budget} iterations"
+        rows.append([name, *_tally(each["against_aupo"] for each in own)])
+    others = ([each[x] for x in ("comparison", *_VERDICTS)] for each in data["paired-other"])
+    return [*rows, *others]
+
+
+def _claims(data: Data) -> Rows:
+    claims: dict[str, list[str]] = {}
+    for each in data["paper-claims"]:
+        claims.setdefault(each["Verdict"], []).append(each["The paper's claim"])
+    rows = ([verdict, f"{'. '.join(own)}."] for verdict, own in claims.items())
+    return [["This run", "The paper's claims"], *rows]
 
 
 def _against(data: Data, *rivals: tuple[str, str, str]) -> Rows:
     """Each rival is a description, its file, and a pattern for its names in that file."""
-    rows: list[Sequence[object]] = [["Against", "Instances", "Better", "Level", "Worse"]]
+    rows: list[Sequence[object]] = [["Comparison", "Instances", "Better", "Level", "Worse"]]
     for description, file, pattern in rivals:
         own = [each for each in data[file] if re.fullmatch(pattern, each["planner"])]
         rows.append([description, len(own), *_tally(each["first_planner_is"] for each in own)])
@@ -145,30 +154,31 @@ def _against(data: Data, *rivals: tuple[str, str, str]) -> Rows:
 def _prost(data: Data) -> Rows:
     return _against(
         data,
-        ("2011 and 2014: PROST, both at 0.02 s", "prost", "PROST"),
+        ("2011 and 2014: against PROST, both at 0.02 s", "prost", "PROST"),
         ("The same without the last step, and PROST at 1 s, as published", "prost", "PROST at 1 s"),
-        ("2018: the higher of PROST and a trivial policy, at 0.05 s", "ippc2018", "PROST|floor"),
+        ("2018: against PROST at 0.05 s, or a trivial policy if higher", "ippc2018", "PROST|floor"),
     )
 
 
 def _control(data: Data) -> Rows:
     return _against(
         data,
-        ("The best of the three at 1 s", "control", "best at 1 s"),
-        ("The best at any time", "control", "best at any time"),
+        ("`mpc`, against the best published planner at 1 s", "control", "best at 1 s"),
+        ("`mpc`, against the best at any time", "control", "best at any time"),
+        ("`mpc`, against CEM at equal time", "control-textbook", "CEM"),
+        ("`mpc`, against MPPI at equal time", "control-textbook", "MPPI"),
+        ("`aupo` against `mcts`, both on a menu", "control-menu", "mcts"),
     )
 
 
-def _returns(records: Records, down: str = "instance", across: str = "planner") -> Rows:
-    """Mean returns with their intervals, and the verdicts on the first planner."""
+def _self_play(data: Data) -> Rows:
     cells: dict[str, dict[str, str]] = {}
-    for each in records:
-        mark = _MARKS.get(each.get("first_planner_is", ""), "")
-        text = " ± ".join(filter(None, [each["mean_return"], each["ci99"]])) + mark
-        cells.setdefault(each[down], {})[each[across]] = text
-    headings = list(dict.fromkeys(each[across] for each in records))
-    rows = ([name, *(own.get(each, "") for each in headings)] for name, own in cells.items())
-    return [[down.capitalize(), *headings], *rows]
+    for each in data["self-play"]:
+        text = " ± ".join(filter(None, [each["mean_return"], each["ci99"]]))
+        cells.setdefault(each["planner"], {})[each["instance"]] = text
+    problems = list(dict.fromkeys(each["instance"] for each in data["self-play"]))
+    rows = ([name, *(own.get(each, "") for each in problems)] for name, own in cells.items())
+    return [["Mean return", *problems], *rows]
 
 
 _SUMMARIES: dict[str, Callable[[Data], Rows]] = {
@@ -176,10 +186,9 @@ _SUMMARIES: dict[str, Callable[[Data], Rows]] = {
     "speed-rddl": _rddl_speed,
     "large-instances": _large_instances,
     "agreement": _agreement,
+    "paper-claims": _claims,
     "paired": _paired,
     "prost": _prost,
     "control": _control,
-    "control-textbook": lambda data: _returns(data["control-textbook"]),
-    "control-menu": lambda data: _returns(data["control-menu"]),
-    "self-play": lambda data: _returns(data["self-play"], "planner", "instance"),
+    "self-play": _self_play,
 }

@@ -27,7 +27,7 @@ from scripts import data_files
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 EXTRAS = {
-    "environments.md": ["gymnax", "pgx", "jumanji"],
+    "environments.md": ["jumanji"],
     "from-mctx.md": ["mctx"],
     "rddl.md": ["pyRDDLGym"],
 }
@@ -70,13 +70,6 @@ def program(markdown):
     return Example("\n".join(codes), promises)
 
 
-def commands(markdown):
-    """Those that show their output."""
-    return [
-        Example(code, shown) for kind, code, shown in blocks(markdown) if kind == "sh" and shown
-    ]
-
-
 def hold(promises, output):
     printed = output.splitlines()
     for said, varies in promises:
@@ -100,27 +93,35 @@ def hold_roughly(said, found):
         assert float(actual) == pytest.approx(float(mean), abs=float(error))
 
 
+def runs(page):
+    """Python's arguments, and what that run promises."""
+    code, promises = program(text(page))
+    if code:
+        yield ["-c", code], promises
+    for language, command, shown in blocks(text(page)):
+        if language == "sh" and shown:
+            yield ["-m", *shlex.split(command.replace("\\\n", ""))], shown
+
+
 @pytest.fixture
 def check(tmp_path, run_python):
     def check(page):
-        runs = [
-            (["-c", example.code], example) for example in [program(text(page))] if example.code
-        ]
-        for example in commands(text(page)):
-            runs.append((["-m", *shlex.split(example.code.replace("\\\n", ""))], example))
-        for arguments, example in runs:
+        for arguments, promises in runs(page):
             done = run_python(tmp_path, *arguments, XLA_FLAGS=UNOPTIMISED)
             assert done.returncode == 0, done.stderr
-            hold(example.promises, done.stdout)
+            hold(promises, done.stdout)
 
     return check
+
+
+WITH_CODE = [page for page in PAGES if any(runs(page))]  # it fails on an unchecked promise
 
 
 def test_the_readme_example_prints_what_it_says(check):
     check("README.md")
 
 
-@pytest.mark.parametrize("page", sorted(set(PAGES) - {"README.md", *EXTRAS}))
+@pytest.mark.parametrize("page", sorted(set(WITH_CODE) - {"README.md", *EXTRAS}))
 @pytest.mark.thorough
 def test_page(page, check):
     check(page)
@@ -131,11 +132,6 @@ def test_extra_page(page, check):
     for module in EXTRAS[page]:
         pytest.importorskip(module)
     check(page)
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_every_print_promises_and_every_output_has_its_code(page):
-    ast.parse(program(text(page)).code)
 
 
 SAMPLE = """```python
