@@ -23,6 +23,7 @@ from jaxupo.agents import AGENTS
 from jaxupo.options import OPTIONS
 from jaxupo.settings import Settings
 from scripts import data_files
+from tests.compiling import QUICKLY
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
@@ -31,7 +32,6 @@ EXTRAS = {
     "from-mctx.md": ["mctx"],
     "rddl.md": ["pyRDDLGym"],
 }
-UNOPTIMISED = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 DECIMAL = r"-?\d+\.\d+"
 
 
@@ -107,7 +107,7 @@ def runs(page):
 def check(tmp_path, run_python):
     def check(page):
         for arguments, promises in runs(page):
-            done = run_python(tmp_path, *arguments, XLA_FLAGS=UNOPTIMISED)
+            done = run_python(tmp_path, *arguments, **QUICKLY)
             assert done.returncode == 0, done.stderr
             hold(promises, done.stdout)
 
