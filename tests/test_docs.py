@@ -128,6 +128,7 @@ def test_page(page, check):
 
 
 @pytest.mark.parametrize("page", EXTRAS)
+@pytest.mark.thorough
 def test_extra_page(page, check):
     for module in EXTRAS[page]:
         pytest.importorskip(module)
