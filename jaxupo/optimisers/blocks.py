@@ -1,4 +1,4 @@
-"""Random search that shifts one block of a plan: a stretch of time, on some of the entries.
+"""Random search that shifts one block of a sequence: a stretch of time, on some of the entries.
 
 On dense rewards, noise on every entry at once drowns the signal, and a block does not. Each shift
 is played in both directions. The next generation tries the sum of those that gained at several step
@@ -18,15 +18,15 @@ import numpy as np
 from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick
-from jaxupo.optimisers import plans
+from jaxupo.optimisers import real
 from jaxupo.optimisers.optimising import Generation
 from jaxupo.problem.hashing import Stream, below, unit_interval
 from jaxupo.simulation.batch import Lane, Policy
 from jaxupo.simulation.budget import Turn
 from jaxupo.simulation.task import Scenario
 
-# Each trial is the plan plus these multiples of `Blocks.directions`. If it wins, the last number
-# scales the step size.
+# Each trial is the sequence plus these multiples of `Blocks.directions`. If it wins, the last
+# number scales the step size.
 _TABLE = np.array(
     [
         [0, 0, 0, 0, 0.7],
@@ -60,10 +60,11 @@ class _Candidates(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Each plan is float32[H, D], and the last three fields are float32 scalars.
+    """Each sequence is float32[H, D], and the last three fields are float32 scalars.
 
     Attributes:
-        average: Of the best plans so far, the later with more weight. It has less of their noise.
+        average: Of the best sequences so far, the later with more weight. It has less of their
+            noise.
         directions: float32[4, H, D]: the sum of the shifts that gained, the last move, a decaying
             sum of all moves, and the best single shift.
         rate: The step size on that sum.
@@ -79,28 +80,28 @@ class Blocks(NamedTuple):
 
     @classmethod
     def init(
-        cls, plan: jax.Array, rival: jax.Array, other: jax.Array, doublings: jax.Array
+        cls, sequence: jax.Array, rival: jax.Array, other: jax.Array, doublings: jax.Array
     ) -> "Blocks":
-        """From `plan`. The first generation tries two more."""
-        none, zero = jnp.zeros_like(plan), jnp.zeros_like(doublings)
-        directions = jnp.stack([none, none, other - plan, rival - plan])
-        return cls(plan, plan, directions, zero + _FIRST_RATE, doublings, zero)
+        """From `sequence`. The first generation tries two more."""
+        none, zero = jnp.zeros_like(sequence), jnp.zeros_like(doublings)
+        directions = jnp.stack([none, none, other - sequence, rival - sequence])
+        return cls(sequence, sequence, directions, zero + _FIRST_RATE, doublings, zero)
 
     def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
-        slots, ranges = jnp.arange(lane.shape.batch, dtype=jnp.int32), plans.ranges_of(lane)
+        slots, ranges = jnp.arange(lane.shape.batch, dtype=jnp.int32), real.ranges_of(lane)
         (owners, numbers), stream = self._seats(slots), stream.fold(turn.number)
         streams = Stream(*map(computed_once, stream.fold(slots >> 1)))
         signs = jnp.where(owners < _TRIALS, 0, 1 - 2 * (slots & 1)).astype(jnp.float32)
         shifts = signs[None] * _shifts(streams, ranges, self.best)
         stretches = _stretches(streams, len(self.best), lane.limit)
         trials = self.best[None] + jnp.tensordot(_TABLE[:, :-1], self.directions, 1)
-        trials = jax.vmap(plans.within, (None, 0))(ranges, trials)
+        trials = jax.vmap(real.within, (None, 0))(ranges, trials)
         own = jnp.where(owners < _TRIALS, owners, _CENTRE)
         shares = (jnp.arange(_TRIALS)[:, None] == own[None]).astype(jnp.float32)
 
         def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
-            block = plans.at_depth(stretches, depth)[None] * shifts
-            return plans.mixture(trials, shares, depth) + block
+            block = real.at_depth(stretches, depth)[None] * shifts
+            return real.mixture(trials, shares, depth) + block
 
         scenario = Scenario.of(stream.fold(-1), numbers)
         return Generation(Policy(act), scenario, _Candidates(trials, stretches, shifts))
@@ -108,12 +109,12 @@ class Blocks(NamedTuple):
     def tell(self, lane: Lane, candidates: _Candidates, returns: jax.Array) -> "Blocks":
         owners, numbers = self._seats(jnp.arange(len(returns), dtype=jnp.int32))
         count, is_shift = 1 << self.doublings.astype(jnp.int32), owners >= _TRIALS
-        (trials, stretches, shifts), gains = candidates, plans.gains(returns)
+        (trials, stretches, shifts), gains = candidates, real.gains(returns)
         gains -= pick(gains, _CENTRE * count + numbers)
         totals = jnp.zeros(_TRIALS, gains.dtype).at[owners].add(gains, mode="drop")
         winner, single = totals.argmax(), jnp.where(is_shift, gains, -jnp.inf).argmax()
         block = pick(stretches.T, single)[:, None] * pick(shifts.T, single)[None]
-        shifted = plans.within(plans.ranges_of(lane), trials[_CENTRE] + block)
+        shifted = real.within(real.ranges_of(lane), trials[_CENTRE] + block)
         is_sure = (count == 1) & (gains[single] > totals[winner])  # it played every scenario
         best = jnp.where(is_sure, shifted, pick(trials, winner))
         rate = jnp.clip(self.rate * pick(jnp.asarray(_TABLE[:, -1]), winner), *_RATES)
@@ -162,15 +163,15 @@ def _stretches(streams: Stream, steps: int, limit: jax.Array) -> jax.Array:
     return jnp.where(offset < 0, 0, jnp.where(offset < length, 1, back))
 
 
-def _shifts(streams: Stream, ranges: Ranges, plan: jax.Array) -> jax.Array:
+def _shifts(streams: Stream, ranges: Ranges, sequence: jax.Array) -> jax.Array:
     """float32[D, T]: on one entry, or on several, alike or each its own way."""
-    entries = np.arange(plan.shape[1], dtype=np.int32)[:, None]
+    entries = np.arange(sequence.shape[1], dtype=np.int32)[:, None]
     size, kind, share = (unit_interval(streams.bits(at))[None] for at in (-6, -7, -8))
     is_chosen = (entries == below(streams.bits(-9), len(entries))[None]) | (
         (kind < 1 / 2) & (unit_interval(streams.bits(2 * entries)) < share)
     )
     own = 2 * unit_interval(streams.bits(jnp.where(kind < 1 / 6, 1, 2 * entries + 1))) - 1
-    shift = own * 10 ** (-_DECADES * size) * 2 * plans.widths(ranges, plan, streams)
+    shift = own * 10 ** (-_DECADES * size) * 2 * real.widths(ranges, sequence, streams)
     # A smaller shift of a whole number would mostly be rounded away.
     shift = jnp.where(ranges.is_whole[:, None], jnp.sign(shift) * jnp.ceil(jnp.abs(shift)), shift)
     return jnp.where(is_chosen, shift, 0)

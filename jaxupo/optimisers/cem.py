@@ -1,7 +1,7 @@
 """The cross-entropy method with coloured noise, after iCEM (Pinneri et al., 2020).
 
-It varies a whole plan at once and smoothly, which finds far goals. All its generations play one
-scenario, so its best plan must be judged again on others.
+It varies a whole sequence at once and smoothly, which finds far goals. All its generations play one
+scenario, so its best sequence must be judged again on others.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler.lanes.kernels import computed_once
-from jaxupo.optimisers import plans
+from jaxupo.optimisers import real
 from jaxupo.optimisers.optimising import Generation
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.simulation.batch import Lane, Policy
@@ -26,7 +26,7 @@ _FIRST_SPREAD = 0.5  # of the width. Draws then often reach the bounds, where ma
 
 
 class Cem(NamedTuple):
-    """Each plan is float32[H, D].
+    """Each sequence is float32[H, D].
 
     Attributes:
         spread: The noise's standard deviation, as a share of the width.
@@ -37,21 +37,21 @@ class Cem(NamedTuple):
     spread: jax.Array
 
     @classmethod
-    def init(cls, plan: jax.Array) -> "Cem":
-        return cls(plan, plan, jnp.full_like(plan, _FIRST_SPREAD))
+    def init(cls, sequence: jax.Array) -> "Cem":
+        return cls(sequence, sequence, jnp.full_like(sequence, _FIRST_SPREAD))
 
     def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
         slots = jnp.arange(lane.shape.batch, dtype=jnp.int32)
         streams = Stream(*map(computed_once, stream.fold(turn.number).fold(slots)))
-        # The best plan and the mean come first, without noise.
-        widths = plans.widths(plans.ranges_of(lane), self.best, streams) * (slots > 1)[None]
+        # The best sequence and the mean come first, without noise.
+        widths = real.widths(real.ranges_of(lane), self.best, streams) * (slots > 1)[None]
         noise = _coloured_noise(streams, *self.mean.shape)
         centres = jnp.stack([self.best, self.mean])
         shares = jnp.stack([slots == 0, slots > 0]).astype(jnp.float32)
 
         def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
-            spread, draws = (plans.at_depth(x, depth) for x in (self.spread[..., None], noise))
-            return plans.mixture(centres, shares, depth) + spread * draws * widths
+            spread, draws = (real.at_depth(x, depth) for x in (self.spread[..., None], noise))
+            return real.mixture(centres, shares, depth) + spread * draws * widths
 
         scenario = Scenario.of(stream.fold(-1), jnp.zeros_like(slots))
         return Generation(Policy(act), scenario, (noise, widths))
@@ -59,15 +59,15 @@ class Cem(NamedTuple):
     def tell(
         self, lane: Lane, candidates: tuple[jax.Array, jax.Array], returns: jax.Array
     ) -> "Cem":
-        gains = plans.gains(returns)
+        gains = real.gains(returns)
         top, ranks = lax.top_k(gains, max(int(_ELITES * len(gains)), 2))
         noise, widths = (
             jnp.moveaxis(jnp.take(x, ranks, axis=-1, mode="clip"), -1, 0) for x in candidates
         )
         noise *= self.spread[None]
         centres = jnp.where(ranks[:, None, None] == 0, self.best[None], self.mean[None])
-        elites = jax.vmap(plans.within, (None, 0))(
-            plans.ranges_of(lane), centres + noise * widths[:, None]
+        elites = jax.vmap(real.within, (None, 0))(
+            real.ranges_of(lane), centres + noise * widths[:, None]
         )
         rate = jnp.where(top[-1] > gains.min(), 1 - _KEPT, 0).astype(elites.dtype)  # unless all tie
         return Cem(

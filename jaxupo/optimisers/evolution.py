@@ -1,9 +1,9 @@
-"""Evolution of plans of priorities, for a factored action space.
+"""Evolution of sequences of priorities, for a factored action space.
 
 Half of a generation plays a few elites on many new scenarios, and half plays their mutations on the
-first of those. Each is compared with the best plan, on common random numbers. The best mutations
-replace the worse half of the elites, whose evidence adds up until one of them takes the lead. So no
-plan takes it on the scenarios that selected it.
+first of those. Each is compared with the best sequence, on common random numbers. The best
+mutations replace the worse half of the elites, whose evidence adds up until one of them takes the
+lead. So no sequence takes it on the scenarios that selected it.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import get_row, pick
-from jaxupo.optimisers import plans
+from jaxupo.optimisers import real
 from jaxupo.optimisers.mutations import Mutant, merged, mutated
 from jaxupo.optimisers.optimising import Generation
 from jaxupo.problem.hashing import Stream
@@ -25,7 +25,7 @@ from jaxupo.simulation.task import Scenario
 LEAST_BATCH = 16
 _FEW_ELITES = 4
 # The sum of an elite's gains over the root of their squares, at which it takes the lead. Two equal
-# gains and no loss are enough. With less, noise replaces good plans.
+# gains and no loss are enough. With less, noise replaces good sequences.
 _CONVINCING = 1.4
 _WORTH_MERGING = 0.2  # of the best block's gain. Smaller gains are more often noise.
 
@@ -68,7 +68,7 @@ class Evolution(NamedTuple):
 
     Attributes:
         elites: float32[F, H, D]
-        value: float, the mean return of the plan that leads.
+        value: float, the mean return of the sequence that leads.
         upside: float[F], the sum of each elite's positive gains, also those that selected it.
         is_allowed: bool[D], as in the root's `Ranges`.
     """
@@ -86,7 +86,7 @@ class Evolution(NamedTuple):
 
     def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
         half, count = lane.shape.batch // 2, len(self.elites)
-        ranges = plans.ranges_of(lane)
+        ranges = real.ranges_of(lane)
         ranges = ranges._replace(is_allowed=self.is_allowed, labels=jnp.asarray(ranges.labels))
         stream, size = stream.fold(turn.number), mutation_count(lane.shape.batch)
 
@@ -95,7 +95,7 @@ class Evolution(NamedTuple):
 
         streams = stream.fold(-1).fold(np.arange(size, dtype=np.int32))
         children = jax.vmap(child)(Stream(*map(computed_once, streams)))
-        rows = [jnp.moveaxis(each, 0, -1) for each in (self.elites, children.plan)]
+        rows = [jnp.moveaxis(each, 0, -1) for each in (self.elites, children.sequence)]
 
         def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
             now = [get_row(each, depth.ravel()[0]) for each in rows]  # all are at one depth
@@ -106,7 +106,10 @@ class Evolution(NamedTuple):
 
     def tell(self, lane: Lane, children: Mutant, returns: jax.Array) -> "Evolution":
         count, (first, second) = len(self.elites), jnp.split(jnp.nan_to_num(returns), 2)
-        of_elites, of_children = first.reshape(-1, count), second.reshape(-1, len(children.plan))
+        of_elites, of_children = (
+            first.reshape(-1, count),
+            second.reshape(-1, len(children.sequence)),
+        )
         gains, old = of_elites - of_elites[:, :1], self.evidence
         evidence = Evidence(
             old.visits + len(gains), old.total + gains.sum(0), old.squares + (gains**2).sum(0)
@@ -115,11 +118,14 @@ class Evolution(NamedTuple):
         is_convincing = evidence.total > _CONVINCING * jnp.sqrt(evidence.squares)
         leader = jnp.where(is_convincing, evidence.mean(), 0).argmax()
         value, evidence = value + evidence.mean()[leader], evidence.against(leader)
-        # A copy of the best plan comes last, and a plan that may yet prove better comes early.
+        # A copy of the best sequence comes last, and a sequence that may yet prove better comes
+        # early.
         hopes = evidence.mean() + 0.5 * jnp.sqrt(evidence.variance() / evidence.visits)
         hopes = jnp.where(evidence.squares > 0, hopes, -np.inf)
         upside = self.upside + jnp.maximum(gains, 0).sum(axis=0)
-        if count > _FEW_ELITES:  # a plan that rarely reaches a goal may lead to one that often does
+        if (
+            count > _FEW_ELITES
+        ):  # a sequence that rarely reaches a goal may lead to one that often does
             rates = jnp.where(np.arange(count) == leader, 0, upside / (old.visits + len(gains)))
             hopes = jnp.where(
                 (rates > 0) & (rates == rates.max()), jnp.finfo(hopes.dtype).max, hopes
@@ -144,7 +150,7 @@ class Evolution(NamedTuple):
         _, places = jax.lax.top_k(gains, len(self.elites) // 2)
         if len(self.elites) > _FEW_ELITES:
             places = places.at[-2].set(upside.argmax().astype(places.dtype))
-        best = pick(children.plan, places)
+        best = pick(children.sequence, places)
         of_blocks = jnp.where(children.is_block, gains, 0)
         is_used = of_blocks > _WORTH_MERGING * jnp.maximum(of_blocks.max(), 0)
         last = jnp.where(is_used.sum() > 1, merged(self.elites[0], children, is_used), best[-1])

@@ -1,8 +1,8 @@
-"""A plan with linear feedback on the state, improved along sampled slopes.
+"""A sequence with linear feedback on the state, improved along sampled slopes.
 
-The action at step t is `plan[t] + gains @ (state − states[t])`. Feedback keeps noise from piling
-up, so a trajectory says much more about each of its actions than an open-loop one does. All steps
-teach the same gains.
+The action at step t is `sequence[t] + gains @ (state − states[t])`. Feedback keeps noise from
+piling up, so a trajectory says much more about each of its actions than an open-loop one does. All
+steps teach the same gains.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import select
-from jaxupo.optimisers import plans
+from jaxupo.optimisers import real
 from jaxupo.optimisers.optimising import Generation
 from jaxupo.optimisers.slopes import Sample
 from jaxupo.problem.domain import State
@@ -29,17 +29,20 @@ from jaxupo.simulation.task import Scenario
 _MOST_BATCH = 128  # larger ones leave too few generations
 _TAPER = 0.3  # the noise at step t is (1 + t) to minus this. More favours the first action.
 _MOMENTUM = 0.3
-_RATES = np.array([[0.05, 0.2], [1.5, 2.5]], np.float32)  # least and most, of the plan and gains
+_RATES = np.array(
+    [[0.05, 0.2], [1.5, 2.5]], np.float32
+)  # least and most, of the sequence and gains
 # An entry that does nothing would wander, as into a range that the model clips, where no slope
-# leads back. So the plan is pulled to the default, by this share of its slope's standard error.
+# leads back. So the sequence is pulled to the default, by this share of its slope's standard error.
 _PULL = 0.1
-# The plan may pass a bound by this many spreads. At the bound, half of the noise would leave it.
+# The sequence may pass a bound by this many spreads. At the bound, half of the noise would leave
+# it.
 _BEYOND = 1.5
 _TRUST = 6  # far rewards count in full once their slopes agree with a cosine of 1 over this
 _RECENT = 0.05  # the weight of one generation in that agreement
 _SHRINKING = 0.99  # of a deviation in a generation, at most. A state may be pinned for a while.
 _CURVATURE = 0.5  # that the noise on all entries should have. More gives a wider spread.
-_SPREADS = (0.01, 0.3)  # its least, of the plan's reach, and its most, of the bounds' width
+_SPREADS = (0.01, 0.3)  # its least, of the sequence's reach, and its most, of the bounds' width
 _OPEN_SIZES = (1e-3, 1e4)  # where a range is open: the first guess, and the most
 
 
@@ -47,7 +50,7 @@ class Controller(NamedTuple):
     """For D entries of an action and S numbers of a state. All is float32, and 0 at first.
 
     Attributes:
-        plan, states: [H, D] and [H, S], the mean actions and states.
+        sequence, states: [H, D] and [H, S], the mean actions and states.
         gains: [D, S]
         spread: [D], the standard deviation of the noise that is tried.
         deviation: [S], that of the states.
@@ -55,7 +58,7 @@ class Controller(NamedTuple):
         age: The generations that have shaped it.
     """
 
-    plan: jax.Array
+    sequence: jax.Array
     states: jax.Array
     gains: jax.Array
     spread: jax.Array
@@ -64,14 +67,14 @@ class Controller(NamedTuple):
     age: jax.Array
 
     @classmethod
-    def without_feedback(cls, plan: jax.Array, numbers: int) -> "Controller":
-        steps, entries = plan.shape
+    def without_feedback(cls, sequence: jax.Array, numbers: int) -> "Controller":
+        steps, entries = sequence.shape
         shapes = (steps, numbers), (entries, numbers), (entries,), (numbers,), (), ()
-        return cls(plan, *(jnp.zeros(shape, jnp.float32) for shape in shapes))
+        return cls(sequence, *(jnp.zeros(shape, jnp.float32) for shape in shapes))
 
     def correction(self, state: State, depth: jax.Array) -> jax.Array:
         """float32[D, T], what the feedback adds in T states."""
-        away = features(state) - plans.at_depth(self.states[..., None], depth)
+        away = features(state) - real.at_depth(self.states[..., None], depth)
         total = jnp.zeros((len(self.gains), 1), jnp.float32)
         for column, row in zip(self.gains.T, away, strict=True):  # no kernel can hold a `dot`
             total += column[:, None] * row[None]
@@ -82,11 +85,11 @@ class Feedback(NamedTuple):
     """The optimiser of a `Controller`.
 
     Attributes:
-        average: [H, D], of the plans so far, the later with more weight. It has less noise.
-        slopes: The last generation's: by the plan, by the gains, and of the far rewards.
-        velocity: [H, D], a decaying sum of the slopes by the plan.
+        average: [H, D], of the sequences so far, the later with more weight. It has less noise.
+        slopes: The last generation's: by the sequence, by the gains, and of the far rewards.
+        velocity: [H, D], a decaying sum of the slopes by the sequence.
         limits: [2, D], the least and the most spread.
-        rates: [2], the step sizes of the plan and of the gains.
+        rates: [2], the step sizes of the sequence and of the gains.
     """
 
     controller: Controller
@@ -99,39 +102,43 @@ class Feedback(NamedTuple):
 
     @classmethod
     def init(cls, ranges: Ranges, kept: Controller, guide: jax.Array) -> "Feedback":
-        """From `kept`. Where a range is open or wide, the plan `guide` hints at the units."""
-        width, reach = ranges.high - ranges.low, plans.reach(ranges, guide)
+        """From `kept`. Where a range is open or wide, the sequence `guide` hints at the units."""
+        width, reach = ranges.high - ranges.low, real.reach(ranges, guide)
         size = jnp.where(reach > 0, reach, jnp.where(width < np.inf, width, _OPEN_SIZES[0]))
         most = jnp.where(width < np.inf, _SPREADS[1] * width, jnp.maximum(size, _OPEN_SIZES[1]))
         least = jnp.where(ranges.is_whole, _SPREADS[1], _SPREADS[0] * size)
         spread = jnp.where(kept.age > 0, kept.spread, jnp.minimum(size / 2, width / 10))
         start = kept._replace(spread=jnp.clip(spread, least, most))
-        slopes = tuple(map(jnp.zeros_like, (kept.plan, kept.gains, kept.plan)))
+        slopes = tuple(map(jnp.zeros_like, (kept.sequence, kept.gains, kept.sequence)))
         limits, zero = jnp.stack([least, most]), jnp.zeros_like(kept.age)
-        return cls(start, start.plan, slopes, slopes[0], limits, jnp.stack([zero + 1] * 2), zero)
+        return cls(
+            start, start.sequence, slopes, slopes[0], limits, jnp.stack([zero + 1] * 2), zero
+        )
 
     def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
         controller, count = self.controller, generation_size(lane.shape.batch)
-        stream, shape = stream.fold(turn.number), (*controller.plan.shape, count // 2)
+        stream, shape = stream.fold(turn.number), (*controller.sequence.shape, count // 2)
         places = jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
         noise = (2 * unit_interval(stream.bits(places)) - 1) * np.float32(3**0.5)
         taper = (1 + np.arange(len(noise), dtype=np.float32)) ** -_TAPER
         scaled = noise * (taper[:, None] * controller.spread[None])[..., None]
-        tried = controller.plan[..., None] + jnp.concatenate([scaled, -scaled], axis=-1)
+        tried = controller.sequence[..., None] + jnp.concatenate([scaled, -scaled], axis=-1)
 
         def act(stream: Stream, state: State, notes: None, depth: jax.Array) -> jax.Array:
-            return computed_once(plans.at_depth(tried, depth) + controller.correction(state, depth))
+            return computed_once(real.at_depth(tried, depth) + controller.correction(state, depth))
 
         numbers = jnp.arange(count, dtype=jnp.int32) % (count // 4)
         return Generation(Policy(act), Scenario.of(stream.fold(-1), numbers), noise)
 
     def tell(self, lane: Lane, noise: jax.Array, played: Trajectories) -> "Feedback":
-        old, ranges, pairs = self.controller, plans.ranges_of(lane), noise.shape[-1]
+        old, ranges, pairs = self.controller, real.ranges_of(lane), noise.shape[-1]
         margin = _BEYOND * old.spread
         ranges = ranges._replace(least=ranges.least - margin, most=ranges.most + margin)
         sample, states = Sample.of(noise, played, lane.limit), played.states.mean(axis=-1)
-        plan = old.plan + (states - old.states) @ old.gains.T  # the same policy about new states
-        slope = _unblocked(ranges, plan, sample.slope(jnp.clip(_TRUST * old.agreement, 0, 1)))
+        sequence = (
+            old.sequence + (states - old.states) @ old.gains.T
+        )  # the same policy about new states
+        slope = _unblocked(ranges, sequence, sample.slope(jnp.clip(_TRUST * old.agreement, 0, 1)))
         gain_slope, deviation, per_unit = sample.gain_slope(_SHRINKING * old.deviation)
         slopes = slope, gain_slope, sample.far_slope()
         cosines = jnp.stack([*map(_cosine, slopes, self.slopes)])
@@ -143,7 +150,7 @@ class Feedback(NamedTuple):
         decay = jnp.minimum(len(deviation) / (2 * pairs * jnp.maximum(lane.limit, 1)), 0.3)
         gains = (1 - decay.astype(jnp.float32)) * old.gains
         new = Controller(
-            plan=_pulled(ranges, plan + step * velocity, step * _PULL / pairs**0.5),
+            sequence=_pulled(ranges, sequence + step * velocity, step * _PULL / pairs**0.5),
             states=states,
             gains=gains + rates[1] * old.spread[:, None] * gain_slope * per_unit[None],
             spread=jnp.clip(old.spread * _widening(ranges, sample, old.age), *self.limits),
@@ -151,7 +158,7 @@ class Feedback(NamedTuple):
             agreement=old.agreement + _RECENT * (cosines[2] - old.agreement),
             age=old.age + 1,
         )
-        average = self.average + 3 / (self.generations + 3) * (new.plan - self.average)
+        average = self.average + 3 / (self.generations + 3) * (new.sequence - self.average)
         after = Feedback(new, average, slopes, velocity, self.limits, rates, self.generations + 1)
         # After an overflow it tries again, more gently.
         gentler = self._replace(controller=old._replace(gains=old.gains / 2, spread=old.spread / 2))
@@ -168,15 +175,17 @@ def _cosine(first: jax.Array, second: jax.Array) -> jax.Array:
     return (first * second).sum() / jnp.maximum(sizes, 1e-30)
 
 
-def _unblocked(ranges: Ranges, plan: jax.Array, slope: jax.Array) -> jax.Array:
+def _unblocked(ranges: Ranges, sequence: jax.Array, slope: jax.Array) -> jax.Array:
     """0 where a bound is in the way."""
-    is_blocked = jnp.where(slope > 0, plan >= ranges.most[None], plan <= ranges.least[None])
+    is_blocked = jnp.where(slope > 0, sequence >= ranges.most[None], sequence <= ranges.least[None])
     return jnp.where(is_blocked, 0, slope)
 
 
-def _pulled(ranges: Ranges, plan: jax.Array, distance: jax.Array) -> jax.Array:
+def _pulled(ranges: Ranges, sequence: jax.Array, distance: jax.Array) -> jax.Array:
     """Toward the default action, and within the bounds."""
-    return plans.within(ranges, plan - jnp.clip(plan - ranges.default[None], -distance, distance))
+    return real.within(
+        ranges, sequence - jnp.clip(sequence - ranges.default[None], -distance, distance)
+    )
 
 
 def _widening(ranges: Ranges, sample: Sample, age: jax.Array) -> jax.Array:

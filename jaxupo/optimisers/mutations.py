@@ -1,7 +1,7 @@
-"""Random changes to a plan of priorities, float32[H, D], for a factored action space.
+"""Random changes to a sequence of priorities, float32[H, D], for a factored action space.
 
 A priority counts only in the states where its change is legal. So one that holds for many steps is
-a rule, such as "sell whenever there is stock", and the plan reacts to what happens.
+a rule, such as "sell whenever there is stock", and the sequence reacts to what happens.
 """
 
 import itertools
@@ -50,23 +50,23 @@ class _Draws(NamedTuple):
 
 
 class Mutant(NamedTuple):
-    """A plan, and whether it is the best one with only a block of priorities set."""
+    """A sequence, and whether it is the best one with only a block of priorities set."""
 
-    plan: jax.Array
+    sequence: jax.Array
     is_block: jax.Array
 
 
 def merged(best: jax.Array, mutants: Mutant, is_used: jax.Array) -> jax.Array:
-    """The best plan with the blocks of several mutants, bool[C], all at once."""
-    moves = mutants.plan - best[None]
+    """The best sequence with the blocks of several mutants, bool[C], all at once."""
+    moves = mutants.sequence - best[None]
     is_set = is_used[:, None, None] & (jnp.abs(moves) > _SQUEEZE)
     total = jnp.where(is_set, moves, 0).sum(axis=0)
     return best + total / jnp.maximum(is_set.sum(axis=0, dtype=np.float32), 1)
 
 
-def mutated(stream: Stream, ranges: Ranges, steps: jax.Array, plans: jax.Array) -> Mutant:
-    """One of the plans [F, H, D], most often the first, with a mutation in its first `steps`."""
-    (count, length, size), labels = plans.shape, len(ranges.labels)
+def mutated(stream: Stream, ranges: Ranges, steps: jax.Array, sequences: jax.Array) -> Mutant:
+    """One of the sequences [F, H, D], most often the first, mutated in its first `steps`."""
+    (count, length, size), labels = sequences.shape, len(ranges.labels)
     ends = np.cumsum([len(_Draws._fields), 2 * labels + 1, size, size], dtype=np.int32)
     uniforms = _stored(unit_interval(stream.bits(np.arange(ends[-1], dtype=np.int32))))
     scalars, by_label, lots, own = jnp.split(uniforms, ends[:-1])
@@ -80,7 +80,7 @@ def mutated(stream: Stream, ranges: Ranges, steps: jax.Array, plans: jax.Array) 
     parent = jnp.maximum(2 * count * draws.parent - count, 0).astype(np.int32)
     parents = jnp.where(is_crossed & is_inside, (count * draws.donor).astype(np.int32), parent)
     sources = parents * length + jnp.where(is_retimed, _retimed(draws, depth, start), depth)
-    rows = plans.reshape(-1, size)
+    rows = sequences.reshape(-1, size)
     row = _stored(pick(rows, parent * length + start))
     block = _block(draws, by_label, lots, own, ranges, row, is_first)
     cycled, turns, period = _cycle(draws, lots, ranges, stream)
@@ -94,8 +94,8 @@ def mutated(stream: Stream, ranges: Ranges, steps: jax.Array, plans: jax.Array) 
     new = jnp.where(level[None] == _KEEP, squeezed, jnp.clip(level[None] + noise, -1, 1))
     phases = computed_once((depth - start) % period)
     new = jnp.where(phases[:, None] == turns[None], _IN_TURN, new)
-    plan = _stored(jnp.where(computed_once(is_inside)[:, None], new, old))
-    return Mutant(plan, (parent == 0) & (is_first | (draws.kind >= edges[-1])))
+    sequence = _stored(jnp.where(computed_once(is_inside)[:, None], new, old))
+    return Mutant(sequence, (parent == 0) & (is_first | (draws.kind >= edges[-1])))
 
 
 def _stored(array: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ from jaxupo.simulation.recording import Trajectories
 # These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
 _NEAR = 0.8  # a reward k steps on is near by this to the power k. More is less biased, and noisier.
 _SMOOTHING = 0.2  # step t's slope is averaged over this times t steps. More is less noisy.
-# The share of a state's variance along the plan that counts as deviation. With less, tiny
+# The share of a state's variance along the sequence that counts as deviation. With less, tiny
 # deviations teach huge gains.
 _TRAVEL = 0.3
 _UNIFORM = 0.4  # the variance of the square of uniform noise, over that of Gaussian noise

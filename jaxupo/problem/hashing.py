@@ -74,9 +74,6 @@ class Stream(NamedTuple):
         """32 random bits for each index, in the shape of `index`."""
         return mix(self.low + _spread(index), self.high)
 
-    def equals(self, other: "Stream") -> jax.Array:
-        return (self.low == other.low) & (self.high == other.high)
-
     def words(self) -> jax.Array:
         """uint32[..., 2]"""
         # XLA fuses a select into whatever reads the words back, but would store a stack.

@@ -8,11 +8,12 @@ from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import WIDE, pick
 from jaxupo.problem.hashing import Stream, mix
 from jaxupo.simulation.batch import Lane, spread
+from jaxupo.simulation.fingerprint import Fingerprint
 
 _SLOTS_PER_ACTION = 8  # A copy whose slot another outcome has taken is not found, and just plays.
 
 
-def signature(successor: Stream, reward: jax.Array, done: jax.Array | None) -> jax.Array:
+def signature(successor: Fingerprint, reward: jax.Array, done: jax.Array | None) -> jax.Array:
     """uint32, a hash of a step's outcome."""
     bits = jax.lax.bitcast_convert_type(reward.astype(jnp.float32), jnp.uint32)
     return mix(bits, successor.low if done is None else jnp.where(done, 0, successor.low))

@@ -17,6 +17,7 @@ from jaxupo.problem.domain import State
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream, mix
 from jaxupo.settings import Settings
+from jaxupo.simulation.fingerprint import Fingerprint
 from jaxupo.simulation.model import Model
 from jaxupo.simulation.task import OTHER_MEMORY, Found, Query, Search
 
@@ -34,7 +35,7 @@ class MenuMemory(NamedTuple):
     """A search's memory, with its root's fingerprint, steps left and seed. All zeros are empty."""
 
     search: Any
-    state: Stream
+    state: Fingerprint
     steps_left: jax.Array
     seed: jax.Array
 
@@ -83,9 +84,9 @@ def _listed(model: Model, root: MenuState) -> Model:
         state, reward, done = model.step(stream, now[0], _entry(model, now, number))
         return (state, _deeper(now[1])), reward, done
 
-    def fingerprint(origin: jax.Array, now: MenuState) -> Stream:
+    def fingerprint(origin: jax.Array, now: MenuState) -> Fingerprint:
         low, high = model.fingerprint(origin, now[0])
-        return Stream(low + now[1], high)
+        return Fingerprint(low + now[1], high)
 
     return Model(
         step=hoist(step, stream, root, integer),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.exporting import exportable
-from jaxupo.problem.hashing import Stream
 from jaxupo.simulation.batch import Lane
+from jaxupo.simulation.fingerprint import Fingerprint
 
 # Standard errors by which a Q must move to show that the policy behind it has changed. Among 4,096
 # actions, chance alone does that in one call of 400.
@@ -27,7 +27,7 @@ class Pool(NamedTuple):
         visits, mean, variance: As in `RootStatistics`.
     """
 
-    state: Stream
+    state: Fingerprint
     steps_left: jax.Array
     iterations: jax.Array
     visits: jax.Array

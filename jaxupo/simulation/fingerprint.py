@@ -1,7 +1,7 @@
 """64-bit fingerprints, which stand in for states: the tree stores none."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,24 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler.rewriting.packing import as_words
-from jaxupo.problem.hashing import Stream, mix, word
+from jaxupo.problem.hashing import mix, word
 
 _SALT = 0x85EBCA6B  # any odd constant: it gives each position its own hash function
 _LONG = 32  # entries. XLA would store the hashes of more before it took a plain sum of them.
 _FLAGS_IN_A_WORD = 8  # of a long array. More would leave rows too short to vectorise.
 
 
-def fingerprint(origin: jax.Array, state: Any) -> Stream:
+class Fingerprint(NamedTuple):
+    """A state's hash, as two uint32 arrays so that each vectorises across lanes."""
+
+    low: jax.Array
+    high: jax.Array
+
+    def equals(self, other: "Fingerprint") -> jax.Array:
+        return (self.low == other.low) & (self.high == other.high)
+
+
+def fingerprint(origin: jax.Array, state: Any) -> Fingerprint:
     """One lane's hash of an int32 scalar and a pytree.
 
     It is a sum of one hash for each 32-bit word, so the words are hashed in parallel.
@@ -31,16 +41,16 @@ def fingerprint(origin: jax.Array, state: Any) -> Stream:
         places = position + np.arange(words.size, dtype=np.uint32).reshape(words.shape)
         hashes = _hashes(words, np.multiply(places, word(_SALT), dtype=np.uint32))
         if words.size > _LONG:
-            hashes = lax.reduce(hashes, Stream(word(0), word(0)), _add, range(words.ndim))
+            hashes = lax.reduce(hashes, Fingerprint(word(0), word(0)), _add, range(words.ndim))
         low, high = low + hashes.low.sum(dtype=jnp.uint32), high + hashes.high.sum(dtype=jnp.uint32)
         position += words.size
-    return Stream(low, high)
+    return Fingerprint(low, high)
 
 
-def moved(fingerprints: Stream, old: Any, new: Any) -> Stream:
+def moved(fingerprints: Fingerprint, old: Any, new: Any) -> Fingerprint:
     """The fingerprints of the same states with the `new` origins in place of the `old`."""
     before, after = (_hashes(jnp.asarray(word(each)), word(_SALT)) for each in (old, new))
-    return Stream(
+    return Fingerprint(
         *(own - out + into for own, out, into in zip(fingerprints, before, after, strict=True))
     )
 
@@ -63,12 +73,12 @@ def _in_words(leaf: jax.Array, count: int, width: int) -> jax.Array:
     return functools.reduce(lax.bitwise_or, bits)
 
 
-def _add(first: Stream, second: Stream) -> Stream:
-    return Stream(first.low + second.low, first.high + second.high)
+def _add(first: Fingerprint, second: Fingerprint) -> Fingerprint:
+    return Fingerprint(first.low + second.low, first.high + second.high)
 
 
-def _hashes(words: jax.Array, salts: Any) -> Stream:
-    return Stream(mix(words + salts, ~salts), mix(~words ^ salts, salts))
+def _hashes(words: jax.Array, salts: Any) -> Fingerprint:
+    return Fingerprint(mix(words + salts, ~salts), mix(~words ^ salts, salts))
 
 
 def _as_words(leaf: jax.Array) -> jax.Array:

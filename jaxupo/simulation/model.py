@@ -14,7 +14,7 @@ from jaxupo.compiler.lanes.hoisting import (
     results_of,
 )
 from jaxupo.problem.domain import State
-from jaxupo.problem.hashing import Stream
+from jaxupo.simulation.fingerprint import Fingerprint
 
 _LOOP_SECONDS = 5e-9  # that a rollout adds to each step
 
@@ -25,7 +25,7 @@ class Model(NamedTuple):
     Attributes:
         step: `(stream, state, action) -> (state, reward, done)`. `done` is None if never true.
         legal: `(state) -> uint32[W]`, an action set.
-        fingerprint: `(origin, state) -> Stream`.
+        fingerprint: `(origin, state) -> Fingerprint`.
         policy: `(stream, state) -> action`, for rollouts.
         leaf_value: `(state, steps_left) -> value`.
         prior: `(state) -> float32[A]`, logits.
@@ -34,7 +34,7 @@ class Model(NamedTuple):
 
     step: Callable[..., tuple[State, jax.Array, jax.Array | None]]
     legal: Callable[..., jax.Array] | None
-    fingerprint: Callable[..., Stream]
+    fingerprint: Callable[..., Fingerprint]
     policy: Callable[..., jax.Array] | None
     leaf_value: Callable[..., jax.Array] | None
     prior: Callable[..., jax.Array] | None

@@ -23,7 +23,7 @@ from jaxupo.problem.calls import (
 )
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
-from jaxupo.simulation.fingerprint import fingerprint
+from jaxupo.simulation.fingerprint import Fingerprint, fingerprint
 from jaxupo.simulation.guides import Guides
 from jaxupo.simulation.layout import any_action, in_best_layout, legal_set
 from jaxupo.simulation.model import Model
@@ -68,7 +68,7 @@ def trace_model(
             state, reward, done = vector_step(domain, key, state, action, known)
         return state, reward, None if done is False else jnp.asarray(done)
 
-    def identify(origin: jax.Array, state: State) -> Stream:
+    def identify(origin: jax.Array, state: State) -> Fingerprint:
         return fingerprint(origin, domain.state_identity(state) if domain.state_identity else state)
 
     def act(key: jax.Array, state: State) -> jax.Array:

@@ -142,7 +142,7 @@ def test_a_far_goal_is_found_where_chance_makes_most_states_new():
     domain = jaxupo.Domain(num_actions=3, horizon=40, reset=lambda key: start, step=step)
     plan = quick_jit(jaxupo.planner(domain, 8000, agent="graph"))
     graphs = [plan(key, start).memory.graph for key in jax.random.split(jax.random.key(0), 10)]
-    assert sum(bool((graph.rows.rewards == 1).any()) for graph in graphs) >= 8
+    assert sum(bool((graph.probes.rewards == 1).any()) for graph in graphs) >= 8
 
 
 def test_the_policy_goes_on_where_a_state_is_missing():

@@ -1,4 +1,4 @@
-"""The graph planner's choice of a row's actions, of novel states, and of the root's action."""
+"""The graph planner's choice of a probe's actions, of novel states, and of the root's action."""
 
 from types import SimpleNamespace
 
@@ -12,7 +12,7 @@ from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import race
 from jaxupo.search.graph import choice, columns, novelty
-from jaxupo.search.graph.rows import ABSENT, Useful
+from jaxupo.search.graph.probes import ABSENT, Useful
 
 ACTIONS, WALKERS = 300, 64
 
@@ -21,21 +21,21 @@ def streams(count=WALKERS):
     return Stream.from_key(jax.random.key(0)).fold(jnp.arange(count, dtype=jnp.int32))
 
 
-def useful(*rows):
+def useful(*probes):
     found = Useful(jnp.zeros(ACTIONS, bool), jnp.zeros(ACTIONS + 1, jnp.int32))
-    for each in rows:
+    for each in probes:
         found = columns.with_useful(found, jnp.int32(each))
     return found
 
 
 def test_each_useful_action_is_listed_once():
-    rows = [[7, ABSENT], [7, 0], [ABSENT, ABSENT], [299, 3]]
-    found = useful(rows, rows, rows)
+    probes = [[7, ABSENT], [7, 0], [ABSENT, ABSENT], [299, 3]]
+    found = useful(probes, probes, probes)
     assert found.actions[:5].tolist() == [7, 299, 0, 3, 0]
     assert np.flatnonzero(found.flags).tolist() == [0, 3, 7, 299]
 
 
-def test_every_row_tries_the_useful_actions_and_some_row_each_other():
+def test_every_probe_tries_the_useful_actions_and_some_probe_each_other():
     tried = np.array(columns.candidates(streams(), 64, useful([[5], [69], [133]]), None))
     assert all({5, 69, 133} <= set(own) for own in tried.T)
     assert set(tried.ravel()) == set(range(ACTIONS))
@@ -61,7 +61,7 @@ def test_a_column_takes_the_first_action_with_an_outcome_that_is_new():
 def test_a_state_is_as_novel_as_its_rarest_bit():
     generator = np.random.default_rng(0)
     seen, asked = (generator.integers(4, size=(2, size)) ** 5 for size in (50, 20))
-    asked[1, 0] = 2**20  # a bit that no row had
+    asked[1, 0] = 2**20  # a bit that no probe had
 
     def states(numbers):
         noise = jnp.float32(generator.random(numbers.shape[1]))

@@ -4,5 +4,5 @@
 optimiser then looks for the best open-loop sequence. The race judges each root action by play that
 follows the one or the other. The graph's values would be maxima of noise. The race's are means.
 
-Shapes: R rows, M columns, A actions, K walkers, H steps that are solved for.
+Shapes: R probes, M columns, A actions, K walkers, H steps that are solved for.
 """

@@ -17,8 +17,8 @@ from jaxupo.optimisers.edits import action_at
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import copies
-from jaxupo.search.graph import rows
-from jaxupo.search.graph.rows import ABSENT, Graph
+from jaxupo.search.graph import probes
+from jaxupo.search.graph.probes import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.solving import Solution, advice, root_node
 from jaxupo.simulation import batch
@@ -26,11 +26,11 @@ from jaxupo.simulation.batch import ANY, Policy
 from jaxupo.simulation.task import Scenario
 
 _ON_GRAPH = 0  # the continuation that comes first
-# After this many states in a row that are not in the graph, a trajectory's states are no longer
+# After this many states in a probe that are not in the graph, a trajectory's states are no longer
 # looked up. A lookup costs more than most steps, and few trajectories come back. No node stands
 # in for later ones: it may differ in what matters, and would repeat a mistake in every step.
 _MOST_MISSES = 3
-_FEWEST_ROWS = 8  # in which root actions must agree to count as copies. Fewer may by chance.
+_FEWEST_PROBES = 8  # in which root actions must agree to count as copies. Fewer may by chance.
 
 
 class _Place(NamedTuple):
@@ -39,7 +39,7 @@ class _Place(NamedTuple):
     Attributes:
         action: The graph's for this step, or ANY.
         ahead: The node that stands in for the next state, should that have none, or ABSENT.
-        misses: How many states in a row were not in the graph.
+        misses: How many states in a probe were not in the graph.
     """
 
     action: jax.Array
@@ -51,10 +51,10 @@ class _Place(NamedTuple):
 def originals(lane: GraphLane, stream: Stream, graph: Graph) -> jax.Array:
     """int32[A], the root action that plays for each."""
     shape, root = lane.shape, root_node(lane, graph)
-    if shape.candidates:  # the root's rows have tried only some actions
+    if shape.candidates:  # the root's probes have tried only some actions
         signatures = copies.sampled_signatures(lane, stream, shape.copy_scenarios)
         return copies.originals(signatures, lane.playable())
-    is_known = (root != ABSENT) & (pick(graph.nodes.counts, root) >= _FEWEST_ROWS)
+    is_known = (root != ABSENT) & (pick(graph.nodes.counts, root) >= _FEWEST_PROBES)
     return copies.originals(pick(graph.nodes.signatures, root), lane.playable() & is_known)
 
 
@@ -109,7 +109,9 @@ def _locate(
 
     def find() -> jax.Array:
         fingerprints = model.fingerprint(jnp.zeros_like(nowhere), state)
-        return jnp.where(is_near, rows.find(graph.rows, graph.nodes.table, fingerprints), nowhere)
+        return jnp.where(
+            is_near, probes.find(graph.probes, graph.nodes.table, fingerprints), nowhere
+        )
 
     node = loops.unless(lambda: all_lanes(~is_near), lambda: nowhere, find)
     misses = jnp.where(node == ABSENT, place.misses + 1, 0)

@@ -1,6 +1,6 @@
-"""Which actions a row holds, where there are too many for all: one for each distinct outcome.
+"""Which actions a probe holds, where there are too many for all: one for each distinct outcome.
 
-A row tries its node's actions again, and B candidates. Those are first the useful actions, which
+A probe tries its node's actions again, and B candidates. Those are first the useful actions, which
 have had an outcome of their own in some state, and then a run of all the actions.
 """
 
@@ -13,7 +13,7 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put, set_row
 from jaxupo.problem.hashing import Stream, below, mix
-from jaxupo.search.graph.rows import ABSENT, Useful
+from jaxupo.search.graph.probes import ABSENT, Useful
 
 _PLACE = np.uint32(2**16 - 1)  # the bits of a rank that tell a candidate's place
 # Of the candidates. With more, it takes longer to find an action that matters in few states. With
@@ -69,7 +69,7 @@ def distinct(stream: Stream, tried: jax.Array, signatures: jax.Array, width: int
 
 
 def with_useful(useful: Useful, actions: jax.Array) -> Useful:
-    """With one more from each of the new rows' actions, int32[K, M], if it has any."""
+    """With one more from each of the new probes' actions, int32[K, M], if it has any."""
     new = computed_once(jnp.where(pick(useful.flags, actions), ABSENT, actions).max(axis=1))
     is_first = (new != ABSENT) & ~jnp.tril(new[:, None] == new, -1).any(axis=1)
     before = jnp.tril(jnp.tile(is_first, (len(new), 1)), -1).sum(axis=1, dtype=jnp.int32)

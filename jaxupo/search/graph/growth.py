@@ -1,4 +1,4 @@
-"""Adding rows where the walkers stop. On a CPU it is one kernel, so it has no scatters."""
+"""Adding probes where the walkers stop. On a CPU it is one kernel, so it has no scatters."""
 
 import jax
 import jax.numpy as jnp
@@ -6,19 +6,19 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.graph import columns, novelty, outcomes, rows, walking
-from jaxupo.search.graph.rows import ABSENT, Graph, Rows
+from jaxupo.search.graph import columns, novelty, outcomes, probes, walking
+from jaxupo.search.graph.probes import ABSENT, Graph, Probes
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.walking import Walkers
 
 
 def grow(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> tuple[Graph, Walkers]:
-    """Each walker goes on for a few steps, and adds a row for the state where it stops."""
+    """Each walker goes on for a few steps, and adds a probe for the state where it stops."""
     count, nodes = len(walkers.depth), graph.nodes
     streams = stream.fold(jnp.arange(count, dtype=jnp.int32))
     walkers = walking.walk(lane, streams, graph, walkers)
     owners = outcomes.identify(lane.simulator(count), walkers.state)
-    known = computed_once(rows.find(graph.rows, nodes.table, owners))
+    known = computed_once(probes.find(graph.probes, nodes.table, owners))
     counts, scenarios = (
         jnp.where(known == ABSENT, 0, pick(x, known)) for x in (nodes.counts, nodes.scenarios)
     )
@@ -28,19 +28,19 @@ def grow(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> tup
     node = jnp.where(known == ABSENT, graph.cursor + first_twin, known)
     twins, rank = is_twin.sum(1, jnp.int32), jnp.tril(is_twin).sum(1, jnp.int32)
     nodes = nodes._replace(
-        table=rows.entered(nodes.table, owners, node, known == ABSENT),
+        table=probes.entered(nodes.table, owners, node, known == ABSENT),
         counts=put(nodes.counts, node, counts + twins),
         scenarios=put(nodes.scenarios, node, scenarios + twins),
     )
     starts = outcomes.Starts(walkers.state, walkers.depth, owners, known, scenarios + rank)
     new, successors, finite = outcomes.sample(lane, graph, starts)
-    children = computed_once(rows.find(graph.rows, nodes.table, new.successors))
-    # The new rows are not in the ring yet, so their own states are not found there.
+    children = computed_once(probes.find(graph.probes, nodes.table, new.successors))
+    # The new probes are not in the ring yet, so their own states are not found there.
     children = jnp.where(new.successors.low == owners.low[:, None], node[:, None], children)
     graph = graph._replace(bit_counts=novelty.counted(graph.bit_counts, walkers.state))
     sampled = walking.Successors(
         states=successors,
-        rows=jnp.where(children == ABSENT, 0, pick(nodes.counts, children)).T.ravel(),
+        probes=jnp.where(children == ABSENT, 0, pick(nodes.counts, children)).T.ravel(),
         alike=novelty.rarest(graph.bit_counts, successors, children.size),
     )
     walkers = walkers._replace(finite=walkers.finite & finite)
@@ -50,21 +50,23 @@ def grow(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> tup
     return graph, walking.regroup(lane, streams, walkers, new, sampled, counts == 0)
 
 
-def _added(lane: GraphLane, graph: Graph, new: Rows) -> Graph:
-    """With the new rows in place of the oldest."""
+def _added(lane: GraphLane, graph: Graph, new: Probes) -> Graph:
+    """With the new probes in place of the oldest."""
 
     def written(old: jax.Array, fresh: jax.Array) -> jax.Array:
         return jax.lax.dynamic_update_slice_in_dim(old, fresh.astype(old.dtype), graph.cursor, 0)
 
     discount = lane.query.discount
-    later = rows.beyond(new.intercepts, new.slopes, lane.valued_steps() - 1, discount)
+    later = probes.beyond(new.intercepts, new.slopes, lane.valued_steps() - 1, discount)
     q = new.rewards + (later if discount is None else discount * later)
     nodes = graph.nodes._replace(
         q=written(graph.nodes.q, q),
-        signatures=written(graph.nodes.signatures, rows.signatures(new)),
+        signatures=written(graph.nodes.signatures, probes.signatures(new)),
     )
     if graph.useful is not None and new.actions is not None and nodes.actions is not None:
         nodes = nodes._replace(actions=written(nodes.actions, new.actions))
         graph = graph._replace(useful=columns.with_useful(graph.useful, new.actions))
-    cursor = (graph.cursor + len(new.scenarios)) % len(graph.rows.scenarios)
-    return graph._replace(rows=jax.tree.map(written, graph.rows, new), nodes=nodes, cursor=cursor)
+    cursor = (graph.cursor + len(new.scenarios)) % len(graph.probes.scenarios)
+    return graph._replace(
+        probes=jax.tree.map(written, graph.probes, new), nodes=nodes, cursor=cursor
+    )

@@ -17,11 +17,11 @@ from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.problem.domain import State
 
 _WORDS = 8  # into which more scalars are folded. More tell more bits apart, and take longer.
-_COMMON = 2**20  # rows, past which a count stays as it is
+_COMMON = 2**20  # probes, past which a count stays as it is
 
 
 def no_counts() -> jax.Array:
-    """int32[W, 2, 32]: the rows in whose state each bit of each word was 0, and 1."""
+    """int32[W, 2, 32]: the probes in whose state each bit of each word was 0, and 1."""
     return jnp.zeros((_WORDS, 2, 32), jnp.int32)
 
 
@@ -35,7 +35,7 @@ def counted(counts: jax.Array, states: State) -> jax.Array:
 
 
 def rarest(counts: jax.Array, states: State, size: int) -> jax.Array:
-    """int32[size]: for each of so many states, the fewest rows that share one of its bits."""
+    """int32[size]: for each of so many states, the fewest probes that share one of its bits."""
     least = jnp.full(size, _COMMON, jnp.int32)
     for own, word in zip(counts, _words(states), strict=False):
         shared = jnp.where(_bits(word), own[1][:, None], own[0][:, None])

@@ -1,4 +1,4 @@
-"""Sampling rows: the actions in each walker's state, and what follows them."""
+"""Sampling probes: the actions in each walker's state, and what follows them."""
 
 import functools
 from typing import Any, NamedTuple
@@ -12,19 +12,20 @@ from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import copies
-from jaxupo.search.graph import columns, leaves, rows
-from jaxupo.search.graph.rows import ABSENT, Graph, Rows
+from jaxupo.search.graph import columns, leaves, probes
+from jaxupo.search.graph.probes import ABSENT, Graph, Probes
 from jaxupo.search.graph.shape import LEAF_STEPS, GraphLane
 from jaxupo.simulation import rollout
+from jaxupo.simulation.fingerprint import Fingerprint
 from jaxupo.simulation.rollout import Simulator
 from jaxupo.simulation.task import Scenario
 
 
-def identify(simulator: Simulator, state: State) -> Stream:
+def identify(simulator: Simulator, state: State) -> Fingerprint:
     return simulator.model.fingerprint(jnp.zeros_like(simulator.limit), state)
 
 
-def scenario_of(graph: Graph, state: Stream, number: jax.Array) -> Scenario:
+def scenario_of(graph: Graph, state: Fingerprint, number: jax.Array) -> Scenario:
     """Each state has its own. Shared ones would give all young nodes the same error."""
     return Scenario.of(graph.stream.offset(state.low), number)
 
@@ -42,25 +43,25 @@ def first_step(
 
 
 class Starts(NamedTuple):
-    """Where the new rows are sampled, [K] each. `nodes` has ABSENT for a state that has none."""
+    """Where the new probes are sampled, [K] each. `nodes` has ABSENT for a state that has none."""
 
     states: State
     depths: jax.Array
-    owners: Stream
+    owners: Fingerprint
     nodes: jax.Array
     scenarios: jax.Array
 
 
-def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Rows, State, jax.Array]:
-    """A row for each of K states, its successors, and bool[K]: whether it is finite.
+def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Probes, State, jax.Array]:
+    """A probe for each of K states, its successors, and bool[K]: whether it is finite.
 
     The successors have a last axis of MK, by column and then by walker.
     """
     count, width, length = len(starts.depths), lane.shape.columns, lane.settings.rollout_length
     steps = LEAF_STEPS if length is None else min(length, LEAF_STEPS)
     scenario = scenario_of(graph, starts.owners, starts.scenarios)
-    # Rows of one new state must choose their columns alike, or the node loses some of its actions.
-    # Those of a known state each try other candidates.
+    # Probes of one new state must choose their columns alike, or the node loses some of its
+    # actions. Those of a known state each try other candidates.
     stream = lane.query.stream.offset(starts.owners.low).fold(graph.cursor)
     stream = stream.fold(jnp.where(starts.nodes == ABSENT, 0, starts.scenarios))
     actions, (state, reward, done) = _first_steps(lane, stream, graph, starts, scenario)
@@ -74,7 +75,7 @@ def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Rows, State, 
     )
     played = rollout.play_on(simulator, scenario, state, jnp.ones_like(steps_left), done)
     is_used = (actions != ABSENT).ravel() & (lane.limit > 0)
-    kinds = jnp.where(done, rows.ENDS, rows.GOES_ON)
+    kinds = jnp.where(done, probes.ENDS, probes.GOES_ON)
     line = leaves.estimate(simulator, reward, played, is_used)
     outcomes = kinds, identify(simulator, state), reward, *line
     kinds, successors, *reals = jax.tree.map(
@@ -84,7 +85,7 @@ def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Rows, State, 
     reward, intercepts, slopes = (jnp.where(jnp.isfinite(x), x, 0) for x in reals)
     scenarios = jnp.where(lane.limit > 0, starts.scenarios, 0)  # else play is over, so it is unused
     own = actions.T if lane.shape.candidates else None
-    new = Rows(starts.owners, scenarios, kinds, reward, successors, intercepts, slopes, own)
+    new = Probes(starts.owners, scenarios, kinds, reward, successors, intercepts, slopes, own)
     return new, state, is_finite.all(axis=1)
 
 

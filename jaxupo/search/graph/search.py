@@ -14,7 +14,7 @@ from jaxupo.optimisers.optimising import optimise
 from jaxupo.problem.exporting import exportable
 from jaxupo.search import race
 from jaxupo.search.graph import arms, choice, growth, solving, trend, walking
-from jaxupo.search.graph.rows import Graph, emptied, empty_graph
+from jaxupo.search.graph.probes import Graph, emptied, empty_graph
 from jaxupo.search.graph.shape import GraphLane, GraphShape, graph_shape
 from jaxupo.search.graph.trend import Trend
 from jaxupo.search.pooling import Pool, pooled
@@ -59,10 +59,10 @@ class _Done(NamedTuple):
 
 
 def _run(shape: GraphShape, settings: Settings, model: Model, query: Query) -> Found:
-    memory, wanted = query.memory, ((shape.rows, shape.columns), (shape.steps,))
+    memory, wanted = query.memory, ((shape.probes, shape.columns), (shape.steps,))
     if memory is not None and not (
         isinstance(memory, GraphMemory)
-        and (memory.graph.rows.kinds.shape, memory.graph.sequence.shape) == wanted
+        and (memory.graph.probes.kinds.shape, memory.graph.sequence.shape) == wanted
         and (memory.trend is not None) == (settings.seconds is not None)
     ):
         raise JaxupoError(OTHER_MEMORY)
@@ -97,7 +97,7 @@ def _begin(lane: GraphLane) -> _Growing:
     shape, memory = lane.shape, lane.query.memory
     # A graph holds for any state, so all of it is kept.
     graph = on_the_clock(lane, empty_graph(shape, lane.dtype)) if memory is None else memory.graph
-    stream = select(graph.rows.scenarios.any(), graph.stream, lane.query.stream.fold(_SCENARIOS))
+    stream = select(graph.probes.scenarios.any(), graph.stream, lane.query.stream.fold(_SCENARIOS))
     walkers, solution = walking.first_walkers(lane), solving.Solution.empty(graph)
     return _Growing(graph._replace(stream=stream), walkers, solution, jnp.int32(0))
 
@@ -113,7 +113,7 @@ def _one_part(task: Task[GraphShape], growing: Any, part: jax.Array, now: _Growi
     # Only against the clock does a solution cost samples.
     is_due: Any = task.settings.seconds is None or (
         (part == _PARTS - 1)
-        | (more[0] >= _WORTH_SOLVING * shape.rows / shape.walkers * shape.pass_iterations)
+        | (more[0] >= _WORTH_SOLVING * shape.probes / shape.walkers * shape.pass_iterations)
     )
     graph, solution = loops.cond(
         is_due, lambda: batch.in_each(task, solving.solve, graph), lambda: (graph, now.solution)

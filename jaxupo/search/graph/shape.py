@@ -11,10 +11,10 @@ from jaxupo.simulation.task import Request, Shape
 _USUAL_BATCH = 512
 _MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
 _MOST_STEPS_A_PASS = 3000  # past which there are half as many, so that they get many passes
-# The columns grow as the root of the outcomes, in steps of 8. More would leave fewer rows, and
+# The columns grow as the root of the outcomes, in steps of 8. More would leave fewer probes, and
 # fewer would more often leave out a distinct action. Up to twice as many actions all get one.
-_FEWEST_COLUMNS, _ROWS_PER_SQUARED = 16, 100
-_CANDIDATES_PER_COLUMN = 8  # more find a rare distinct action sooner, and make a row dearer
+_FEWEST_COLUMNS, _PROBES_PER_SQUARED = 16, 100
+_CANDIDATES_PER_COLUMN = 8  # more find a rare distinct action sooner, and make a probe dearer
 # Of a budget's steps, for finding copies among the root's actions. More see rarer differences.
 _COPY_SHARE, _FEWEST_COPY_SCENARIOS, _MOST_COPY_SCENARIOS = 0.02, 4, 2**16
 # With more steps left, the policy for this many is used. Solving takes time and memory for each.
@@ -33,14 +33,15 @@ class GraphShape(Shape):
     """The sizes of one graph.
 
     Attributes:
-        rows, walkers, steps: R, K and H. There are no walkers if `seconds` has no room for a row.
+        probes, walkers, steps: R, K and H. There are no walkers if `seconds` has no room for a
+            probe.
         continuations: How many policies each root action enters the race with, of those in `arms`.
-        columns: M, the outcomes in a row.
-        candidates: B, the further actions that a row tries, or 0 if each action has a column.
+        columns: M, the outcomes in a probe.
+        candidates: B, the further actions that a probe tries, or 0 if each action has a column.
         copy_scenarios: In which the root's actions are compared, if there are candidates.
     """
 
-    rows: int
+    probes: int
     walkers: int
     steps: int
     continuations: int
@@ -50,12 +51,12 @@ class GraphShape(Shape):
 
     @property
     def pass_iterations(self) -> int:
-        """What a row for each walker counts as. A candidate takes one step, and no rollout."""
+        """What a probe for each walker counts as. A candidate takes one step, and no rollout."""
         return self.walkers * (self.columns + self.candidates // (1 + LEAF_STEPS))
 
     def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
-        outcomes = max(self.rows * self.columns, 4 * self.batch)
-        policy = 2 * 2 * self.steps * self.rows
+        outcomes = max(self.probes * self.columns, 4 * self.batch)
+        policy = 2 * 2 * self.steps * self.probes
         return 32 * float_bytes * outcomes + policy + super().lane_bytes(is_accelerated)
 
 
@@ -67,7 +68,7 @@ def graph_shape(request: Request) -> GraphShape:
     # A fixed budget gives every action both its arms. A timed one must be able to stop sooner.
     batch = affordable_batch(request, max(_USUAL_BATCH, 2 * count * (settings.seconds is None)))
     steps, outcomes = min(request.lookahead, _MOST_STEPS), _outcomes(request)
-    columns, candidates = _row_size(count, outcomes)
+    columns, candidates = _probe_size(count, outcomes)
     walkers, iterations = _walkers(request, columns, candidates), settings.as_arrays().capacity or 0
     budget = iterations * request.lookahead if settings.seconds is None else _affordable(request)
     return GraphShape(
@@ -75,7 +76,7 @@ def graph_shape(request: Request) -> GraphShape:
         iterations=iterations,
         lookahead=request.lookahead,
         batch=batch,
-        rows=(walkers and walkers * max(outcomes // (walkers * columns), 2)) or 1,
+        probes=(walkers and walkers * max(outcomes // (walkers * columns), 2)) or 1,
         walkers=walkers,
         steps=steps,
         continuations=1 if batch < edits.LEAST_BATCH else 2,
@@ -87,14 +88,14 @@ def graph_shape(request: Request) -> GraphShape:
     )
 
 
-def _row_size(count: int, outcomes: int) -> tuple[int, int]:
+def _probe_size(count: int, outcomes: int) -> tuple[int, int]:
     """The columns and the candidates, for so many actions."""
-    columns = max(math.isqrt(outcomes // _ROWS_PER_SQUARED) // 8 * 8, _FEWEST_COLUMNS)
+    columns = max(math.isqrt(outcomes // _PROBES_PER_SQUARED) // 8 * 8, _FEWEST_COLUMNS)
     if count <= 2 * columns:
         return count, 0
     if count <= (most := _CANDIDATES_PER_COLUMN * columns):
         return columns, count
-    return columns // 2, most  # it takes several rows to try all actions, so they must be cheaper
+    return columns // 2, most  # it takes several probes to try all actions, so they must be cheaper
 
 
 def _affordable(request: Request) -> float:
@@ -113,6 +114,6 @@ def _outcomes(request: Request) -> int:
 
 
 def _walkers(request: Request, columns: int, candidates: int) -> int:
-    row = (1 + LEAF_STEPS) * columns + candidates
-    usual = _MOST_WALKERS if row * _MOST_WALKERS <= _MOST_STEPS_A_PASS else _MOST_WALKERS // 2
-    return int(min(usual, _affordable(request) / (2 * LEAST_BATCHES * row)))
+    probe = (1 + LEAF_STEPS) * columns + candidates
+    usual = _MOST_WALKERS if probe * _MOST_WALKERS <= _MOST_STEPS_A_PASS else _MOST_WALKERS // 2
+    return int(min(usual, _affordable(request) / (2 * LEAST_BATCHES * probe)))

@@ -9,16 +9,17 @@ from jax import lax
 from jaxupo.compiler.lanes import loops, scatters
 from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
 from jaxupo.compiler.lanes.lanewise import get_row, pick, set_row
-from jaxupo.search.graph import rows
-from jaxupo.search.graph.rows import ABSENT, Graph, Nodes, Rows
+from jaxupo.search.graph import probes
+from jaxupo.search.graph.probes import ABSENT, Graph, Nodes, Probes
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.simulation.batch import ANY
 from jaxupo.simulation.rollout import steps_worth
 
 # Of one node, the latest that count. A float32 sum of more would lose more than they add.
-_MOST_ROWS = 2**16
+_MOST_PROBES = 2**16
 # Of a successor that is no node, against one that is. Random play undervalues it, so at 1 the good
-# plans fade with each step whose outcomes the graph holds only in part. At 0, it would hide risks.
+# sequences fade with each step whose outcomes the graph holds only in part. At 0, it would hide
+# risks.
 _OUTSIDE_WEIGHT = 1 / 16
 
 
@@ -27,7 +28,7 @@ class Solution(NamedTuple):
 
     Attributes:
         policy: int16[H, R], each node's best column by steps left.
-        ahead: int32[R, M]. Of the nodes that a column has led to, that with most rows, or ABSENT.
+        ahead: int32[R, M]. Of the nodes that a column has led to, that with most probes, or ABSENT.
     """
 
     policy: jax.Array
@@ -35,8 +36,8 @@ class Solution(NamedTuple):
 
     @classmethod
     def empty(cls, graph: Graph) -> "Solution":
-        policy = jnp.zeros((len(graph.sequence), len(graph.rows.scenarios)), jnp.int16)
-        return cls(policy, jnp.full(graph.rows.kinds.shape, ABSENT, jnp.int32))
+        policy = jnp.zeros((len(graph.sequence), len(graph.probes.scenarios)), jnp.int16)
+        return cls(policy, jnp.full(graph.probes.kinds.shape, ABSENT, jnp.int32))
 
 
 def advice(
@@ -44,8 +45,11 @@ def advice(
 ) -> tuple[jax.Array, jax.Array]:
     """A node's best action, and the best-known node after it. Without a node, ANY and ABSENT."""
     policy = solution.policy
-    column = rows.entry(policy, jnp.clip(steps_left, 1, len(policy)) - 1, node).astype(jnp.int32)
-    action, after = rows.action_of(nodes, node, column), rows.entry(solution.ahead, node, column)
+    column = probes.entry(policy, jnp.clip(steps_left, 1, len(policy)) - 1, node).astype(jnp.int32)
+    action, after = (
+        probes.action_of(nodes, node, column),
+        probes.entry(solution.ahead, node, column),
+    )
     return jnp.where(node == ABSENT, ANY, action), jnp.where(node == ABSENT, ABSENT, after)
 
 
@@ -62,7 +66,7 @@ def greedy_sequence(lane: GraphLane, graph: Graph, solution: Solution) -> jax.Ar
 
 def root_node(lane: GraphLane, graph: Graph) -> jax.Array:
     root = lane.model.fingerprint(jnp.int32(0), lane.query.state)
-    return rows.find(graph.rows, graph.nodes.table, root)
+    return probes.find(graph.probes, graph.nodes.table, root)
 
 
 def solve(lane: GraphLane, graph: Graph) -> tuple[Graph, Solution]:
@@ -72,42 +76,44 @@ def solve(lane: GraphLane, graph: Graph) -> tuple[Graph, Solution]:
 
 
 def _solved(lane: GraphLane, graph: Graph) -> tuple[Nodes, Solution]:
-    own, zeros = graph.rows, jnp.zeros_like(graph.rows.scenarios)
+    own, zeros = graph.probes, jnp.zeros_like(graph.probes.scenarios)
     table = _table(own, graph.cursor, jnp.zeros_like(graph.nodes.table))
-    owners = rows.find(own, table, own.owners)
+    owners = probes.find(own, table, own.owners)
     counts, owners = (own.scenarios > 0) & (owners != ABSENT), jnp.maximum(owners, 0)
     latest = scatters.raised(zeros, owners, own.scenarios * counts)
-    counts &= own.scenarios > pick(latest, owners) - _MOST_ROWS
+    counts &= own.scenarios > pick(latest, owners) - _MOST_PROBES
     is_used, actions = counts[:, None], None
     if own.actions is not None:
         claimed = jnp.where(is_used, own.actions, ABSENT)
         actions = scatters.raised(jnp.full_like(claimed, ABSENT), owners, claimed)
         is_used &= own.actions == pick(actions, owners)
-    own = own._replace(kinds=jnp.where(is_used, own.kinds, rows.ILLEGAL))
-    children = jnp.where(own.kinds == rows.GOES_ON, rows.find(own, table, own.successors), ABSENT)
-    q, policy = _iterate_values(lane, graph._replace(rows=own), owners, children)
-    counts, signatures = (_by_node(owners, x) for x in (counts + zeros, rows.signatures(own)))
+    own = own._replace(kinds=jnp.where(is_used, own.kinds, probes.ILLEGAL))
+    children = jnp.where(
+        own.kinds == probes.GOES_ON, probes.find(own, table, own.successors), ABSENT
+    )
+    q, policy = _iterate_values(lane, graph._replace(probes=own), owners, children)
+    counts, signatures = (_by_node(owners, x) for x in (counts + zeros, probes.signatures(own)))
     nodes = Nodes(table, counts, latest, q, signatures, actions)
     return nodes, Solution(policy, _best_known(owners, children, counts))
 
 
 def _by_node(owners: jax.Array, values: jax.Array) -> jax.Array:
-    """The sums over each node's rows."""
-    return scatters.added(jnp.zeros_like(values), owners, lambda row: row, values)
+    """The sums over each node's probes."""
+    return scatters.added(jnp.zeros_like(values), owners, lambda probe: probe, values)
 
 
-def _backup_terms(own: Rows, owners: jax.Array, children: jax.Array) -> tuple[jax.Array, ...]:
+def _backup_terms(own: Probes, owners: jax.Array, children: jax.Array) -> tuple[jax.Array, ...]:
     """What the sweeps need, float[R, M] each.
 
     By node: the mean reward; the intercept and slope of all successors, and of those that are no
-    nodes, times their share; the share of the others. By row: its successor's share, if a node.
+    nodes, times their share; the share of the others. By probe: its successor's share, if a node.
     """
     values = jnp.stack([own.rewards, own.intercepts, own.slopes])
 
     def terms(number: jax.Array, owner: jax.Array) -> jax.Array:
         kinds, is_inside = get_row(own.kinds, number), get_row(children, number) != ABSENT
-        masks = [kinds != rows.ILLEGAL, is_inside, (kinds == rows.GOES_ON) & ~is_inside]
-        # Around the node's own row, since a sum of large values would lose their differences.
+        masks = [kinds != probes.ILLEGAL, is_inside, (kinds == probes.GOES_ON) & ~is_inside]
+        # Around the node's own probe, since a sum of large values would lose their differences.
         mine, base = (lax.dynamic_index_in_dim(values, at, 1, False) for at in (number, owner))
         return jnp.stack(masks)[:, None] * jnp.concatenate([jnp.ones_like(mine[:1]), mine - base])
 
@@ -128,15 +134,15 @@ def _iterate_values(
 ) -> tuple[jax.Array, jax.Array]:
     """Q with the root's steps left, float[R, M], and the policy."""
     discount = lane.query.discount
-    rewards, *later = _backup_terms(graph.rows, owners, children)
+    rewards, *later = _backup_terms(graph.probes, owners, children)
     if discount is not None:
         later = [discount.astype(lane.dtype) * each for each in later]
     # What lies beyond the graph is linear in the steps left, so it is averaged once.
     fixed, (slopes, inside, weights) = rewards + later[2], later[3:]
-    used = ((graph.rows.scenarios > 0) * jnp.arange(1, len(owners) + 1, dtype=jnp.int32)).max()
+    used = ((graph.probes.scenarios > 0) * jnp.arange(1, len(owners) + 1, dtype=jnp.int32)).max()
     further = lane.valued_steps() - lane.limit
     if lane.model.leaf_value is not None:  # at the look-ahead every successor is a leaf
-        rewards += rows.beyond(later[0], later[1], further, discount).astype(lane.dtype)
+        rewards += probes.beyond(later[0], later[1], further, discount).astype(lane.dtype)
 
     def sweep(steps: jax.Array, now: Any) -> Any:
         values, _, policy = now
@@ -151,7 +157,7 @@ def _iterate_values(
         return solved(steps, q, policy)
 
     def solved(steps: Any, q: jax.Array, policy: jax.Array) -> Any:
-        ranks = rows.as_ranks(q)
+        ranks = probes.as_ranks(q)
         is_best = ranks == computed_once(ranks.max(axis=1))[:, None]
         best = jnp.where(is_best, lax.broadcasted_iota(jnp.int32, q.shape, 1), 0).max(axis=1)
         return _of_actions(q, best), q, set_row(policy, steps, best.astype(jnp.int16))
@@ -161,8 +167,8 @@ def _iterate_values(
 
 
 def _of_actions(q: jax.Array, actions: jax.Array) -> jax.Array:
-    """float[R], each node's Q of one action, or 0 for a row that is not in use."""
-    own = rows.entry(q, jnp.arange(len(q)), actions)
+    """float[R], each node's Q of one action, or 0 for a probe that is not in use."""
+    own = probes.entry(q, jnp.arange(len(q)), actions)
     return jnp.where(own > -jnp.inf, own, 0)
 
 
@@ -172,13 +178,13 @@ def _best_known(owners: jax.Array, children: jax.Array, counts: jax.Array) -> ja
     return (scatters.raised(jnp.zeros_like(ranks), owners, ranks) & 2**bits - 1) - 1
 
 
-def _table(own: Rows, cursor: jax.Array, table: jax.Array) -> jax.Array:
-    """Each state's newest row is its node, since that lasts the longest."""
+def _table(own: Probes, cursor: jax.Array, table: jax.Array) -> jax.Array:
+    """Each state's newest probe is its node, since that lasts the longest."""
     size, waiting = len(own.scenarios), own.scenarios > 0
     numbers = jnp.arange(size, dtype=jnp.int32)
     ages = numbers - cursor + 1 + size * (numbers < cursor)
-    for slot in rows.slots(table, own.owners):
+    for slot in probes.slots(table, own.owners):
         newest = scatters.raised(jnp.zeros_like(table), slot, ages * waiting)
         table = jnp.where(newest > 0, newest + cursor - size * (newest + cursor > size), table)
-        waiting &= ~rows.is_owner(own, pick(table, slot) - 1, own.owners)
+        waiting &= ~probes.is_owner(own, pick(table, slot) - 1, own.owners)
     return table

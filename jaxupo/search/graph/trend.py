@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.exporting import exportable
-from jaxupo.search.graph.rows import ABSENT, Graph
+from jaxupo.search.graph.probes import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.solving import root_node
 from jaxupo.search.race import Race
@@ -91,7 +91,7 @@ def extended(lane: GraphLane, race: RootStatistics, whole: jax.Array) -> RootSta
 def _fall(lane: GraphLane, graph: Graph, race: RootStatistics) -> jax.Array:
     """Without much noise it counts as a rise: rewards that are used up also fall."""
     q, best, root = race.mean[:, -1], _winner(race), root_node(lane, graph)
-    reward = pick(pick(graph.rows.rewards, root), pick(graph.nodes.q, root).argmax())
+    reward = pick(pick(graph.probes.rewards, root), pick(graph.nodes.q, root).argmax())
     fall = jnp.where(root == ABSENT, 0, reward - _rate(lane, q[best])).astype(jnp.float32)
     advantage = q[best] - q.mean(where=race.visits > 0)
     return jnp.where(4 * race.variance[best, -1] > advantage**2, fall, -jnp.abs(fall))

@@ -1,4 +1,4 @@
-"""Walkers, which find the states that are worth another row.
+"""Walkers, which find the states that are worth another probe.
 
 Half are ε-greedy, so the likely states become well known. Explorers have ε = 1: they head for the
 most novel states, from whichever walker has just found them, so distant goals are found.
@@ -15,21 +15,21 @@ from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import highest, pick, select
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream, below, mix, unit_interval
-from jaxupo.search.graph import outcomes, rows
-from jaxupo.search.graph.rows import ABSENT, Graph
+from jaxupo.search.graph import outcomes, probes
+from jaxupo.search.graph.probes import ABSENT, Graph
 from jaxupo.search.graph.shape import GraphLane
 
-# Each of these trades depth, which finds far goals, against rows near the root, which cut noise.
-_HOPS = 4  # through known states, between two rows. More go deeper.
-_WIDE_HOPS = 12  # where a row is dearer, since it tries candidates
+# Each of these trades depth, which finds far goals, against probes near the root, which cut noise.
+_HOPS = 4  # through known states, between two probes. More go deeper.
+_WIDE_HOPS = 12  # where a probe is dearer, since it tries candidates
 _EXPLORERS_IN_EIGHT = 4  # more go deeper
 _LEAST_EPSILON = 0.05  # ε is log-uniform from this to 1. Less goes deeper along the best actions.
-_STOP = 0.5  # over a node's rows: the chance to stop there for another. Less goes deeper.
+_STOP = 0.5  # over a node's probes: the chance to stop there for another. Less goes deeper.
 _RESTART, _EXPLORER_RESTART = 0.5, 0.03  # the chance of a return to the root after a new node
 _STUCK_RESTART = 0.5  # and after a step that changed nothing. Less waits longer for rare changes.
-_LOOP_PENALTY = 4  # on the rows of a state, as its own successor. More avoids standing still.
-# The power by which a successor's weight falls with the rows that share its rarest bit. With less,
-# explorers spread over states that differ only by chance.
+_LOOP_PENALTY = 4  # on the probes of a state, as its own successor. More avoids standing still.
+# The power by which a successor's weight falls with the probes that share its rarest bit. With
+# less, explorers spread over states that differ only by chance.
 _NOVELTY = 3
 _MOST_HALVINGS = 22  # of a weight, which leave a uint32 enough bits to draw by
 
@@ -40,8 +40,8 @@ class Walkers(NamedTuple):
     Attributes:
         epsilon: The chance of an action other than the best, until the next start.
         restarts: Whether the walker is to return to the root.
-        finite: Whether all the rows that it has added were finite.
-        stays: Whether its next row is for the state that it is in.
+        finite: Whether all the probes that it has added were finite.
+        stays: Whether its next probe is for the state that it is in.
     """
 
     state: State
@@ -53,20 +53,20 @@ class Walkers(NamedTuple):
 
 
 class Successors(NamedTuple):
-    """Those of the new rows, with a last axis of MK, by column and then by walker.
+    """Those of the new probes, with a last axis of MK, by column and then by walker.
 
     Attributes:
-        rows: int32, how many each has.
-        alike: int32, how many rows share its rarest bit.
+        probes: int32, how many each has.
+        alike: int32, how many probes share its rarest bit.
     """
 
     states: State
-    rows: jax.Array
+    probes: jax.Array
     alike: jax.Array
 
 
 def first_walkers(lane: GraphLane) -> Walkers:
-    """Their first rows are the root's, which show its copies."""
+    """Their first probes are the root's, which show its copies."""
     zeros = jnp.zeros(lane.shape.walkers, jnp.int32)
     ones = zeros == 0
     return Walkers(lane.roots(len(zeros)), zeros, zeros.astype(jnp.float32), ones, ones, ones)
@@ -89,17 +89,17 @@ def regroup(
     lane: GraphLane,
     stream: Stream,
     walkers: Walkers,
-    new: rows.Rows,
+    new: probes.Probes,
     successors: Successors,
     is_new: jax.Array,
 ) -> Walkers:
-    """Some restart, and the other explorers move to a successor in any walker's `new` row."""
+    """Some restart, and the other explorers move to a successor in any walker's `new` probe."""
     place, is_open = _rare_successor(lane, stream, walkers, new, successors)
     there = jax.tree.map(lambda x: jnp.take(x, place, axis=-1, mode="clip"), successors.states)
     is_explorer, finder = walkers.epsilon >= 1, place % len(place)
     chance = jnp.where(is_explorer, _EXPLORER_RESTART, _RESTART * is_new)
     restarts = unit_interval(stream.bits(1)) < chance
-    # A further row for the same state uses up no step of the episode.
+    # A further probe for the same state uses up no step of the episode.
     is_deeper = pick(new.successors.low.T.ravel(), place) != pick(new.owners.low, finder)
     moves, depth = is_explorer & ~restarts & is_open, pick(walkers.depth, finder) + is_deeper
     state, depth = select(moves, (there, depth), (walkers.state, walkers.depth))
@@ -107,21 +107,21 @@ def regroup(
 
 
 def _rare_successor(
-    lane: GraphLane, stream: Stream, walkers: Walkers, new: rows.Rows, successors: Successors
+    lane: GraphLane, stream: Stream, walkers: Walkers, new: probes.Probes, successors: Successors
 ) -> tuple[jax.Array, jax.Array]:
     """For each walker a place among the MK successors, and whether play goes on there.
 
-    The draw goes by fingerprint, so copies count once. Twice the rows give half the weight.
+    The draw goes by fingerprint, so copies count once. Twice the probes give half the weight.
     """
-    is_open = ((new.kinds == rows.GOES_ON) & (walkers.depth + 1 < lane.limit)[:, None]).T.ravel()
-    zeros = jax.lax.clz(successors.rows) + _NOVELTY * jax.lax.clz(successors.alike)
+    is_open = ((new.kinds == probes.GOES_ON) & (walkers.depth + 1 < lane.limit)[:, None]).T.ravel()
+    zeros = jax.lax.clz(successors.probes) + _NOVELTY * jax.lax.clz(successors.alike)
     zeros = computed_once(jnp.where(is_open, zeros, 0))
     shifts = jnp.where(is_open, jnp.minimum(highest(zeros) - zeros, _MOST_HALVINGS), 32)
     shifts = computed_once(shifts.astype(jnp.uint32))
     # Fingerprints are random already, so one odd factor for each walker orders them anew.
     lots = computed_once(new.successors.low.T.ravel())[:, None] * computed_once(stream.bits(2) | 1)
     lots >>= shifts[:, None]
-    place = computed_once(rows.best_columns(lots))
+    place = computed_once(probes.best_columns(lots))
     return place, pick(shifts, place) < 32
 
 
@@ -136,17 +136,17 @@ def _started(lane: GraphLane, bits: jax.Array, walkers: Walkers) -> Walkers:
 def _hop(
     lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers, may_stop: jax.Array
 ) -> tuple[Walkers, jax.Array]:
-    """One step along an outcome that was seen, unless the walker stops for a row."""
+    """One step along an outcome that was seen, unless the walker stops for a probe."""
     may_stop |= walkers.restarts
     walkers, nodes = _started(lane, stream.bits(0), walkers), graph.nodes
     simulator = lane.simulator(len(walkers.depth))
     here = outcomes.identify(simulator, walkers.state)
-    node = computed_once(rows.find(graph.rows, nodes.table, here))
+    node = computed_once(probes.find(graph.probes, nodes.table, here))
     count = pick(nodes.counts, node)
-    # So a node's rows grow as the root of its visits.
+    # So a node's probes grow as the root of its visits.
     stops = (node == ABSENT) | may_stop & (unit_interval(stream.bits(1)) * count < _STOP)
     action = computed_once(
-        rows.action_of(nodes, node, _choose(stream, graph, node, walkers.epsilon))
+        probes.action_of(nodes, node, _choose(stream, graph, node, walkers.epsilon))
     )
     scenario = outcomes.scenario_of(
         graph, here, pick(nodes.scenarios, node) - below(stream.bits(4), count)
@@ -160,19 +160,19 @@ def _hop(
 
 
 def _choose(stream: Stream, graph: Graph, node: jax.Array, epsilon: jax.Array) -> jax.Array:
-    """The best column or any, drawn with more weight on those whose successors have few rows.
+    """The best column or any, drawn with more weight on those whose successors have few probes.
 
     The draw goes by signature, so copies of one action count once.
     """
-    own, nodes = graph.rows, graph.nodes
+    own, nodes = graph.probes, graph.nodes
     q, signatures, kinds, successors = jax.tree.map(
         lambda x: pick(x, node).T, (nodes.q, nodes.signatures, own.kinds, own.successors)
     )
-    children = jnp.where(kinds == rows.ENDS, node, rows.find(own, nodes.table, successors))
+    children = jnp.where(kinds == probes.ENDS, node, probes.find(own, nodes.table, successors))
     visits = jnp.where(children == ABSENT, 0, pick(nodes.counts, children))
     visits = jnp.where(children == node, _LOOP_PENALTY * visits, visits).astype(jnp.float32)
     is_legal, explores = signatures != 0, unit_interval(stream.bits(2)) < epsilon
     q = jnp.where(is_legal, q, -jnp.inf)
     eligible = is_legal & (explores | ~(q < highest(q)))
     lots = jnp.log(unit_interval(mix(signatures + stream.bits(3)) | 256)) * (1 + visits) ** 2
-    return rows.best_columns(rows.as_ranks(jnp.where(eligible, lots, -jnp.inf)))
+    return probes.best_columns(probes.as_ranks(jnp.where(eligible, lots, -jnp.inf)))

@@ -1,4 +1,4 @@
-"""`mpc` in a factored action space: one evolution of plans, whose elites race as it goes."""
+"""`mpc` in a factored action space: one evolution of sequences, whose elites race as it goes."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.decision.statistics import RootStatistics
-from jaxupo.optimisers import plans
+from jaxupo.optimisers import real
 from jaxupo.optimisers.evolution import Evolution, elite_count
 from jaxupo.optimisers.optimising import optimise
 from jaxupo.search.mpc.shape import MpcLane, MpcShape
@@ -27,8 +27,8 @@ def search(task: Task[MpcShape]) -> Found:
 
 
 def _start(lane: MpcLane) -> Evolution:
-    """From the last decision's plans, its best one a step late, and a policy's or the default."""
-    ranges = plans.ranges_of(lane)
+    """From the last decision's elites, its best one a step late, and a policy's or the default."""
+    ranges = real.ranges_of(lane)
     idle = jnp.tile(ranges.default, (lane.shape.lookahead, 1))
     proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), idle)
     count, usual = elite_count(lane.shape.batch), (proposed,) * lane.shape.num_actions

@@ -12,11 +12,11 @@ _LISTED_BATCH = 512  # as for `graph`
 # more scenarios, and take fewer steps.
 _BATCHES = 48
 _SMALLEST, _LARGEST = 32, 512
-# Of the look-ahead, and in steps. Shorter plans are fitted better, and see less.
+# Of the look-ahead, and in steps. Shorter sequences are fitted better, and see less.
 _SHORT, _SHORTEST = 1 / 5, 20
 # In rows, most entries are bytes, and this many fill a vector. Half as many take longer.
 _LEAST_IN_ROWS = 32
-_PLAN_COPIES = 2  # of a batch of plans, in the optimisers' work
+_SEQUENCE_COPIES = 2  # of a batch of sequences, in the optimisers' work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,12 +28,12 @@ class MpcShape(Shape):
 
     @property
     def short(self) -> int:
-        """The steps of the short plan."""
+        """The steps of the short sequence."""
         return min(max(round(_SHORT * self.lookahead), _SHORTEST), self.lookahead)
 
     def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
-        plans = _PLAN_COPIES * 4 * self.lookahead * max(self.entries, 1) * self.batch
-        return plans + super().lane_bytes(is_accelerated)
+        sequences = _SEQUENCE_COPIES * 4 * self.lookahead * max(self.entries, 1) * self.batch
+        return sequences + super().lane_bytes(is_accelerated)
 
 
 MpcLane = Lane[MpcShape]

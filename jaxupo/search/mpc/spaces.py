@@ -1,8 +1,8 @@
 """`mpc` in an action space.
 
-It keeps two plans. The long one covers the look-ahead: the cross-entropy method looks for far goals
-with it, and a search by blocks polishes it. The short one has feedback. Where rewards are dense it
-is the better guide, since it has fewer numbers to fit and noise does not pile up along it.
+It keeps two sequences. The long one covers the look-ahead: the cross-entropy method looks for far
+goals with it, and a search by blocks polishes it. The short one has feedback. Where rewards are
+dense it is the better guide, since it has fewer numbers to fit and noise does not pile up along it.
 """
 
 import dataclasses
@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, select
-from jaxupo.optimisers import plans
+from jaxupo.optimisers import real
 from jaxupo.optimisers.blocks import Blocks
 from jaxupo.optimisers.cem import Cem
 from jaxupo.optimisers.feedback import Controller, Feedback, generation_size
@@ -33,23 +33,23 @@ from jaxupo.simulation.task import FIRST_STREAM, Found, Scenario, Task
 
 # Shares of the budget. They were set by hand, and tried on the 2023 competition's problems.
 _RACING, _SHORT = 0.06, 0.5
-_CEM = 0.45  # of the long plan's share. More finds far goals sooner, and less polishes.
-_SWING = 0.38  # of a timed budget, that goes to whichever plan has decided of late
-_BEHIND = -0.9  # the lead after four decisions in a row by the long plan
+_CEM = 0.45  # of the long sequence's share. More finds far goals sooner, and less polishes.
+_SWING = 0.38  # of a timed budget, that goes to whichever sequence has decided of late
+_BEHIND = -0.9  # the lead after four decisions in a row by the long sequence
 _POLICY, _FAR, _POLISH, _NEAR, _RACE = range(FIRST_STREAM, FIRST_STREAM + 5)
-# The race's plans are the best long one, the averaged one, and the short one before the long one.
-# The first three arms play them to the look-ahead, and the next two for the short plan's steps.
-# The last two play one and two thirds of those, in the first round alone.
-_PLAN_OF_ARM = np.array([0, 1, 2, 0, 2, 2, 2], np.int32)
+# The race's sequences are the best long one, the averaged one, and the short one before the long
+# one. The first three arms play them to the look-ahead, and the next two for the short sequence's
+# steps. The last two play one and two thirds of those, in the first round alone.
+_SEQUENCE_OF_ARM = np.array([0, 1, 2, 0, 2, 2, 2], np.int32)
 _SPLICED, _START_OF_LONG, _WHOLE_SHORT, _THIRDS = 2, 3, 4, np.array([5, 6, 4])
-_IS_LONG, _IS_SHORT = (np.isin(range(len(_PLAN_OF_ARM)), arms) for arms in ([0, 1, 2], [3, 4]))
+_IS_LONG, _IS_SHORT = (np.isin(range(len(_SEQUENCE_OF_ARM)), arms) for arms in ([0, 1, 2], [3, 4]))
 
 
 class _Start(NamedTuple):
-    """The plans to start from. `proposed` is the rollout policy's, or else the default.
+    """The sequences to start from. `proposed` is the rollout policy's, or else the default.
 
     Attributes:
-        lead: float32, near 1 if the short plan has decided of late, and near −1 if not.
+        lead: float32, near 1 if the short sequence has decided of late, and near −1 if not.
     """
 
     long: jax.Array
@@ -60,9 +60,9 @@ class _Start(NamedTuple):
 
 
 class _Rivals(NamedTuple):
-    """The race's plans float32[3, H, D], and the feedback of the last."""
+    """The race's sequences float32[3, H, D], and the feedback of the last."""
 
-    plans: jax.Array
+    sequences: jax.Array
     short: Controller
 
 
@@ -84,7 +84,9 @@ def search(task: Task[MpcShape]) -> Found:
     )
     spliced = long.best.at[:, :steps].set(short.average)
     rivals = _Rivals(jnp.stack([long.best, long.average, spliced], axis=1), short.controller)
-    entered = jnp.broadcast_to(task.limit[:, None, None] > 0, (len(spliced), 1, len(_PLAN_OF_ARM)))
+    entered = jnp.broadcast_to(
+        task.limit[:, None, None] > 0, (len(spliced), 1, len(_SEQUENCE_OF_ARM))
+    )
     raced, more = race.run(task, _RACE, entered, 1 - _RACING, _play, rivals, _long_or_short)
     finite, iterations = of_cem[0] & of_long[0] & of_short[0], of_cem[1] + of_long[1] + of_short[1]
     start = first._replace(doublings=long.doublings)
@@ -92,7 +94,7 @@ def search(task: Task[MpcShape]) -> Found:
 
 
 def _start(lane: MpcLane) -> _Start:
-    idle = jnp.tile(plans.ranges_of(lane).default, (lane.shape.lookahead, 1))
+    idle = jnp.tile(real.ranges_of(lane).default, (lane.shape.lookahead, 1))
     proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), idle)
     short = Controller.without_feedback(proposed[: lane.shape.short], len(features(lane.roots(1))))
     zero = jnp.float32(0)
@@ -103,7 +105,7 @@ def _start(lane: MpcLane) -> _Start:
 
 
 def _first_feedback(lane: MpcLane, kept: Controller, long: jax.Array) -> Feedback:
-    return Feedback.init(plans.ranges_of(lane), kept, long)
+    return Feedback.init(real.ranges_of(lane), kept, long)
 
 
 def _limits(lane: MpcLane) -> jax.Array:
@@ -113,13 +115,13 @@ def _limits(lane: MpcLane) -> jax.Array:
 
 
 def _play(lane: MpcLane, rivals: _Rivals, scenario: Scenario, arms: jax.Array) -> jax.Array:
-    owners, steps = pick(jnp.asarray(_PLAN_OF_ARM), arms), lane.shape.short
-    shares = (jnp.arange(len(rivals.plans))[:, None] == owners[None]).astype(jnp.float32)
+    owners, steps = pick(jnp.asarray(_SEQUENCE_OF_ARM), arms), lane.shape.short
+    shares = (jnp.arange(len(rivals.sequences))[:, None] == owners[None]).astype(jnp.float32)
 
     def act(stream: Any, state: State, notes: None, depth: jax.Array) -> jax.Array:
         correction = rivals.short.correction(state, jnp.minimum(depth, steps - 1))
         has_feedback = (owners == _SPLICED) & (depth < steps)
-        planned = plans.mixture(rivals.plans, shares, depth)
+        planned = real.mixture(rivals.sequences, shares, depth)
         return computed_once(planned + jnp.where(has_feedback, correction, 0))
 
     returns = batch.returns(lane, scenario, Policy(act), pick(_limits(lane), arms))
@@ -130,15 +132,15 @@ def _play(lane: MpcLane, rivals: _Rivals, scenario: Scenario, arms: jax.Array) -
 
 def _may_overflow(lane: MpcLane) -> jax.Array:
     """An open range is probed over many decades, so an overflow only rules out its candidate."""
-    ranges = plans.ranges_of(lane)
+    ranges = real.ranges_of(lane)
     return jnp.isinf(ranges.high - ranges.low).any()
 
 
 def _long_or_short(lane: MpcLane, rivals: _Rivals, first: race.Race) -> race.Race:
-    """The short plan decides if it is expected to earn more than the long one, over the look-ahead.
+    """The short sequence decides if it is expected to earn more over the look-ahead.
 
     That expectation is the mean of two. In the hopeful one its rewards go on, at the lower rate of
-    its last two thirds. In the wary one the long plan follows it, though made for other states.
+    its last two thirds. In the wary one the long sequence follows it, though made for other states.
     """
     returns, limits = first.moments.mean, _limits(lane)
     worth = steps_worth(limits, lane.query.discount).astype(returns.dtype)
@@ -157,16 +159,17 @@ def _conclude(
     returns = jnp.nan_to_num(raced.moments.mean[:ARMS])
     finite = raced.finite & (finite | _may_overflow(lane))
     finalists = raced.is_active[:ARMS]
-    statistics = raced.keeping(raced.is_active).statistics(len(_PLAN_OF_ARM))
+    statistics = raced.keeping(raced.is_active).statistics(len(_SEQUENCE_OF_ARM))
     statistics = jax.tree.map(lambda leaf: leaf[:ARMS], statistics)
     pool, _ = pooled(lane, None, statistics, iterations)
     winner = jnp.where(finalists, returns, -jnp.inf).argmax()
-    arms = rivals.plans[_PLAN_OF_ARM[:ARMS]]
+    arms = rivals.sequences[_SEQUENCE_OF_ARM[:ARMS]]
     long, short = pick(arms, jnp.where(winner <= _SPLICED, winner, 0)), rivals.short
     lead = (start.lead + jnp.where((winner == _SPLICED) | (winner == _WHOLE_SHORT), 1, -1)) / 2
-    # A short plan that stays behind the long one's start is given up, and begins anew from that.
+    # A short sequence that stays behind the long one's start is given up, and begins anew from
+    # that.
     is_behind = (returns[_START_OF_LONG] > returns[_WHOLE_SHORT]) & (lead < _BEHIND)
-    anew = short._replace(plan=long[: len(short.plan)], gains=jnp.zeros_like(short.gains))
+    anew = short._replace(sequence=long[: len(short.sequence)], gains=jnp.zeros_like(short.gains))
     short = select(is_behind, anew, short)
     kept = (long, *short[:2]), (start.doublings, lead, *short[2:])
     fields = {"iterations": iterations, "menu": arms[:, 0], "sequence": pick(arms, winner)}

@@ -13,11 +13,11 @@ from jaxupo.compiler.lanes import large, loops
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, set_row, take
 from jaxupo.problem.domain import State
-from jaxupo.problem.hashing import Stream
 from jaxupo.search.tree import selection, storage, table
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 from jaxupo.search.tree.table import Table
+from jaxupo.simulation.fingerprint import Fingerprint
 from jaxupo.simulation.task import Scenario
 
 
@@ -185,7 +185,7 @@ def arrive(
     ), row
 
 
-def _identify(task: TreeTask, origin: jax.Array, depth: jax.Array, state: State) -> Stream:
+def _identify(task: TreeTask, origin: jax.Array, depth: jax.Array, state: State) -> Fingerprint:
     """The fingerprint of the `state` at `depth` that `origin` led to."""
     place = jnp.broadcast_to(depth, origin.shape) if task.settings.transpositions else origin
     return task.model.fingerprint(place, state)

@@ -21,7 +21,7 @@ from jaxupo.search.tree.descent import NOWHERE, origin_parts
 from jaxupo.search.tree.root import Root
 from jaxupo.search.tree.shape import TreeShape, TreeTask
 from jaxupo.settings import Settings
-from jaxupo.simulation.fingerprint import moved
+from jaxupo.simulation.fingerprint import Fingerprint, moved
 from jaxupo.simulation.model import Model
 from jaxupo.simulation.task import OTHER_MEMORY, Query
 
@@ -63,14 +63,14 @@ class Memory(NamedTuple):
         logits: float32[M, A], each node's prior, or None.
     """
 
-    state: Stream
+    state: Fingerprint
     steps_left: jax.Array
     stream: Stream
     iterations: jax.Array
     last_node: jax.Array
     rows: jax.Array
     origins: jax.Array
-    fingerprints: Stream
+    fingerprints: Fingerprint
     root: Root
     log: Log
     logits: Any
@@ -185,7 +185,7 @@ def remember(
         last_node=jnp.zeros_like(done),  # `recall` counts them
         rows=jnp.moveaxis(storage.all_edges(forest.trees, task.shape.num_actions), 2, 3),
         origins=jnp.where(finite, forest.origins.reshape(-1, lanes) + 1, 0),
-        fingerprints=Stream(
+        fingerprints=Fingerprint(
             forest.nodes.low.reshape(-1, lanes), forest.nodes.high.reshape(-1, lanes)
         ),
         root=forest.root,

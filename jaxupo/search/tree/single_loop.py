@@ -17,14 +17,13 @@ from jaxupo.compiler.lanes.hoisting import jaxpr_of, keeps_lanes_last
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import any_lane, get_row, highest, select, set_row
 from jaxupo.compiler.rewriting.jaxprs import equation_count
-from jaxupo.problem.hashing import Stream
 from jaxupo.search.tree import descent, storage
 from jaxupo.search.tree.descent import NOWHERE, Path, Walk
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 from jaxupo.search.tree.table import Table
 from jaxupo.simulation import rollout
-from jaxupo.simulation.fingerprint import moved
+from jaxupo.simulation.fingerprint import Fingerprint, moved
 from jaxupo.simulation.rollout import Rollout, Simulator
 from jaxupo.simulation.task import Scenario
 
@@ -34,7 +33,7 @@ _LONG_STEP = 1000  # equations. With fewer, the further work in each pass outwei
 class _Summary(NamedTuple):
     """All that the tree needs of a state: its fingerprint with origin 0, and its legal set."""
 
-    fingerprint: Stream
+    fingerprint: Fingerprint
     legal: jax.Array | None
 
 
@@ -128,7 +127,7 @@ def simulate(
         stop = select(walking, rollout.stops(simulator, walk.length, walk.ended), played.stop)
         return _Pass(walk._replace(path=path), played._replace(stop=stop), state, legal)
 
-    unknown = Stream(zeros.astype(jnp.uint32), zeros.astype(jnp.uint32))
+    unknown = Fingerprint(zeros.astype(jnp.uint32), zeros.astype(jnp.uint32))
     walk = descent.at_root(task, path)._replace(state=_Summary(unknown, task.root_legal))
     played = rollout.from_leaves(simulator, None, zeros, zeros > 0)._replace(depth=jnp.int32(0))
     start = _Pass(walk, played, large.as_carry(task.query.state), task.root_legal)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.lanewise import any_lane, lane_index, put, take
-from jaxupo.problem.hashing import Stream
+from jaxupo.simulation.fingerprint import Fingerprint
 
 END = 0  # of a chain. Node 0 is the root, which is nobody's child.
 _BUCKETS_PER_NODE = 4  # all lanes wait for the longest chain, so keep chains rare
@@ -53,7 +53,7 @@ def empty_table(lanes: int, nodes: int) -> Table:
     return Table(jnp.full((nodes + bucket_count(nodes)) * lanes, END, jnp.int32), words, words)
 
 
-def find(table: Table, fingerprint: Stream, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+def find(table: Table, fingerprint: Fingerprint, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The node with this fingerprint or END, and the index of the link that holds that answer.
 
     Both are int32[L]. Lanes that are not `wanted` get END.
@@ -61,7 +61,7 @@ def find(table: Table, fingerprint: Stream, wanted: jax.Array) -> tuple[jax.Arra
     return (_find_in_bins if is_accelerated() else _find_in_chain)(table, fingerprint, wanted)
 
 
-def _differs(table: Table, node: jax.Array, fingerprint: Stream) -> jax.Array:
+def _differs(table: Table, node: jax.Array, fingerprint: Fingerprint) -> jax.Array:
     row = node * node.shape[-1] + lane_index(fingerprint.low)
     return (take(table.low, row) ^ fingerprint.low) | (
         take(table.high, row) ^ fingerprint.high
@@ -69,7 +69,7 @@ def _differs(table: Table, node: jax.Array, fingerprint: Stream) -> jax.Array:
 
 
 def _find_in_bins(
-    table: Table, fingerprint: Stream, wanted: jax.Array
+    table: Table, fingerprint: Fingerprint, wanted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     lanes, lane = len(wanted), lane_index(wanted)
     nodes = len(table.low) // lanes
@@ -84,7 +84,7 @@ def _find_in_bins(
 
 
 def _find_in_chain(
-    table: Table, fingerprint: Stream, wanted: jax.Array
+    table: Table, fingerprint: Fingerprint, wanted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     lanes, lane = len(wanted), lane_index(wanted)
     nodes = len(table.low) // lanes
@@ -102,7 +102,7 @@ def _find_in_chain(
 
 
 def insert(
-    table: Table, node: jax.Array, fingerprint: Stream, link: jax.Array, where: jax.Array
+    table: Table, node: jax.Array, fingerprint: Fingerprint, link: jax.Array, where: jax.Array
 ) -> Table:
     """Hang `node` on the `link` at which `find` gave up, in the lanes `where`."""
     link = jnp.where(where, link, lane_index(link))  # the others write END to the root's link

@@ -1,4 +1,4 @@
-"""The sampled model. A row is what the actions gave in one state, in one scenario."""
+"""The sampled model. A probe is what the actions gave in one state, in one scenario."""
 
 from typing import Any, NamedTuple
 
@@ -13,22 +13,24 @@ from jaxupo.problem.hashing import Stream
 from jaxupo.search.copies import signature
 from jaxupo.search.graph import novelty
 from jaxupo.search.graph.shape import GraphShape
+from jaxupo.simulation.fingerprint import Fingerprint
 from jaxupo.simulation.rollout import steps_worth
 
 ABSENT = -1
 ILLEGAL, ENDS, GOES_ON = np.int8(0), np.int8(1), np.int8(2)
 # In each half of the table. A state that finds both its slots taken is left out. This many make
 # that rare, and more would take longer to clear.
-_SLOTS_PER_ROW, _FEWEST_SLOTS = 4, 2048
+_SLOTS_PER_PROBE, _FEWEST_SLOTS = 4, 2048
 
 
 @exportable("Rows")
-class Rows(NamedTuple):
-    """The latest R rows, in a ring.
+class Probes(NamedTuple):
+    """The latest R probes, in a ring.
 
     Attributes:
         owners: The fingerprints of their states, each uint32[R].
-        scenarios: int32[R], the number of each row's scenario, from 1. It is 0 for an unused row.
+        scenarios: int32[R], the number of each probe's scenario, from 1. It is 0 for an unused
+            probe.
         kinds: int8[R, M], ILLEGAL, ENDS or GOES_ON.
         rewards: float[R, M]
         successors: Fingerprints, each uint32[R, M].
@@ -37,11 +39,11 @@ class Rows(NamedTuple):
         actions: int32[R, M], or ABSENT. None if column m holds action m.
     """
 
-    owners: Stream
+    owners: Fingerprint
     scenarios: jax.Array
     kinds: jax.Array
     rewards: jax.Array
-    successors: Stream
+    successors: Fingerprint
     intercepts: jax.Array
     slopes: jax.Array
     actions: jax.Array | None
@@ -49,15 +51,15 @@ class Rows(NamedTuple):
 
 @exportable("Nodes")
 class Nodes(NamedTuple):
-    """What the rows of each state say. A node has the number of one of its rows.
+    """What the probes of each state say. A node has the number of one of its probes.
 
     Attributes:
         table: int32[2 T + 1], one more than a node, or 0. Each half of a fingerprint has T slots.
             The last takes the writes that are not wanted.
-        counts, scenarios: int32[R], the node's rows, and its latest scenario.
+        counts, scenarios: int32[R], the node's probes, and its latest scenario.
         q: float[R, M], Q with as many steps left as the root has.
         signatures: uint32[R, M], equal for actions whose outcomes have agreed. 0 if illegal.
-        actions: As in `Rows`. A row's column counts only if it has the node's action.
+        actions: As in `Probes`. A probe's column counts only if it has the node's action.
     """
 
     table: jax.Array
@@ -87,13 +89,13 @@ class Graph(NamedTuple):
 
     Attributes:
         stream: The source of the scenarios.
-        cursor: int32 scalar, the oldest row.
+        cursor: int32 scalar, the oldest probe.
         sequence: int32[H], the best open-loop sequence.
         useful: None if each action has its own column.
-        bit_counts: Of the states of all rows so far, as `novelty` keeps them.
+        bit_counts: Of the states of all probes so far, as `novelty` keeps them.
     """
 
-    rows: Rows
+    probes: Probes
     nodes: Nodes
     stream: Stream
     cursor: jax.Array
@@ -103,54 +105,60 @@ class Graph(NamedTuple):
 
 
 def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
-    size, steps = shape.rows, shape.steps
+    size, steps = shape.probes, shape.steps
 
     def zeros(dtype: Any, *shape: int) -> jax.Array:
         return jnp.zeros(shape, dtype)
 
-    def streams(*shape: int) -> Stream:
-        return Stream(zeros(jnp.uint32, *shape), zeros(jnp.uint32, *shape))
+    def fingerprints(*shape: int) -> Fingerprint:
+        return Fingerprint(zeros(jnp.uint32, *shape), zeros(jnp.uint32, *shape))
 
     wide, numbers = (size, shape.columns), zeros(jnp.int32, size)
     reals, slots = (
         zeros(dtype, *wide),
-        max(1 << (_SLOTS_PER_ROW * size).bit_length(), _FEWEST_SLOTS),
+        max(1 << (_SLOTS_PER_PROBE * size).bit_length(), _FEWEST_SLOTS),
     )
     actions = zeros(jnp.int32, *wide) if shape.candidates else None
     count = shape.num_actions
     useful = Useful(zeros(bool, count), zeros(jnp.int32, count + 1)) if shape.candidates else None
     kinds, table = zeros(jnp.int8, *wide), zeros(jnp.int32, 2 * slots + 1)
-    rows = Rows(streams(size), numbers, kinds, reals, streams(*wide), reals, reals, actions)
+    probes = Probes(
+        fingerprints(size), numbers, kinds, reals, fingerprints(*wide), reals, reals, actions
+    )
     nodes = Nodes(table, numbers, numbers, reals, zeros(jnp.uint32, *wide), actions)
     cursor, sequence = zeros(jnp.int32), zeros(jnp.int32, steps)
-    return Graph(rows, nodes, streams(), cursor, sequence, useful, novelty.no_counts())
+    return Graph(
+        probes, nodes, Stream(*fingerprints()), cursor, sequence, useful, novelty.no_counts()
+    )
 
 
 def action_of(nodes: Nodes, node: jax.Array, column: jax.Array) -> jax.Array:
     return column if nodes.actions is None else entry(nodes.actions, node, column)
 
 
-def entry(array: jax.Array, row: jax.Array, column: jax.Array) -> jax.Array:
-    return pick(array.ravel(), row * array.shape[1] + column)
+def entry(array: jax.Array, probe: jax.Array, column: jax.Array) -> jax.Array:
+    return pick(array.ravel(), probe * array.shape[1] + column)
 
 
 def emptied(graph: Graph, where: jax.Array) -> Graph:
-    """With no rows in use and no sequence, if the scalar `where` holds."""
-    used = graph.rows.scenarios, graph.nodes.table, graph.sequence
+    """With no probes in use and no sequence, if the scalar `where` holds."""
+    used = graph.probes.scenarios, graph.nodes.table, graph.sequence
     scenarios, table, sequence = (jnp.where(where, 0, each) for each in used)
     return graph._replace(
-        rows=graph.rows._replace(scenarios=scenarios),
+        probes=graph.probes._replace(scenarios=scenarios),
         nodes=graph.nodes._replace(table=table),
         sequence=sequence,
     )
 
 
-def slots(table: jax.Array, fingerprint: Stream) -> list[jax.Array]:
+def slots(table: jax.Array, fingerprint: Fingerprint) -> list[jax.Array]:
     half = len(table) // 2
     return [at * half + (word & half - 1).astype(jnp.int32) for at, word in enumerate(fingerprint)]
 
 
-def entered(table: jax.Array, fingerprint: Stream, node: jax.Array, where: jax.Array) -> jax.Array:
+def entered(
+    table: jax.Array, fingerprint: Fingerprint, node: jax.Array, where: jax.Array
+) -> jax.Array:
     """The table with new nodes [K]. Of those that want one slot, the highest gets it."""
     first, second = slots(table, fingerprint)
     slot = jnp.where(where, jnp.where(pick(table, first) > 0, second, first), len(table) - 1)
@@ -158,27 +166,27 @@ def entered(table: jax.Array, fingerprint: Stream, node: jax.Array, where: jax.A
     return put(table, slot, jnp.where(slot[:, None] == slot, node + 1, 0).max(axis=1))
 
 
-def is_owner(rows: Rows, node: jax.Array, fingerprint: Stream) -> jax.Array:
+def is_owner(probes: Probes, node: jax.Array, fingerprint: Fingerprint) -> jax.Array:
     low, high = (
-        pick(words, node) == own for words, own in zip(rows.owners, fingerprint, strict=True)
+        pick(words, node) == own for words, own in zip(probes.owners, fingerprint, strict=True)
     )
     return (node != ABSENT) & low & high
 
 
-def find(rows: Rows, table: jax.Array, fingerprint: Stream) -> jax.Array:
+def find(probes: Probes, table: jax.Array, fingerprint: Fingerprint) -> jax.Array:
     """The node of each fingerprint, or ABSENT."""
     one, other = (pick(table, slot) - 1 for slot in slots(table, fingerprint))
     return jnp.where(
-        is_owner(rows, one, fingerprint),
+        is_owner(probes, one, fingerprint),
         one,
-        jnp.where(is_owner(rows, other, fingerprint), other, ABSENT),
+        jnp.where(is_owner(probes, other, fingerprint), other, ABSENT),
     )
 
 
-def signatures(rows: Rows) -> jax.Array:
-    """uint32[R, M], a hash of each outcome. Those of a node are the sums over its rows."""
-    own = signature(rows.successors, rows.rewards, rows.kinds == ENDS)
-    return jnp.where(rows.kinds == ILLEGAL, 0, own >> 8 | 1)
+def signatures(probes: Probes) -> jax.Array:
+    """uint32[R, M], a hash of each outcome. Those of a node are the sums over its probes."""
+    own = signature(probes.successors, probes.rewards, probes.kinds == ENDS)
+    return jnp.where(probes.kinds == ILLEGAL, 0, own >> 8 | 1)
 
 
 def beyond(intercepts: jax.Array, slopes: jax.Array, steps: Any, discount: Any) -> jax.Array:

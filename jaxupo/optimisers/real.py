@@ -1,4 +1,4 @@
-"""What the optimisers of real sequences share. A plan is float32[H, D]: a vector for each step."""
+"""What the optimisers of real sequences share. Each is float32[H, D]: a vector for each step."""
 
 import functools
 
@@ -11,8 +11,8 @@ from jaxupo.compiler.lanes.lanewise import get_row
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.simulation.batch import Lane
 
-# A plan's own reach, times this, is the width within which it is varied where the bounds are open
-# or far. More finds the right size sooner, and wastes more candidates afterwards.
+# A sequence's own reach, times this, is the width within which it is varied where the bounds are
+# open or far. More finds the right size sooner, and wastes more candidates afterwards.
 _HEADROOM = 4
 # An open range is probed at widths from 1 / this to this. Wider suits more units, and wastes more.
 _OPEN_SPAN = 1e4
@@ -23,9 +23,9 @@ def ranges_of(lane: Lane) -> Ranges:
     return lane.model.ranges(lane.query.state)
 
 
-def within(ranges: Ranges, plan: jax.Array) -> jax.Array:
+def within(ranges: Ranges, sequence: jax.Array) -> jax.Array:
     """Clipped to the bounds that hold in all states."""
-    return jnp.clip(plan, ranges.least[None], ranges.most[None])
+    return jnp.clip(sequence, ranges.least[None], ranges.most[None])
 
 
 def at_depth(rows: jax.Array, depth: jax.Array) -> jax.Array:
@@ -37,27 +37,27 @@ def at_depth(rows: jax.Array, depth: jax.Array) -> jax.Array:
     return jnp.take_along_axis(rows, index, axis=0, mode="clip")[0]
 
 
-def mixture(plans: jax.Array, weights: jax.Array, depth: jax.Array) -> jax.Array:
-    """float32[D, T]: the actions of the plans [P, H, D] at a depth, weighted by [P, T]."""
+def mixture(sequences: jax.Array, weights: jax.Array, depth: jax.Array) -> jax.Array:
+    """float32[D, T]: the actions of the sequences [P, H, D] at a depth, weighted by [P, T]."""
     terms = (
-        at_depth(plan[..., None], depth) * weight[None]
-        for plan, weight in zip(plans, weights, strict=True)
+        at_depth(sequence[..., None], depth) * weight[None]
+        for sequence, weight in zip(sequences, weights, strict=True)
     )
     return functools.reduce(jnp.add, terms)
 
 
-def reach(ranges: Ranges, plan: jax.Array) -> jax.Array:
-    """float32[D]: how far the plan goes from the default action."""
-    return jnp.abs(plan - ranges.default[None]).max(axis=0)
+def reach(ranges: Ranges, sequence: jax.Array) -> jax.Array:
+    """float32[D]: how far the sequence goes from the default action."""
+    return jnp.abs(sequence - ranges.default[None]).max(axis=0)
 
 
-def widths(ranges: Ranges, plan: jax.Array, streams: Stream) -> jax.Array:
+def widths(ranges: Ranges, sequence: jax.Array, streams: Stream) -> jax.Array:
     """float32[D, T]: the width within which each of T candidates varies each entry.
 
-    It is that of the bounds, or else follows the plan's own size, so that units do not matter.
+    It is that of the bounds, or else follows the sequence's own size, so that units do not matter.
     """
     bounded = (ranges.high - ranges.low)[:, None]
-    own = _HEADROOM * reach(ranges, plan)[:, None]
+    own = _HEADROOM * reach(ranges, sequence)[:, None]
     kind, size = (unit_interval(streams.bits(at))[None] for at in (-1, -2))
     guess = _OPEN_SPAN ** (2 * size - 1)
     is_open = ~(bounded < np.inf)
