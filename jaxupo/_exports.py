@@ -6,6 +6,7 @@ from jaxupo.adapters.mctx import from_mctx
 from jaxupo.adapters.pgx import from_pgx
 from jaxupo.decision.rules import Decision, aupo, greedy, random_abs
 from jaxupo.decision.statistics import RootStatistics, root_statistics
+from jaxupo.decision.tree import Tree
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.episodes import evaluate
 from jaxupo.evaluation.outcome import Evaluation
@@ -20,7 +21,6 @@ from jaxupo.problem.factored import MultiBinary, MultiDiscrete
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.registry import domain_names, make
 from jaxupo.problem.spaces import Box, Discrete
-from jaxupo.search.tree.inspection import Tree
 
 __all__ = [
     "BitSet",

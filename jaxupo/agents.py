@@ -5,24 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from jaxupo.decision import grouping, rules
-from jaxupo.decision.paired import decide_finalist, decide_paired, on_common_scenarios
-from jaxupo.decision.rules import Decision
+from jaxupo.decision import choice, grouping
 from jaxupo.decision.statistics import RootStatistics
-from jaxupo.decision.weights import RootPrior, improved_policy
 from jaxupo.options import OPTIONS, RULE_OPTIONS
 from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
-from jaxupo.problem.hashing import Stream
 from jaxupo.search.graph.search import GRAPH
+from jaxupo.search.interface import Search
+from jaxupo.search.menu import with_a_menu
 from jaxupo.search.mpc.search import MPC
 from jaxupo.search.tree.halving import HalvingRoot
 from jaxupo.search.tree.root import UcbRoot
 from jaxupo.search.tree.search import tree_search
 from jaxupo.settings import Settings, checked_settings
-from jaxupo.simulation.task import Found, Search
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,26 +26,20 @@ class Agent:
     """A search and a decision rule.
 
     Attributes:
-        options: The names of those that it reads.
         search: None if it simulates nothing.
-        decide: `(stream, statistics, settings, *auxiliary)` for one state, with the search's
-            auxiliary outputs.
-        comparable: `(statistics, settings, *auxiliary)` as statistics whose Q can be compared.
-        has_groups: Whether a prior weighs in only within the group that the rule chose.
+        own_options: The names of those that it reads beside its search's.
+        remembers: Whether `memory` is on unless it is turned off.
         memory_grows: Whether its memory needs room for earlier searches. If not, its budget stays
             fixed, which spares an accelerator all waits.
-        remembers: Whether `memory` is on unless it is turned off.
         always_pairs: Whether it uses common random numbers without the `pairing` option.
         depth: How many of a trajectory's first rewards the decision needs.
         partings: For `explain`, the tests that part two actions: bool[A, A, D + 1] by statistic.
         account: For `explain`, how it grouped and chose, where no test says so.
     """
 
-    options: tuple[str, ...]
     search: Search | None
-    decide: Callable[..., Decision]
-    comparable: Callable[..., RootStatistics] = lambda statistics, *_: statistics
-    has_groups: bool = False
+    rule: choice.Rule
+    own_options: tuple[str, ...] = ()
     remembers: bool = False
     memory_grows: bool = True
     always_pairs: bool = False
@@ -57,62 +47,34 @@ class Agent:
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
     account: str = ""
 
-    def conclude(
-        self,
-        stream: Stream,
-        settings: Settings,
-        found: Found,
-        prior: RootPrior | None,
-        legal: jax.Array,
-    ) -> Decision:
-        """The whole decision on one state, whose legal actions are bool[A]."""
-        decision = self.decide(stream, found.statistics, settings, *found.auxiliary)
-        compared = self.comparable(found.statistics, settings, *found.auxiliary)
-        policy = improved_policy(compared._replace(samples=None), prior and prior.logits, legal)
-        finite = decision.finite & found.finite
-        if prior is not None:
-            rivals = decision.groups[decision.action] if self.has_groups else decision.visits > 0
-            action = rules.best_in_one(stream, policy.logits + prior.noise, rivals)
-            decision = decision._replace(action=action)
-            finite &= ~(legal & jnp.isnan(prior.logits)).any()
-        fields = {"finite": finite, "action_weights": policy.weights, "value": policy.value}
-        return decision._replace(**fields | found.fields)
+    @property
+    def options(self) -> tuple[str, ...]:
+        """The names of all that it reads."""
+        return self.own_options if self.search is None else self.search.options + self.own_options
 
 
-_SEARCH_OPTIONS: tuple[str, ...] = (
-    "iterations",
-    "trees",
-    "transpositions",
-    "lookahead",
-    "rollout_length",
-)
-_SEARCH_OPTIONS += ("seconds", "memory", "capacity")
-_UCT_OPTIONS = (*_SEARCH_OPTIONS, "exploration", "root", "min_samples", "elimination", "pairing")
-_uct = tree_search(UcbRoot)
+_UCT = with_a_menu(tree_search(UcbRoot))
+_UCB_OPTIONS = ("exploration", "root", "min_samples", "elimination", "pairing")
 
 AGENTS = {
     "aupo": Agent(
-        options=(*_UCT_OPTIONS, *RULE_OPTIONS, "depth"),
-        search=_uct,
-        decide=rules.decide_aupo,
-        has_groups=True,
+        _UCT,
+        choice.AUPO,
+        (*_UCB_OPTIONS, *RULE_OPTIONS, "depth"),
         depth=lambda settings: settings.depth,
         partings=grouping.parting_tests,
     ),
     "paired": Agent(
-        options=_SEARCH_OPTIONS,
-        search=tree_search(HalvingRoot),
-        decide=decide_paired,
-        comparable=on_common_scenarios,
+        with_a_menu(tree_search(HalvingRoot)),
+        choice.PAIRED,
         always_pairs=True,
         depth=lambda settings: 1,
         account="Actions with equal visits and Q are grouped. The choice is among the most "
         "visited,\non the rounds that they all played, and gives extra weight to good outcomes.",
     ),
     "graph": Agent(
-        options=("iterations", "lookahead", "rollout_length", "seconds", "capacity", "memory"),
-        search=GRAPH,
-        decide=decide_finalist,
+        with_a_menu(GRAPH),
+        choice.RACED,
         remembers=True,
         always_pairs=True,
         account="Each Q is the mean return of the action and then the graph's policy or the best "
@@ -121,24 +83,22 @@ AGENTS = {
         "are grouped.",
     ),
     "mpc": Agent(
-        options=("iterations", "lookahead", "seconds", "capacity", "memory"),
-        search=MPC,
-        decide=decide_finalist,
+        MPC,
+        choice.RACED,
         remembers=True,
         memory_grows=False,
         always_pairs=True,
         account="Each Q is the mean return of a plan that starts with the action. "
         "The plans are\ncompared on the same scenarios, other than those that selected them.",
     ),
-    "mcts": Agent(options=_UCT_OPTIONS, search=_uct, decide=rules.decide_greedy),
+    "mcts": Agent(_UCT, choice.GREEDY, _UCB_OPTIONS),
     "random-abs": Agent(
-        options=(*_UCT_OPTIONS, "group_probability"),
-        search=_uct,
-        decide=rules.decide_random_abs,
-        has_groups=True,
+        _UCT,
+        choice.RANDOM_ABS,
+        (*_UCB_OPTIONS, "group_probability"),
         account="Pairs of actions were grouped by chance.",
     ),
-    "random": Agent(options=(), search=None, decide=rules.decide_greedy),
+    "random": Agent(None, choice.GREEDY),
 }
 
 

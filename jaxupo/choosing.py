@@ -8,15 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxupo.actions.kinds import codec_of
 from jaxupo.agents import AGENTS, default_agent, make_settings
 from jaxupo.compiler.cost import estimated_seconds
 from jaxupo.options import AGENT_NAMES, AUTO
 from jaxupo.problem import checks
 from jaxupo.problem.calls import abstract_start, checked_step
 from jaxupo.problem.domain import Domain
-from jaxupo.problem.unread import warn_of_unread
 from jaxupo.settings import Settings, checked_settings
 from jaxupo.simulation.guides import Guides
+from jaxupo.support import lacking, refuse_unsupported, warn_of_unread
 
 _LOG = logging.getLogger("jaxupo")
 # `graph` plays 512 at once, and needs a few such batches. With fewer, `paired` does better.
@@ -28,15 +29,22 @@ _LEAST_STEP_SECONDS = 5e-9
 _MOST_MASKED_ACTIONS = 32
 
 
-def settings_for(domain: Domain, options: Mapping[str, Any], own_guides: Guides) -> Settings:
-    """The checked options of a public function. It warns of those that the agent ignores."""
+def settings_for(
+    domain: Domain, options: Mapping[str, Any], own_guides: Guides, return_tree: bool = False
+) -> Settings:
+    """The checked options of a public function, which its agent must support."""
     guides, rest = own_guides.on(domain), dict(options)
     name = checks.choice("agent", rest.pop("agent", default_agent(domain)), (*AGENT_NAMES, AUTO))
+    asked = guides._asdict() | {"return_tree": return_tree or None}
+    kind, features = codec_of(domain).kind, [x for x, given in asked.items() if given is not None]
     if name == AUTO:
         name, reason = _picked(domain, checked_settings(rest), guides)
+        if missing := lacking(AGENTS[name], kind, features):
+            name, reason = "paired", f"{name} does not support {missing[0]}"
         _LOG.info("auto picks %s, since %s.", name, reason)
     settings = make_settings(name, **rest)
-    warn_of_unread(AGENTS, name, rest | own_guides._asdict())
+    refuse_unsupported(name, kind, features)
+    warn_of_unread(name, rest | own_guides._asdict())
     return settings
 
 

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxupo.actions import vectors
+from jaxupo.actions.kinds import codec_of
 from jaxupo.agents import AGENTS
 from jaxupo.choosing import settings_for
 from jaxupo.compiler.lanes.batching import visible_lanes
 from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.compiler.rewriting.keys import threefry_key
-from jaxupo.decision.played import among_listed, in_space, random_listed
+from jaxupo.decision.choice import choose
+from jaxupo.decision.result import Result
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics, with_depth
 from jaxupo.decision.weights import RootPrior
@@ -23,25 +25,21 @@ from jaxupo.errors import JaxupoError
 from jaxupo.host.timer import Timer, after, start, stop
 from jaxupo.options import Flag, Number, PlannerOptions, Whole
 from jaxupo.problem import checks
-from jaxupo.problem.calls import (
-    as_state,
-    blaming_the_state,
-    checked_scalar,
-)
+from jaxupo.problem.calls import as_state, blaming_the_state, checked_scalar
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, State
 from jaxupo.problem.hashing import Stream
-from jaxupo.problem.spaces import is_factored
-from jaxupo.search.menu import MENU_SIZE, through_a_menu
+from jaxupo.search.interface import Search
+from jaxupo.search.menu import MENU_SIZE
 from jaxupo.settings import Settings
 from jaxupo.simulation.fingerprint import fingerprint
-from jaxupo.simulation.for_checkify import play_for_checkify
 from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.memory import Memory, opened, sealed
 from jaxupo.simulation.model import Model, StepCost, step_cost
+from jaxupo.simulation.plain import play_for_checkify
 from jaxupo.simulation.size import check_fits
-from jaxupo.simulation.task import FIRST_STREAM, Found, Query, Request, Shape
+from jaxupo.simulation.task import NOISE_STREAM, Query, Request, Shape
 from jaxupo.simulation.tracing import Tracer, trace_model
 
-_NOISE, _DECISION, _FALLBACK = range(FIRST_STREAM - 3, FIRST_STREAM)
 _MOST_NOISE = 1e6
 
 
@@ -80,7 +78,7 @@ class Plan:
         state: State,
         steps_left: Any = None,
         params: Any = None,
-        memory: Any = None,
+        memory: Memory | None = None,
     ) -> Decision:
         """The decision in `state`.
 
@@ -95,67 +93,81 @@ class Plan:
         steps_left = self.domain.horizon if steps_left is None else steps_left
         return on_any_mesh(self._timed)(key, state, steps_left, params, memory)
 
-    def empty_memory(self, state: State, params: Any = None) -> Any:
+    def empty_memory(self, state: State, params: Any = None) -> Memory | None:
         """A memory that holds nothing, to start a `scan` with. None if the planner keeps none."""
-        key = jax.random.key(0, impl="threefry2x32")
-        shapes = jax.eval_shape(lambda: self(key, state, None, params).memory)
+        search = AGENTS[self.settings.agent].search
+        if search is None or not self.settings.memory:
+            return None
+
+        def any_memory(state: State, params: Any) -> Memory:
+            query = _query(self.domain, Stream(*jnp.zeros(2, jnp.uint32)), as_state(state), 0)
+            model, root = self._traced(query, params)
+            arguments = self._shape(model), self._search_settings, model
+            payload = search.init(*arguments, query._replace(state=root))
+            return sealed(payload, model.fingerprint(jnp.int32(0), root), query.steps_left, True)
+
+        shapes = jax.eval_shape(lambda: on_any_mesh(any_memory)(state, params))
         return jax.tree.map(jnp.zeros_like, shapes)
+
+    @property
+    def _search_settings(self) -> Settings:
+        return _with_guides(self.settings, self.guides)
 
     def _shape(self, model: Model | None = None) -> Shape:
         return search_shape(self.domain, self.settings, self.guides, self.return_tree, model)
 
     def _timed(
-        self, key: chex.PRNGKey, state: State, steps_left: Any, params: Any, memory: Any
+        self, key: chex.PRNGKey, state: State, steps_left: Any, params: Any, memory: Memory | None
     ) -> Decision:
         stream, state = Stream.from_key(key), lax.stop_gradient(as_state(state))
-        query = _query(self.domain, stream, state, steps_left)._replace(memory=memory)
+        query = _query(self.domain, stream, state, steps_left)
         if self._timer is None:
-            return self._decide(query, params)
+            return self._decide(query, params, memory)
         # The clock is read once the state is known, and again once the action is.
         began, deadline = start(self._timer, fingerprint(query.steps_left, (stream, state)).low)
         query = query._replace(steps_left=after(began, query.steps_left), deadline=deadline)
-        decision = self._decide(query, params)
+        decision = self._decide(query, params, memory)
         zero = stop(self._timer, began, fingerprint(began, decision.action).low, decision)
         return decision._replace(action=after(zero, decision.action))
 
-    def _decide(self, query: Query, params: Any) -> Decision:
-        agent, settings = AGENTS[self.settings.agent], self.settings
-        stream, state = query.stream, query.state
-        found, prior = self._search(query, params)
-        conclude = functools.partial(agent.conclude, stream.fold(_DECISION), settings, found, prior)
-        if self.domain.action_space is None:
-            fallback, legal = random_listed(self.domain, stream.fold(_FALLBACK), state)
-            decision = among_listed(conclude(legal), fallback, legal)
-        else:
-            decision = conclude(jnp.ones(len(found.statistics.visits), bool))
-            decision = in_space(
-                self.domain, stream.fold(_FALLBACK), state, decision, self.return_tree
-            )
+    def _decide(self, query: Query, params: Any, memory: Memory | None) -> Decision:
+        agent, settings, codec = AGENTS[self.settings.agent], self.settings, codec_of(self.domain)
+        result, prior = _nothing_found(self.domain.num_actions or 1), None
+        if agent.search is not None:
+            model, root = self._traced(query, params)
+            if self.checkable and checks.is_traced(query.stream.low):
+                play_for_checkify(codec, self._shape(model), query)
+            prior = model.prior and _root_prior(model, root, query.stream, self.root_noise)
+            own = query._replace(state=root, logits=prior and prior.noisy)
+            result, memory = self._search(agent.search, model, own, memory)
+        with blaming_the_state(self.domain, query.state):
+            decision = choose(agent.rule, codec, settings, query, result, prior, self.return_tree)
         statistics = with_depth(decision.statistics, agent.depth(settings))
-        return decision._replace(
-            statistics=statistics if self.return_tree else statistics._replace(samples=None)
-        )
+        statistics = statistics if self.return_tree else statistics._replace(samples=None)
+        return decision._replace(statistics=statistics, memory=memory)
 
-    def _search(self, query: Query, params: Any) -> tuple[Found, RootPrior | None]:
-        domain, settings, search = self.domain, self.settings, AGENTS[self.settings.agent].search
-        if search is None:
-            return _nothing_found(domain.num_actions or 1), None
-        with blaming_the_state(domain, query.state):
-            if self.tracer is None:
-                # A memory holds fingerprints, which must not depend on the caller's batch.
-                lanes = 1 if settings.memory else visible_lanes(query.stream.low)
-                lanes *= settings.trees * self._shape().batch
-                model, root = trace_model(domain, query.state, self.guides, params, lanes)
-            else:
-                model, root = self.tracer(query.state, params)
-        if domain.action_space is not None and not search.takes_spaces:
-            search = through_a_menu(search)
-        shape = self._shape(model)
-        if self.checkable and checks.is_traced(query.stream.low):
-            play_for_checkify(domain, shape, query)
-        prior = model.prior and _root_prior(model, root, query.stream, self.root_noise)
-        query = query._replace(state=root, logits=prior and prior.noisy)
-        return search.run(shape, _with_guides(settings, self.guides), model, query), prior
+    def _traced(self, query: Query, params: Any) -> tuple[Model, State]:
+        """The model, and the root in its layout."""
+        with blaming_the_state(self.domain, query.state):
+            if self.tracer is not None:
+                return self.tracer(query.state, params)
+            # A memory holds fingerprints, which must not depend on the caller's batch.
+            lanes = 1 if self.settings.memory else visible_lanes(query.stream.low)
+            lanes *= self.settings.trees * self._shape().batch
+            return trace_model(self.domain, query.state, self.guides, params, lanes)
+
+    def _search(
+        self, search: Search, model: Model, query: Query, memory: Memory | None
+    ) -> tuple[Result, Memory | None]:
+        arguments = self._shape(model), self._search_settings, model
+        if not self.settings.memory:
+            return search.run(*arguments, query)[0], None
+        root, recalled = model.fingerprint(jnp.int32(0), query.state), None
+        if memory is not None:
+            like = jax.eval_shape(lambda: search.init(*arguments, query._replace(deadline=None)))
+            recalled = opened(memory, like, root, query.steps_left)
+        result, payload = search.run(*arguments, query._replace(memory=recalled))
+        return result, sealed(payload, root, query.steps_left, result.finite)
 
 
 def planner(
@@ -188,7 +200,8 @@ def planner(
             its action is illegal a random legal one is taken.
         leaf_value: `(state, steps_left, params) -> value`, the return to expect where a rollout is
             cut. It replaces rollouts, unless `rollout_length` is given too.
-        return_tree: Whether `decision.tree` and `decision.statistics.samples` are filled in.
+        return_tree: Whether `decision.tree` and `decision.statistics.samples` are filled in. An
+            agent that builds no tree refuses it.
         prior: `(state, params) -> logits[A]`, which steers the search and the final choice. Illegal
             actions' logits are ignored.
         root_noise: For self-play, the scale of Gumbel noise on the prior at the root, usually 1. It
@@ -201,8 +214,8 @@ def planner(
     """
     given = {**options} if iterations is None else {"iterations": iterations, **options}
     own_guides = Guides(rollout_policy, leaf_value, prior)
-    settings = settings_for(domain, given, own_guides)
-    keeps_tree, guides = checks.flag("return_tree", return_tree), own_guides.on(domain)
+    keeps_tree = checks.flag("return_tree", return_tree)
+    settings, guides = settings_for(domain, given, own_guides, keeps_tree), own_guides.on(domain)
     if root_noise is not None:
         root_noise = checks.number("root_noise", root_noise, 0, _MOST_NOISE)
         if guides.prior is None:
@@ -232,8 +245,8 @@ def search_shape(
         depth,
         has_prior,
         return_tree,
+        codec_of(domain).kind,
         entries,
-        is_factored=is_factored(domain.action_space),
     )
     if model is not None and settings.seconds is not None:
         cost = step_cost(model)
@@ -261,10 +274,10 @@ def _root_prior(model: Model, root: State, stream: Stream, scale: Any) -> RootPr
     logits = lax.stop_gradient(model.prior(root))
     if scale is None:
         return RootPrior(logits, jnp.zeros_like(logits))
-    gumbel = jax.random.gumbel(threefry_key(stream.fold(_NOISE)), logits.shape, logits.dtype)
+    gumbel = jax.random.gumbel(threefry_key(stream.fold(NOISE_STREAM)), logits.shape, logits.dtype)
     return RootPrior(logits, jnp.asarray(scale, logits.dtype) * gumbel)
 
 
-def _nothing_found(num_actions: int) -> Found:
+def _nothing_found(num_actions: int) -> Result:
     visits, zeros = jnp.zeros(num_actions, jnp.int32), jnp.zeros((num_actions, 1), jnp.float32)
-    return Found(RootStatistics(visits, zeros, zeros), (), {"iterations": jnp.int32(0)})
+    return Result(RootStatistics(visits, zeros, zeros), jnp.int32(0))

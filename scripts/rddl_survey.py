@@ -27,6 +27,7 @@ from pyRDDLGym.core.simulator import RDDLSimulator
 
 import jaxupo
 from jaxupo.actions import vectors
+from jaxupo.actions.box import legal_vector
 from jaxupo.problem.hashing import Stream
 from jaxupo.rddl.parsing import sources
 
@@ -124,7 +125,7 @@ def fixed_sequence(domain: jaxupo.Domain) -> np.ndarray:
 
 
 def legal_action(domain: jaxupo.Domain, state: Any, x: Any) -> tuple[Any, Any]:
-    x, is_legal = vectors.legal_vector(domain, state, x, Stream.from_key(jax.random.key(0)))
+    x, is_legal = legal_vector(domain, state, x, Stream.from_key(jax.random.key(0)))
     return vectors.to_action(domain.action_space, state, x), is_legal
 
 

@@ -24,7 +24,7 @@ import jaxupo
 
 _CALLS = (6, 6, 5)  # steps left: a first call, one in the same state, and one in its successor
 _FIELDS = [name for name in jaxupo.Decision._fields if name != "memory"]
-_TICK = 700_000  # nanoseconds
+_TICK = 1_500_000  # nanoseconds. With less, the slices of a timed loop grow very long.
 _SIZE = 4  # of a state
 
 
@@ -96,8 +96,8 @@ _CASES: dict[str, list[dict[str, Any]]] = {
 
 def _planner(kind: str, options: dict[str, Any]) -> jaxupo.Plan:
     domain, rule = _KINDS[kind]
-    guides = {
-        "rollout_policy": lambda key, stock, params: rule(stock),  # type: ignore[misc]
+    guides: dict[str, Any] = {
+        "rollout_policy": lambda key, stock, params: rule(stock),
         "leaf_value": lambda stock, steps_left, params: stock.sum() * 0.1 * steps_left,
         "prior": lambda stock, params: -jnp.append(stock, 3.0),
     }

@@ -1,6 +1,7 @@
 """A planner can be saved, by `jax.export` or by `pickle`, and then decides as before."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxupo.agents import AGENTS
 from tests.compiling import quick_jit
 
 KEY = jax.random.key(0)
+SAVED = Path(__file__).parent / "saved_by_0_3"
 LOAD = """
 import pathlib, pickle
 import jax, jaxupo
@@ -69,13 +71,41 @@ def test_a_batch_exported_for_two_platforms_decides_alike_in_a_fresh_process(tmp
 @pytest.mark.parametrize("agent", AGENTS)
 def test_an_agents_decision_and_memory_can_be_saved(agent):
     options = {"memory": True} if "memory" in AGENTS[agent].options else {}
-    plan = jaxupo.planner(DOMAIN, agent=agent, return_tree=True, **options)
+    plan = jaxupo.planner(
+        DOMAIN, agent=agent, return_tree="trees" in AGENTS[agent].options, **options
+    )
     assert_type_survives(jax.eval_shape(plan, KEY, reset(KEY)))
 
 
 @pytest.mark.parametrize("name", jaxupo.domain_names())
 def test_a_domains_state_can_be_saved(name):
     assert_type_survives(jax.eval_shape(jaxupo.make(name).reset, KEY))
+
+
+def saved_by_0_3(name):
+    """The program, and zeros for each of its arguments."""
+    pytest.importorskip("flatbuffers")
+    loaded = export.deserialize(bytearray((SAVED / f"{name}.export").read_bytes()))
+    zeros = [jnp.zeros(each.shape, each.dtype) for each in loaded.in_avals]
+    return loaded, jax.tree.unflatten(loaded.in_tree, zeros)[0]
+
+
+def test_a_planner_that_0_3_saved_decides_as_it_did():
+    """It is `aupo` on three steps of Saving, with 20 iterations, a memory and its tree."""
+    state = jaxupo.make("saving", horizon=3).reset(KEY)
+    loaded, (_, _, memory) = saved_by_0_3("aupo")
+    first = loaded.call(KEY, state, memory)
+    second = loaded.call(KEY, state, first.memory)
+    assert isinstance(second, jaxupo.Decision) and isinstance(second.tree, jaxupo.Tree)
+    assert (first.visits.tolist(), second.visits.tolist()) == ([5, 14, 1, 0], [14, 25, 1, 0])
+    np.testing.assert_allclose(second.q_values, [2.7857144, 3.24, -3, 0], rtol=1e-6)
+
+
+def test_the_memories_of_all_searches_that_0_3_saved_load():
+    """It is the identity on those of `paired`, a wide and timed `graph`, `mpc`, and a menu."""
+    loaded, (memories,) = saved_by_0_3("memories")
+    names = [type(each).__name__ for each in loaded.call(memories)]
+    assert names == ["Memory", "GraphMemory", "MpcMemory", "MenuMemory"]
 
 
 def test_the_wrapper_of_a_jumanji_state_can_be_saved():

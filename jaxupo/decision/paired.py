@@ -1,4 +1,4 @@
-"""Decisions among actions that were played on the same scenarios."""
+"""The rule of the paired planner, whose root actions took turns on common scenarios."""
 
 import functools
 from collections.abc import Callable
@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions.listed import best
 from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import WIDE, ordered_sum
-from jaxupo.decision import rules
-from jaxupo.decision.rules import Decision
+from jaxupo.decision.result import Result
 from jaxupo.decision.statistics import (
     RootStatistics,
     Samples,
@@ -28,32 +28,23 @@ OPTIMISM = 0.75
 _LARGEST_EXPONENT = 60  # keeps a sum of exponentials within float32
 
 
-def decide_paired(
-    stream: Stream,
-    statistics: RootStatistics,
-    settings: Settings,
-    settled: jax.Array,
-    rounds: jax.Array,
-) -> Decision:
+def best_finalist(stream: Stream, result: Result, settings: Settings) -> jax.Array:
     """The finalist with the best soft value, over the rounds that were finished.
 
-    Args:
-        statistics: With the first reward and the return of each of N trajectories.
-        settled: bool[N], false for the trajectories of a round that the budget cut short.
-        rounds: int32[N], the round of each in its tree.
+    The statistics have the first reward and the return of each trajectory.
     """
+    assert result.rounds is not None
+    statistics, (settled, rounds) = result.statistics, result.rounds
     actions, values = samples_of(statistics, "The paired decision")
     samples, count = Samples(jnp.where(settled, actions, -1), values), len(statistics.visits)
     readmitted = None
     if settings.memory:  # the finalists may then have played different scenarios
         by_tree = (_by_tree(settings, each) for each in (samples.actions, rounds))
         trees = jax.vmap(functools.partial(_in_last_round, count))(*by_tree).sum(axis=0)
-        compared = on_common_scenarios(
-            statistics._replace(samples=samples), settings, settled, rounds
-        )
-        readmitted = _finalists(trees * (compared.visits > 0)), compared.mean[:, 0]
-    action = over_lanes(lambda inputs, _: _choose(count, *inputs), (stream, samples, readmitted))
-    return _with_copies_grouped(action, statistics)
+        settled_ones = result._replace(statistics=statistics._replace(samples=samples))
+        compared = on_common_scenarios(settled_ones, settings)
+        readmitted = most_visited(trees * (compared.visits > 0)), compared.mean[:, 0]
+    return over_lanes(lambda inputs, _: _choose(count, *inputs), (stream, samples, readmitted))
 
 
 def _by_tree(settings: Settings, rows: jax.Array) -> jax.Array:
@@ -74,13 +65,13 @@ def _sum_by_round(rounds: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.zeros_like(values).at[places].add(values)[places]
 
 
-def on_common_scenarios(
-    statistics: RootStatistics, settings: Settings, settled: jax.Array, rounds: jax.Array
-) -> RootStatistics:
+def on_common_scenarios(result: Result, settings: Settings) -> RootStatistics:
     """The returns' statistics with each scenario's effect taken off.
 
     An action that dropped out played only the early scenarios, which may be good or bad for all.
     """
+    assert result.rounds is not None
+    statistics, rounds = result.statistics, result.rounds.numbers
     actions, values = samples_of(statistics, "The paired decision")
     by_tree = (_by_tree(settings, each) for each in (actions, values[:, -1], rounds))
     less_effects = functools.partial(_less_effects, len(statistics.visits), bool(settings.memory))
@@ -111,22 +102,9 @@ def _less_effects(
     return actions, returns - _sum_by_round(rounds, own), mean
 
 
-def decide_finalist(
-    stream: Stream, statistics: RootStatistics, settings: Settings, finalists: jax.Array
-) -> Decision:
-    """The best Q among a race's finalists, bool[A]."""
-    action = rules.best_in_one(stream, statistics.mean[:, -1], finalists)
-    return _with_copies_grouped(action, statistics)
-
-
-def _finalists(visits: jax.Array) -> jax.Array:
+def most_visited(visits: jax.Array) -> jax.Array:
+    """bool[A, ...]: the finalists of sequential halving."""
     return (visits == visits.max(axis=0)) & (visits > 0)
-
-
-def _with_copies_grouped(action: jax.Array, statistics: RootStatistics) -> Decision:
-    visits, q = statistics.visits, statistics.mean[:, -1]
-    alike = (visits[:, None] == visits[None]) & (q[:, None] == q[None])
-    return rules.decision_for(action, alike & (visits > 0)[None], statistics)
 
 
 def _choose(num_actions: int, stream: Stream, samples: Samples, readmitted: Any) -> jax.Array:
@@ -140,9 +118,9 @@ def _choose(num_actions: int, stream: Stream, samples: Samples, readmitted: Any)
     statistics = moments(parts, num_actions)
     value = statistics.mean[:, 0] + _soft_maximum(parts, statistics)
     if readmitted is None:
-        return _apart(num_actions)(rules.best, stream, value, _finalists(statistics.visits))
+        return _apart(num_actions)(best, stream, value, most_visited(statistics.visits))
     optimism = value - statistics.mean[:, 0] - statistics.mean[:, 1]
-    return rules.best(stream, readmitted[1] + optimism, readmitted[0])
+    return best(stream, readmitted[1] + optimism, readmitted[0])
 
 
 def _apart(num_actions: int) -> Callable[..., Any]:

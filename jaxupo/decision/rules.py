@@ -7,13 +7,10 @@ from typing import Any, NamedTuple, Unpack
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
-from jaxupo.compiler.lanes import loops
+from jaxupo.actions.listed import best
 from jaxupo.compiler.lanes.batching import over_lanes
-from jaxupo.compiler.lanes.forms import is_accelerated
-from jaxupo.compiler.lanes.lanewise import WIDE, highest, ordered_sum
+from jaxupo.compiler.lanes.lanewise import highest, ordered_sum
 from jaxupo.compiler.lanes.meshes import on_any_mesh
 from jaxupo.decision import grouping
 from jaxupo.decision.statistics import RootStatistics
@@ -21,6 +18,7 @@ from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.options import RULE_OPTIONS, RuleOptions
 from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
+from jaxupo.problem.spaces import Action
 from jaxupo.settings import Settings, checked_settings
 
 _Choice = tuple[jax.Array, jax.Array]  # the action int32[L], and the groups bool[A, A, L]
@@ -48,17 +46,18 @@ class Decision(NamedTuple):
         menu: For an `action_space`, the A actions that were compared, stacked on a first axis.
             `q_values`, `visits`, `groups` and `action_weights` refer to these.
         choice: For an `action_space`, an int32 scalar: the place of `action` in the menu.
-        sequence: From `mpc`, its whole plan: an action for each step of the look-ahead, stacked on
-            a first axis. A listed action of −1 stands for a random one.
+        sequence: From `mpc`, its best sequence: an action for each step of the look-ahead, stacked
+            on a first axis. A listed action of −1 stands for a random one.
         legal: From a planner, a bool scalar. False if no legal action was found.
     """
 
-    action: Any
+    action: Action
     q_values: jax.Array
     visits: jax.Array
     groups: jax.Array
     finite: jax.Array
     statistics: RootStatistics
+    # A planner fills these in, and a rule alone does not. Callers need not test them for None.
     tree: Any = None
     iterations: Any = None
     memory: Any = None
@@ -174,33 +173,6 @@ def _abstract_q(groups: jax.Array, visits: jax.Array, q: jax.Array) -> jax.Array
         (groups, regret, count),
     )
     return total / jnp.maximum(weight, 1)
-
-
-def best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
-    """The index int32[L] of a highest value among the candidates (both [A, L]), ties at random."""
-    index = lax.broadcasted_iota(jnp.int32, values.shape, 0)
-    lots = jnp.where(candidates, stream.bits(index) | 1, 0)
-    index = jnp.where(candidates, index, 0)
-    values = jnp.where(candidates & ~jnp.isnan(values), values, -jnp.inf)
-
-    def better(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        first = (a[0] > b[0]) | (a[0] == b[0]) & (a[1] >= b[1])
-        return tuple(lax.select(first, x, y) for x, y in zip(a, b, strict=True))
-
-    # One pass. Given a maximum and then a comparison, XLA may compute the values twice and round
-    # them differently, which leaves no value equal to the maximum.
-    nothing = (np.array(-np.inf, values.dtype), np.uint32(0), np.int32(0))
-    if len(values) <= WIDE or is_accelerated():
-        return lax.reduce((values, lots, index), nothing, better, (0,))[2]
-    start = tuple(
-        jnp.full(values.shape[1:], each) for each in nothing
-    )  # a long one is not vectorised
-    return loops.scan(lambda a, b: (better(a, b), None), start, (values, lots, index))[0][2]
-
-
-def best_in_one(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
-    """`best` for one lane."""
-    return over_lanes(lambda own, _: best(*own), (stream, values, candidates))
 
 
 def _checked(statistics: RootStatistics) -> RootStatistics:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxupo.actions.kinds import space_codec
 from jaxupo.actors import Actor, Params, TracedOptions, Workload
 from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.errors import non_finite_reward
 from jaxupo.evaluation import chunks, reuse, rounds
 from jaxupo.evaluation.caching import ModelCache, open_cache, say_compiling
-from jaxupo.evaluation.legality import no_legal_action
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.evaluation.program import Program, as_in_a_program, compile_program, on_every_device
 from jaxupo.host.devices import compiler_options, is_accelerator, sooner_compiling
@@ -276,7 +276,7 @@ def _check(domain: Domain, record: rounds.Record, episodes: np.ndarray, steps: r
     step, episode = np.argwhere(~legality.is_found.T)[0]
     _check_finite(domain, rewards[:, :step], finite[:, :step], episodes, steps)
     where = f"at step {steps[step] + 1} of episode {episodes[episode]}"
-    raise no_legal_action(domain, where, bool(legality.has_room[episode, step]))
+    raise space_codec(domain).no_legal_action(where, bool(legality.has_room[episode, step]))
 
 
 def _check_finite(

@@ -8,10 +8,10 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
+from jaxupo.actions.kinds import space_codec
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
 from jaxupo.evaluation.caching import ModelCache, open_cache
 from jaxupo.evaluation.compiled_plan import compiled_plan, devices_of
-from jaxupo.evaluation.legality import has_room, no_legal_action
 from jaxupo.planning import Plan, planner
 from jaxupo.problem import checks
 from jaxupo.rddl import environment
@@ -139,7 +139,8 @@ class _Agent:
         is_final = steps_left == 0 or (shows_env and self._env.done)
         if isinstance(self._actions, ActionSpace) and not is_final and not decision.legal:
             where = f"at step {timestep + 1}"
-            raise no_legal_action(self._domain, where, bool(has_room(self._domain, now)))
+            codec = space_codec(self._domain)
+            raise codec.no_legal_action(where, bool(codec.has_room(now)))
         if not decision.finite:
             raise non_finite_reward("the search", self._domain.nan_advice)
         self._memory = decision.memory

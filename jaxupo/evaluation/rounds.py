@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxupo.actions.kinds import space_codec
 from jaxupo.actors import Actor, Memory, Params, TracedOptions
 from jaxupo.compiler.lanes.batching import map_lanes
 from jaxupo.compiler.lanes.forms import by_platform
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
 from jaxupo.compiler.rewriting.keys import threefry_key
-from jaxupo.evaluation.legality import has_room
 from jaxupo.problem.calls import as_state, checked_legal_actions, checked_step
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
@@ -180,7 +180,8 @@ def _decide(
     is_finite, iterations = jnp.asarray(info.is_finite), jnp.asarray(info.iterations, jnp.int32)
     legality = None
     if domain.action_space is not None:
-        legality = Legality(info.is_legal | ~episode.running, has_room(domain, episode.state))
+        has_room = space_codec(domain).has_room(episode.state)
+        legality = Legality(info.is_legal | ~episode.running, has_room)
     return _Choice(action, is_finite, iterations, memory, legality)
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions.kinds import codec_of, space_codec
 from jaxupo.agents import AGENTS
 from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
@@ -16,13 +17,15 @@ from jaxupo.decision.rules import Decision
 from jaxupo.errors import JaxupoError, counted, non_finite_reward
 from jaxupo.evaluation.caching import open_cache
 from jaxupo.evaluation.compiled_plan import compiled_plan, devices_of
-from jaxupo.evaluation.legality import has_room, no_legal_action
-from jaxupo.explanation.replay import replay
 from jaxupo.planning import Plan
 from jaxupo.problem.calls import checked_legal_actions
 from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import Action
 from jaxupo.settings import Settings
+from jaxupo.simulation.plain import follow
+
+SCENARIOS = 256  # in which a sequence is played again
 
 
 class Reason(NamedTuple):
@@ -60,8 +63,8 @@ class Evidence:
     legal: np.ndarray
     intervals: dict[str, Interval]
     tests: dict[Reason, np.ndarray]
-    has_prior: bool = False
-    replay_key: Any = None
+    has_prior: bool
+    replay_key: jax.Array
 
     @property
     def choice(self) -> int:
@@ -99,7 +102,13 @@ class Evidence:
         """float[256, H]: the rewards of `plan` in new scenarios, and 0 once play has ended."""
         if self.plan is None:
             raise JaxupoError('There is no plan. Use agent="mpc", in a state with steps left.')
-        return replay(self.domain, self.replay_key, self.state, self.plan)
+        codec, stream = codec_of(self.domain), Stream.from_key(self.replay_key)
+
+        def rewards(state: State, sequence: Action) -> jax.Array:
+            codes = jax.vmap(codec.encode)(sequence)
+            return follow(codec.rooted(state), stream, state, codes, SCENARIOS).reward.T
+
+        return np.asarray(jax.jit(rewards)(self.state, self.plan))
 
     def name(self, choice: int) -> str:
         """Of a listed action, or of an entry of the menu."""
@@ -132,10 +141,19 @@ def shortened(name: str, longest: int) -> str:
     return name if len(name) <= longest else name[: longest - 1] + "…"
 
 
+class Findings(NamedTuple):
+    """The fields of `Evidence` that come from the search."""
+
+    decision: Decision
+    legal: np.ndarray
+    intervals: dict[str, Interval]
+    tests: dict[Reason, np.ndarray]
+
+
 def gather(
     plan: Plan, key: chex.PRNGKey, state: State, steps_left: int, params: Any, uses_cache: bool
-) -> dict[str, Any]:
-    """Plan once, and give the fields of `Evidence` that come from the search."""
+) -> Findings:
+    """Plan once."""
     domain, settings, inputs = plan.domain, plan.settings, (key, state, steps_left, params)
     cache = (
         open_cache(domain, plan.guides, params, devices_of(inputs), state) if uses_cache else None
@@ -143,11 +161,11 @@ def gather(
     compiled = compiled_plan(cache, plan, "explain", _decide_and_test, *inputs)
     decision, legal, intervals, tests = jax.device_get(compiled(*inputs))
     if domain.action_space is not None and not decision.legal:
-        raise no_legal_action(domain, "here", bool(has_room(domain, state)))
+        codec = space_codec(domain)
+        raise codec.no_legal_action("here", bool(codec.has_room(state)))
     if not decision.finite:
         raise non_finite_reward("the search", domain.nan_advice)
-    applied = _applied(tests, settings)
-    return {"decision": decision, "legal": legal, "intervals": intervals, "tests": applied}
+    return Findings(decision, legal, intervals, _applied(tests, settings))
 
 
 def _decide_and_test(plan: Plan, *arguments: Any) -> tuple[Decision, jax.Array, Any, Any]:

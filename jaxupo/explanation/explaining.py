@@ -118,5 +118,5 @@ def explain(
     reset_key, plan_key = jax.random.split(key)
     state = as_state(domain.reset(reset_key) if state is None else state)
     found = gather(plan, plan_key, state, steps_left, params, checks.flag("cache", cache))
-    found |= {"has_prior": guides.prior is not None, "replay_key": jax.random.fold_in(key, 2)}
-    return Explanation(domain, settings, state, steps_left, **found)
+    has_prior, replay_key = guides.prior is not None, jax.random.fold_in(key, 2)
+    return Explanation(domain, settings, state, steps_left, *found, has_prior, replay_key)

@@ -1,4 +1,6 @@
-"""Optimisers of action sequences, which need no state to recur.
+"""Optimisers of action sequences. They never see the problem, only what their candidates earn.
 
-Each is a pytree with `init`, `ask` and `tell`, written for one lane. `optimising` runs any of them.
+Each is a pytree with `init`, `ask` and `tell`, written for one lane.
+
+Shapes: H steps, D entries of a code, S features of a state, T trajectories.
 """

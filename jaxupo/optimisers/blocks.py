@@ -19,11 +19,8 @@ from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.optimisers import real
-from jaxupo.optimisers.optimising import Generation
+from jaxupo.optimisers.interface import Generation, Room
 from jaxupo.problem.hashing import Stream, below, unit_interval
-from jaxupo.simulation.batch import Lane, Policy
-from jaxupo.simulation.budget import Turn
-from jaxupo.simulation.task import Scenario
 
 # Each trial is the sequence plus these multiples of `Blocks.directions`. If it wins, the last
 # number scales the step size.
@@ -87,26 +84,25 @@ class Blocks(NamedTuple):
         directions = jnp.stack([none, none, other - sequence, rival - sequence])
         return cls(sequence, sequence, directions, zero + _FIRST_RATE, doublings, zero)
 
-    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
-        slots, ranges = jnp.arange(lane.shape.batch, dtype=jnp.int32), real.ranges_of(lane)
-        (owners, numbers), stream = self._seats(slots), stream.fold(turn.number)
+    def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
+        slots, ranges = jnp.arange(room.batch, dtype=jnp.int32), room.ranges
+        (owners, numbers), stream = self._seats(slots), stream.fold(number)
         streams = Stream(*map(computed_once, stream.fold(slots >> 1)))
         signs = jnp.where(owners < _TRIALS, 0, 1 - 2 * (slots & 1)).astype(jnp.float32)
         shifts = signs[None] * _shifts(streams, ranges, self.best)
-        stretches = _stretches(streams, len(self.best), lane.limit)
+        stretches = _stretches(streams, len(self.best), room.steps)
         trials = self.best[None] + jnp.tensordot(_TABLE[:, :-1], self.directions, 1)
         trials = jax.vmap(real.within, (None, 0))(ranges, trials)
         own = jnp.where(owners < _TRIALS, owners, _CENTRE)
         shares = (jnp.arange(_TRIALS)[:, None] == own[None]).astype(jnp.float32)
 
-        def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
+        def act(depth: jax.Array, features: None) -> jax.Array:
             block = real.at_depth(stretches, depth)[None] * shifts
             return real.mixture(trials, shares, depth) + block
 
-        scenario = Scenario.of(stream.fold(-1), numbers)
-        return Generation(Policy(act), scenario, _Candidates(trials, stretches, shifts))
+        return Generation(act, stream.fold(-1), numbers, _Candidates(trials, stretches, shifts))
 
-    def tell(self, lane: Lane, candidates: _Candidates, returns: jax.Array) -> "Blocks":
+    def tell(self, room: Room, candidates: _Candidates, returns: jax.Array) -> "Blocks":
         owners, numbers = self._seats(jnp.arange(len(returns), dtype=jnp.int32))
         count, is_shift = 1 << self.doublings.astype(jnp.int32), owners >= _TRIALS
         (trials, stretches, shifts), gains = candidates, real.gains(returns)
@@ -114,7 +110,7 @@ class Blocks(NamedTuple):
         totals = jnp.zeros(_TRIALS, gains.dtype).at[owners].add(gains, mode="drop")
         winner, single = totals.argmax(), jnp.where(is_shift, gains, -jnp.inf).argmax()
         block = pick(stretches.T, single)[:, None] * pick(shifts.T, single)[None]
-        shifted = real.within(real.ranges_of(lane), trials[_CENTRE] + block)
+        shifted = real.within(room.ranges, trials[_CENTRE] + block)
         is_sure = (count == 1) & (gains[single] > totals[winner])  # it played every scenario
         best = jnp.where(is_sure, shifted, pick(trials, winner))
         rate = jnp.clip(self.rate * pick(jnp.asarray(_TABLE[:, -1]), winner), *_RATES)

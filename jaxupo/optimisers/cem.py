@@ -13,11 +13,8 @@ from jax import lax
 
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.optimisers import real
-from jaxupo.optimisers.optimising import Generation
+from jaxupo.optimisers.interface import Generation, Room
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.simulation.batch import Lane, Policy
-from jaxupo.simulation.budget import Turn
-from jaxupo.simulation.task import Scenario
 
 _FREQUENCIES = 24  # more let the noise change faster, and cost more to draw
 _ELITES = 1 / 8  # of a generation. Fewer narrow the search sooner.
@@ -40,24 +37,23 @@ class Cem(NamedTuple):
     def init(cls, sequence: jax.Array) -> "Cem":
         return cls(sequence, sequence, jnp.full_like(sequence, _FIRST_SPREAD))
 
-    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
-        slots = jnp.arange(lane.shape.batch, dtype=jnp.int32)
-        streams = Stream(*map(computed_once, stream.fold(turn.number).fold(slots)))
+    def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
+        slots = jnp.arange(room.batch, dtype=jnp.int32)
+        streams = Stream(*map(computed_once, stream.fold(number).fold(slots)))
         # The best sequence and the mean come first, without noise.
-        widths = real.widths(real.ranges_of(lane), self.best, streams) * (slots > 1)[None]
+        widths = real.widths(room.ranges, self.best, streams) * (slots > 1)[None]
         noise = _coloured_noise(streams, *self.mean.shape)
         centres = jnp.stack([self.best, self.mean])
         shares = jnp.stack([slots == 0, slots > 0]).astype(jnp.float32)
 
-        def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
+        def act(depth: jax.Array, features: None) -> jax.Array:
             spread, draws = (real.at_depth(x, depth) for x in (self.spread[..., None], noise))
             return real.mixture(centres, shares, depth) + spread * draws * widths
 
-        scenario = Scenario.of(stream.fold(-1), jnp.zeros_like(slots))
-        return Generation(Policy(act), scenario, (noise, widths))
+        return Generation(act, stream.fold(-1), jnp.zeros_like(slots), (noise, widths))
 
     def tell(
-        self, lane: Lane, candidates: tuple[jax.Array, jax.Array], returns: jax.Array
+        self, room: Room, candidates: tuple[jax.Array, jax.Array], returns: jax.Array
     ) -> "Cem":
         gains = real.gains(returns)
         top, ranks = lax.top_k(gains, max(int(_ELITES * len(gains)), 2))
@@ -66,9 +62,7 @@ class Cem(NamedTuple):
         )
         noise *= self.spread[None]
         centres = jnp.where(ranks[:, None, None] == 0, self.best[None], self.mean[None])
-        elites = jax.vmap(real.within, (None, 0))(
-            real.ranges_of(lane), centres + noise * widths[:, None]
-        )
+        elites = jax.vmap(real.within, (None, 0))(room.ranges, centres + noise * widths[:, None])
         rate = jnp.where(top[-1] > gains.min(), 1 - _KEPT, 0).astype(elites.dtype)  # unless all tie
         return Cem(
             best=elites[0],

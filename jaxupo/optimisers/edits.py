@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions.listed import ANY
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.optimisers import timing
-from jaxupo.optimisers.optimising import Generation
+from jaxupo.optimisers.interface import Generation, Room
 from jaxupo.problem.hashing import Stream, below, unit_interval
-from jaxupo.simulation.batch import ANY, Lane, Policy
-from jaxupo.simulation.budget import Turn
-from jaxupo.simulation.task import Scenario
 
 # Elites and edits each get half of a batch. All of these were tuned on the paper's domains.
 LEAST_BATCH = 32  # with fewer there are too few edits to replace the elites
@@ -40,18 +38,21 @@ class Edits(NamedTuple):
         count = _MOST_ELITES if batch > 2 * LEAST_BATCH else len(seeds)
         return cls(jnp.stack(seeds * (count // len(seeds))))
 
-    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
-        half, count = generation_size(lane.shape.batch) // 2, len(self.elites)
-        stream = stream.fold(turn.number)
-        edits = _edited(lane, stream.fold(-1), self.elites, half // _EDIT_SCENARIOS)
+    def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
+        half, count = generation_size(room.batch) // 2, len(self.elites)
+        stream = stream.fold(number)
+        edits = _edited(room, stream.fold(-1), self.elites, half // _EDIT_SCENARIOS)
         sequences = jnp.concatenate([self.elites, edits])
         shapes = (count, half // count), (len(edits), _EDIT_SCENARIOS)
         first, second = (np.indices(shape, np.int32).reshape(2, -1) for shape in shapes)
         owners, scenarios = np.hstack([first, second + np.array(shapes[0], np.int32)[:, None]])
-        policy = Policy(lambda stream, state, _, depth: action_at(sequences, depth, owners))
-        return Generation(policy, Scenario.of(stream, jnp.asarray(scenarios)), sequences)
 
-    def tell(self, lane: Lane, candidates: jax.Array, returns: jax.Array) -> "Edits":
+        def act(depth: jax.Array, features: None) -> jax.Array:
+            return action_at(sequences, depth, owners)
+
+        return Generation(act, stream, jnp.asarray(scenarios), sequences)
+
+    def tell(self, room: Room, candidates: jax.Array, returns: jax.Array) -> "Edits":
         count = len(self.elites)
         of_elites, of_edits = jnp.split(jnp.nan_to_num(returns - returns[0]), 2)
         best = of_elites.reshape(count, -1).sum(axis=1).argmax()
@@ -68,7 +69,7 @@ def action_at(sequences: jax.Array, depth: jax.Array, which: Any = 0) -> jax.Arr
     return jnp.where(depth < length, pick(sequences.ravel(), which * length + depth), ANY)
 
 
-def _edited(lane: Lane, stream: Stream, elites: jax.Array, size: int) -> jax.Array:
+def _edited(room: Room, stream: Stream, elites: jax.Array, size: int) -> jax.Array:
     """int32[size, H]. Each has one stretch repeated to the end, removed, inserted or replaced."""
     streams = stream.fold(jnp.arange(size, dtype=jnp.int32)[:, None])
     length, depth = elites.shape[1], jnp.arange(elites.shape[1], dtype=jnp.int32)[None]
@@ -76,7 +77,7 @@ def _edited(lane: Lane, stream: Stream, elites: jax.Array, size: int) -> jax.Arr
         below(streams.bits(-1), 2 * len(elites)) - len(elites), 0
     )  # often the best
     # Early and short edits are the likeliest.
-    start = (jnp.minimum(lane.limit, length) * unit_interval(streams.bits(-2)) ** 3).astype(
+    start = (jnp.minimum(room.steps, length) * unit_interval(streams.bits(-2)) ** 3).astype(
         jnp.int32
     )
     count = (1 + _LONGEST_EDIT * unit_interval(streams.bits(-3)) ** 2).astype(jnp.int32)
@@ -88,5 +89,5 @@ def _edited(lane: Lane, stream: Stream, elites: jax.Array, size: int) -> jax.Arr
         repeats, timing.ENDLESS, jnp.where(removes, timing.REMOVED, inserts.astype(jnp.int32))
     )
     old = pick(elites.ravel(), parent * length + timing.sources(depth, start, count, times))
-    new = below(streams.bits(jnp.where(has_one_action, 0, depth)), lane.shape.num_actions)
+    new = below(streams.bits(jnp.where(has_one_action, 0, depth)), room.codes)
     return jnp.where(is_fresh & (offset >= 0) & (offset < count), new, old)

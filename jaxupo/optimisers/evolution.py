@@ -12,15 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import get_row, pick
-from jaxupo.optimisers import real
+from jaxupo.optimisers.interface import Generation, Room
 from jaxupo.optimisers.mutations import Mutant, merged, mutated
-from jaxupo.optimisers.optimising import Generation
 from jaxupo.problem.hashing import Stream
-from jaxupo.simulation.batch import Lane, Policy
-from jaxupo.simulation.budget import Turn
-from jaxupo.simulation.task import Scenario
 
 LEAST_BATCH = 16
 _FEW_ELITES = 4
@@ -70,7 +67,7 @@ class Evolution(NamedTuple):
         elites: float32[F, H, D]
         value: float, the mean return of the sequence that leads.
         upside: float[F], the sum of each elite's positive gains, also those that selected it.
-        is_allowed: bool[D], as in the root's `Ranges`.
+        is_allowed: bool[D], as in the `Ranges`. It is dear to compute, and so kept.
     """
 
     elites: jax.Array
@@ -80,31 +77,31 @@ class Evolution(NamedTuple):
     is_allowed: jax.Array
 
     @classmethod
-    def init(cls, elites: jax.Array, is_allowed: jax.Array, dtype: np.dtype) -> "Evolution":
+    def init(cls, elites: jax.Array, ranges: Ranges, dtype: np.dtype) -> "Evolution":
         zeros = jnp.zeros(len(elites), dtype)
-        return cls(elites, Evidence(zeros, zeros, zeros), zeros[0], zeros, is_allowed)
+        return cls(elites, Evidence(zeros, zeros, zeros), zeros[0], zeros, ranges.is_allowed)
 
-    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
-        half, count = lane.shape.batch // 2, len(self.elites)
-        ranges = real.ranges_of(lane)
-        ranges = ranges._replace(is_allowed=self.is_allowed, labels=jnp.asarray(ranges.labels))
-        stream, size = stream.fold(turn.number), mutation_count(lane.shape.batch)
+    def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
+        half, count = room.batch // 2, len(self.elites)
+        labels = jnp.asarray(room.ranges.labels)  # a constant comes back from tracing as NumPy's
+        ranges = room.ranges._replace(is_allowed=self.is_allowed, labels=labels)
+        stream, size = stream.fold(number), mutation_count(room.batch)
 
         def child(stream: Stream) -> Mutant:
-            return mutated(stream, ranges, lane.limit, self.elites)
+            return mutated(stream, ranges, room.steps, self.elites)
 
         streams = stream.fold(-1).fold(np.arange(size, dtype=np.int32))
         children = jax.vmap(child)(Stream(*map(computed_once, streams)))
         rows = [jnp.moveaxis(each, 0, -1) for each in (self.elites, children.sequence)]
 
-        def act(stream: Stream, state: object, notes: None, depth: jax.Array) -> jax.Array:
+        def act(depth: jax.Array, features: None) -> jax.Array:
             now = [get_row(each, depth.ravel()[0]) for each in rows]  # all are at one depth
             return jnp.concatenate([jnp.tile(x, (1, half // x.shape[1])) for x in now], axis=1)
 
         numbers = np.concatenate([np.arange(half, dtype=np.int32) // n for n in (count, size)])
-        return Generation(Policy(act), Scenario.of(stream, jnp.asarray(numbers)), children)
+        return Generation(act, stream, jnp.asarray(numbers), children)
 
-    def tell(self, lane: Lane, children: Mutant, returns: jax.Array) -> "Evolution":
+    def tell(self, room: Room, children: Mutant, returns: jax.Array) -> "Evolution":
         count, (first, second) = len(self.elites), jnp.split(jnp.nan_to_num(returns), 2)
         of_elites, of_children = (
             first.reshape(-1, count),

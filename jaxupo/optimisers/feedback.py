@@ -16,14 +16,9 @@ from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.optimisers import real
-from jaxupo.optimisers.optimising import Generation
-from jaxupo.optimisers.slopes import Sample
-from jaxupo.problem.domain import State
+from jaxupo.optimisers.interface import Generation, Room, Trajectories
+from jaxupo.optimisers.slopes import Slopes
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.simulation.batch import Lane, Policy
-from jaxupo.simulation.budget import Turn
-from jaxupo.simulation.recording import Trajectories, features
-from jaxupo.simulation.task import Scenario
 
 # These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
 _MOST_BATCH = 128  # larger ones leave too few generations
@@ -72,9 +67,9 @@ class Controller(NamedTuple):
         shapes = (steps, numbers), (entries, numbers), (entries,), (numbers,), (), ()
         return cls(sequence, *(jnp.zeros(shape, jnp.float32) for shape in shapes))
 
-    def correction(self, state: State, depth: jax.Array) -> jax.Array:
-        """float32[D, T], what the feedback adds in T states."""
-        away = features(state) - real.at_depth(self.states[..., None], depth)
+    def correction(self, features: jax.Array, depth: jax.Array) -> jax.Array:
+        """float32[D, T], what the feedback adds, given the features float32[S, T]."""
+        away = features - real.at_depth(self.states[..., None], depth)
         total = jnp.zeros((len(self.gains), 1), jnp.float32)
         for column, row in zip(self.gains.T, away, strict=True):  # no kernel can hold a `dot`
             total += column[:, None] * row[None]
@@ -115,26 +110,28 @@ class Feedback(NamedTuple):
             start, start.sequence, slopes, slopes[0], limits, jnp.stack([zero + 1] * 2), zero
         )
 
-    def ask(self, lane: Lane, stream: Stream, turn: Turn) -> Generation:
-        controller, count = self.controller, generation_size(lane.shape.batch)
-        stream, shape = stream.fold(turn.number), (*controller.sequence.shape, count // 2)
+    def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
+        controller, count = self.controller, generation_size(room.batch)
+        stream, shape = stream.fold(number), (*controller.sequence.shape, count // 2)
         places = jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
         noise = (2 * unit_interval(stream.bits(places)) - 1) * np.float32(3**0.5)
         taper = (1 + np.arange(len(noise), dtype=np.float32)) ** -_TAPER
         scaled = noise * (taper[:, None] * controller.spread[None])[..., None]
         tried = controller.sequence[..., None] + jnp.concatenate([scaled, -scaled], axis=-1)
 
-        def act(stream: Stream, state: State, notes: None, depth: jax.Array) -> jax.Array:
-            return computed_once(real.at_depth(tried, depth) + controller.correction(state, depth))
+        def act(depth: jax.Array, features: jax.Array) -> jax.Array:
+            return computed_once(
+                real.at_depth(tried, depth) + controller.correction(features, depth)
+            )
 
         numbers = jnp.arange(count, dtype=jnp.int32) % (count // 4)
-        return Generation(Policy(act), Scenario.of(stream.fold(-1), numbers), noise)
+        return Generation(act, stream.fold(-1), numbers, noise)
 
-    def tell(self, lane: Lane, noise: jax.Array, played: Trajectories) -> "Feedback":
-        old, ranges, pairs = self.controller, real.ranges_of(lane), noise.shape[-1]
+    def tell(self, room: Room, noise: jax.Array, played: Trajectories) -> "Feedback":
+        old, ranges, pairs = self.controller, room.ranges, noise.shape[-1]
         margin = _BEYOND * old.spread
         ranges = ranges._replace(least=ranges.least - margin, most=ranges.most + margin)
-        sample, states = Sample.of(noise, played, lane.limit), played.states.mean(axis=-1)
+        sample, states = Slopes.of(noise, played, room.steps), played.states.mean(axis=-1)
         sequence = (
             old.sequence + (states - old.states) @ old.gains.T
         )  # the same policy about new states
@@ -147,7 +144,7 @@ class Feedback(NamedTuple):
         rates = jnp.clip(self.rates * jnp.exp(cosines[:2] / 2), _RATES[0], most)
         velocity, step = slope + _MOMENTUM * self.velocity, rates[0] * old.spread[None]
         # The gains decay as fast as their noise adds up, which keeps it near the spread.
-        decay = jnp.minimum(len(deviation) / (2 * pairs * jnp.maximum(lane.limit, 1)), 0.3)
+        decay = jnp.minimum(len(deviation) / (2 * pairs * jnp.maximum(room.steps, 1)), 0.3)
         gains = (1 - decay.astype(jnp.float32)) * old.gains
         new = Controller(
             sequence=_pulled(ranges, sequence + step * velocity, step * _PULL / pairs**0.5),
@@ -188,7 +185,7 @@ def _pulled(ranges: Ranges, sequence: jax.Array, distance: jax.Array) -> jax.Arr
     )
 
 
-def _widening(ranges: Ranges, sample: Sample, age: jax.Array) -> jax.Array:
+def _widening(ranges: Ranges, sample: Slopes, age: jax.Array) -> jax.Array:
     """[D], a factor on the spread that leads to an equal cost of the noise on each entry.
 
     Where a range is open its units are unknown, so the first generations move faster, as far as

@@ -9,18 +9,12 @@ import numpy as np
 from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes.lanewise import get_row
 from jaxupo.problem.hashing import Stream, unit_interval
-from jaxupo.simulation.batch import Lane
 
 # A sequence's own reach, times this, is the width within which it is varied where the bounds are
 # open or far. More finds the right size sooner, and wastes more candidates afterwards.
 _HEADROOM = 4
 # An open range is probed at widths from 1 / this to this. Wider suits more units, and wastes more.
 _OPEN_SPAN = 1e4
-
-
-def ranges_of(lane: Lane) -> Ranges:
-    assert lane.model.ranges is not None
-    return lane.model.ranges(lane.query.state)
 
 
 def within(ranges: Ranges, sequence: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.simulation.recording import Trajectories
+from jaxupo.optimisers.interface import Trajectories
 
 # These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
 _NEAR = 0.8  # a reward k steps on is near by this to the power k. More is less biased, and noisier.
@@ -22,7 +22,7 @@ _TRAVEL = 0.3
 _UNIFORM = 0.4  # the variance of the square of uniform noise, over that of Gaussian noise
 
 
-class Sample(NamedTuple):
+class Slopes(NamedTuple):
     """A batch, with the rewards scaled so that their units do not matter.
 
     Attributes:
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
     far: jax.Array
 
     @classmethod
-    def of(cls, noise: jax.Array, played: Trajectories, limit: jax.Array) -> "Sample":
+    def of(cls, noise: jax.Array, played: Trajectories, limit: jax.Array) -> "Slopes":
         steps = np.arange(len(noise))
         first, second = jnp.split(played.rewards, 2, axis=1)
         both = first + second

@@ -1,5 +1,6 @@
 """Registering pytree types with `jax.export`, so that exported functions of them can be saved."""
 
+import collections
 import json
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -39,6 +40,29 @@ def exportable(
         return kind
 
     return register
+
+
+# The types in the memories of planners that 0.3 saved. Such a file loads only if they are known.
+_SAVED_BY_0_3 = {
+    "Continuation": "steps excess readmits",
+    "Graph": "rows nodes stream cursor sequence useful bit_counts",
+    "GraphMemory": "graph pool trend",
+    "HalvingRoot": "q waiting played number places lowest floor continuation",
+    "Log": "actions values marks",
+    "Memory": "state steps_left stream iterations last_node rows origins fingerprints root log "
+    "logits",
+    "MenuMemory": "search state steps_left seed",
+    "MpcMemory": "sequences learned pool",
+    "Nodes": "table counts scenarios q signatures actions",
+    "Pool": "state steps_left iterations visits mean variance",
+    "Rows": "owners scenarios kinds rewards successors intercepts slopes actions",
+    "Stream": "low high",
+    "Trend": "fall simulated lead",
+    "UcbRoot": "base slope untried squares",
+    "Useful": "flags actions",
+}
+for _name, _fields in _SAVED_BY_0_3.items():
+    exportable(_name)(collections.namedtuple(_name, _fields))
 
 
 def check_is_fixed(what: str, size: Any) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 
 from jaxupo.errors import JaxupoError
-from jaxupo.problem.exporting import exportable
 
 GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio: consecutive indices land far apart
 
@@ -41,7 +40,6 @@ def mix(x: jax.Array, salt: jax.Array | None = None) -> jax.Array:
     return _xorshift(x, 16)
 
 
-@exportable("Stream")
 class Stream(NamedTuple):
     """64 bits of hash state, as two uint32 scalars so that each vectorises across lanes."""
 

@@ -5,21 +5,22 @@ is a hash of its number, so no menu is stored.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.lanes.lanewise import select
-from jaxupo.errors import JaxupoError
+from jaxupo.decision.result import Result
 from jaxupo.problem.domain import State
-from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream, mix
+from jaxupo.search.interface import Search
 from jaxupo.settings import Settings
 from jaxupo.simulation.fingerprint import Fingerprint
+from jaxupo.simulation.memory import Payload
 from jaxupo.simulation.model import Model
-from jaxupo.simulation.task import OTHER_MEMORY, Found, Query, Search
+from jaxupo.simulation.task import Query, Shape
 
 # More entries come nearer to the best action, and each gets fewer visits. This is the most that a
 # tree keeps in one word. It was not tuned.
@@ -30,39 +31,43 @@ _DEEPER = 0x2545F491  # any constant
 MenuState = tuple[State, jax.Array]  # with the uint32 seed of its menu
 
 
-@exportable("MenuMemory")
-class MenuMemory(NamedTuple):
-    """A search's memory, with its root's fingerprint, steps left and seed. All zeros are empty."""
+def with_a_menu(search: Search) -> Search:
+    """A search of listed actions as one that also takes spaces. No prior can speak of a menu."""
+    features = search.supports["listed"]
+    return search._replace(
+        supports={
+            "listed": features,
+            "box": features - {"prior"},
+            "factored": features - {"prior"},
+        },
+        init=functools.partial(_init, search),
+        run=functools.partial(_run, search),
+    )
 
-    search: Any
-    state: Fingerprint
-    steps_left: jax.Array
-    seed: jax.Array
+
+def _init(search: Search, shape: Shape, settings: Settings, model: Model, query: Query) -> Payload:
+    if model.ranges is None:
+        return search.init(shape, settings, model, query)
+    root = query.state, jnp.uint32(0)
+    return search.init(shape, settings, _listed(model, root), query._replace(state=root)), root[1]
 
 
-def through_a_menu(search: Search) -> Search:
-    """A search of listed actions as one of a space. It gives the root's menu, float32[A, D]."""
-    return Search(search.shape, functools.partial(_run, search))
-
-
-def _run(search: Search, shape: Any, settings: Settings, model: Model, query: Query) -> Found:
-    memory, state = query.memory, model.fingerprint(jnp.int32(0), query.state)
-    seed = query.stream.bits(0) | 1
+def _run(
+    search: Search, shape: Shape, settings: Settings, model: Model, query: Query
+) -> tuple[Result, Payload]:
+    """The payload is the search's own, and the seed of the root's menu."""
+    if model.ranges is None:
+        return search.run(shape, settings, model, query)
+    seed, memory = query.stream.bits(0) | 1, query.memory
     if memory is not None:
-        if not isinstance(memory, MenuMemory):
-            raise JaxupoError(OTHER_MEMORY)
-        is_same = state.equals(memory.state) & (query.steps_left == memory.steps_left)
-        kept = jnp.where(is_same, memory.seed, _deeper(memory.seed))
-        seed = jnp.where(memory.seed == 0, seed, kept)
+        payload, last = memory.payload
+        seed = jnp.where(last == 0, seed, jnp.where(memory.is_same, last, _deeper(last)))
+        memory = memory._replace(payload=payload)
     root = query.state, seed
-    own = query._replace(state=root, memory=memory and memory.search)
-    found = search.run(shape, settings, _listed(model, root), own)
-    fields: dict[str, Any] = {
-        "menu": jax.vmap(functools.partial(_entry, model, root))(jnp.arange(MENU_SIZE))
-    }
-    if settings.memory:
-        fields["memory"] = MenuMemory(found.fields["memory"], state, query.steps_left, seed)
-    return found._replace(fields=found.fields | fields)
+    own = query._replace(state=root, memory=memory)
+    result, payload = search.run(shape, settings, _listed(model, root), own)
+    menu = jax.vmap(functools.partial(_entry, model, root))(jnp.arange(MENU_SIZE))
+    return result._replace(menu=menu), (payload, seed)
 
 
 def _deeper(seed: jax.Array) -> jax.Array:

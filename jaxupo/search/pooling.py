@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.lanewise import select
+from jaxupo.decision.paired import most_visited
 from jaxupo.decision.statistics import RootStatistics
-from jaxupo.problem.exporting import exportable
 from jaxupo.simulation.batch import Lane
-from jaxupo.simulation.fingerprint import Fingerprint
 
 # Standard errors by which a Q must move to show that the policy behind it has changed. Among 4,096
 # actions, chance alone does that in one call of 400.
@@ -17,49 +16,41 @@ _CHANGED = 5
 _MOST_VISITS = 2**30
 
 
-@exportable("Pool")
 class Pool(NamedTuple):
     """What the races from one state have found. All zeros make an empty one.
 
     Attributes:
-        state, steps_left: The root's fingerprint, and the steps that were left there.
         iterations: float32, of all those races.
         visits, mean, variance: As in `RootStatistics`.
     """
 
-    state: Fingerprint
-    steps_left: jax.Array
     iterations: jax.Array
     visits: jax.Array
     mean: jax.Array
     variance: jax.Array
 
+    @classmethod
+    def empty(cls, lane: Lane) -> "Pool":
+        zeros = jnp.zeros((lane.shape.num_actions, 1), lane.dtype)
+        return cls(jnp.float32(0), jnp.zeros(len(zeros), jnp.int32), zeros, zeros)
+
     def statistics(self) -> RootStatistics:
         return RootStatistics(self.visits, self.mean, self.variance)
 
-    def is_for(self, lane: Lane) -> jax.Array:
-        """Whether this search goes on with the same decision."""
-        state = lane.model.fingerprint(jnp.int32(0), lane.query.state)
-        is_same = state.equals(self.state) & (lane.query.steps_left == self.steps_left)
-        return is_same & (self.iterations > 0)
 
+def pooled(lane: Lane, race: RootStatistics, iterations: jax.Array) -> tuple[Pool, jax.Array]:
+    """The `pool` of the memory's payload with one more race, and its finalists as bool[A].
 
-def pooled(
-    lane: Lane, earlier: Pool | None, race: RootStatistics, iterations: jax.Array
-) -> tuple[Pool, jax.Array]:
-    """The pool with one more race, and bool[A]: the actions that may be chosen.
-
-    Those are the race's finalists or, among pooled races, all that were visited. The earlier races
-    are dropped if they were from another state, or if the policies have changed since.
+    Among pooled races those are all actions that were visited. The earlier races are dropped if
+    they were for another decision, or if the policies have changed since.
     """
-    state = lane.model.fingerprint(jnp.int32(0), lane.query.state)
-    own = Pool(state, lane.query.steps_left, iterations.astype(jnp.float32), *race[:3])
-    finalists = (race.visits == race.visits.max()) & (race.visits > 0)
-    if earlier is None:
-        return own, finalists
-    joined = _joined(earlier, own)
-    goes_on = earlier.is_for(lane) & ~_has_changed(earlier, own)
-    return select(goes_on, (joined, joined.visits > 0), (own, finalists))
+    own = Pool(iterations.astype(jnp.float32), *race[:3]), most_visited(race.visits)
+    if (memory := lane.query.memory) is None:
+        return own
+    earlier: Pool = memory.payload.pool
+    joined = _joined(earlier, own[0])
+    goes_on = memory.is_same & (earlier.iterations > 0) & ~_has_changed(earlier, own[0])
+    return select(goes_on, (joined, joined.visits > 0), own)
 
 
 def _joined(old: Pool, new: Pool) -> Pool:

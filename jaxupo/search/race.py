@@ -25,6 +25,7 @@ FINALISTS = 3
 # The share of a race after which only the finalists are left. The rest tells them apart. Tuned on
 # the paper's domains.
 _SHRINKING = 0.75
+_REACH = 2  # standard deviations. A return that lies further above the mean is seldom earned.
 
 Play = Callable[[Scenario, jax.Array], jax.Array]  # the returns float[T] of these arms int32[T]
 
@@ -92,6 +93,11 @@ class Race(NamedTuple):
         """float[E], each arm's mean return as if it had played all scenarios. 0 if unvisited."""
         mean = self.shift + (self.moments.mean + _drift(self))
         return jnp.where(self.moments.visits > 0, mean, 0)
+
+    def within_reach(self) -> jax.Array:
+        """A return that some arm earns in its good scenarios, however badly it does in others."""
+        highs = self.values() + _REACH * jnp.sqrt(self.moments.variance())
+        return jnp.where(self.moments.visits > 0, highs, -jnp.inf).max()
 
     def keeping(self, arms: jax.Array) -> "Race":
         """As if only these arms, bool[E], had entered. For the end of the first round."""

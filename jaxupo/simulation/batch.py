@@ -1,7 +1,7 @@
 """Searches that simulate a batch of T trajectories at once. Their code is written for one lane."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,14 @@ from jaxupo.compiler.lanes.meshes import varying
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.settings import Settings
-from jaxupo.simulation import rollout
+from jaxupo.simulation import leaves, rollout
 from jaxupo.simulation.budget import Turn
-from jaxupo.simulation.model import Model
+from jaxupo.simulation.model import Model, side_by_side
 from jaxupo.simulation.rollout import Simulator
-from jaxupo.simulation.task import Query, Request, Scenario, Sizes, Task, make_task
+from jaxupo.simulation.task import Query, Request, Scenario, Shape, Sizes, Task, make_task
 
-ANY = -1  # as a listed action: a random legal one
+Results = TypeVar("Results")
+
 # A timed search has room for this many batches, if its step is no slower than it looks. With fewer,
 # the last would end far from the deadline.
 LEAST_BATCHES = 8
@@ -48,12 +49,11 @@ class Lane(Task[Sizes]):
 
     def simulator(self, count: int) -> Simulator:
         """For `count` trajectories from the root to the look-ahead."""
-        model = jax.tree.map(lambda each: jax.vmap(each, -1, -1), self.model, is_leaf=callable)
         steps_left, limit, discount = spread(
             (self.query.steps_left, self.limit, self.query.discount), count
         )
         return Simulator(
-            model=model,
+            model=side_by_side(self.model, count),
             num_actions=self.shape.num_actions,
             steps_left=steps_left,
             limit=limit,
@@ -68,7 +68,7 @@ class Policy(NamedTuple):
     """How a batch chooses its actions. It may keep notes: a pytree with a last axis of T.
 
     Attributes:
-        act: `(stream, state, notes, depth) -> actions`. An illegal one becomes a random legal one.
+        act: `(stream, state, notes, depth) -> codes`. An illegal one becomes a random legal one.
         observe: `(successor, done, notes) -> notes`
         is_cut: `(notes) -> bool[T]`, whether a trajectory stops here, with any leaf value.
     """
@@ -103,7 +103,7 @@ def returns(lane: Lane, scenario: Scenario, policy: Policy, limit: Any = None) -
     def play() -> jax.Array:
         start = lane.roots(count), policy.notes
         played = rollout.play_on(simulator, scenario, start, zeros, zeros > 0)
-        return rollout.total_value(simulator, zeros, played)
+        return rollout.earned(simulator, zeros, played) + leaves.beyond(simulator, played)
 
     return in_one_kernel(play)
 
@@ -130,8 +130,8 @@ def _following(simulator: Simulator, policy: Policy) -> Simulator:
 
 
 def in_lanes(
-    search: Callable[[Task], Any], shape: Any, settings: Settings, model: Model, query: Query
-) -> Any:
+    search: Callable[[Task], Results], shape: Shape, settings: Settings, model: Model, query: Query
+) -> Results:
     """One lane's part of `search(task)`, whose results have the lanes first."""
 
     def run(query: Query, shared: tuple[Settings, Model]) -> Any:
@@ -141,7 +141,17 @@ def in_lanes(
     return over_lanes(run, query, (settings.as_arrays(), model))
 
 
-def in_each(task: Task, function: Callable[..., Any], *arguments: Any) -> Any:
+def in_each_lane(
+    function: Callable[[Lane], Results],
+    shape: Shape,
+    settings: Settings,
+    model: Model,
+    query: Query,
+) -> Results:
+    return in_lanes(lambda task: in_each(task, function), shape, settings, model, query)
+
+
+def in_each(task: Task, function: Callable[..., Results], *arguments: Any) -> Results:
     """`function(lane, *arguments)`, where arguments and results have the lanes first."""
 
     def one_lane(model: Model, own: Any, *arguments: Any) -> Any:

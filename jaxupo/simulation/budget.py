@@ -52,7 +52,7 @@ def spend(
     """The carry after the last pass, and each lane's iterations as int32[L]."""
     settings, room, zeros = task.settings, task.shape.iterations, jnp.zeros_like(task.limit)
     cost, fraction, spent = share or Share(1, 1, 0)
-    if settings.seconds is not None:
+    if task.query.deadline is not None:
         reading, microseconds = task.query.deadline
         carry, done = timed_loop(
             lambda at, total, carry: iterate(Turn(at, total), carry),

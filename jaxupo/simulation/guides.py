@@ -25,11 +25,6 @@ class Guides(NamedTuple):
         for name, function in self._asdict().items():
             if function is not None and not callable(function):
                 raise JaxupoError(f"{name} must be a function, not {function!r}.")
-        if self.prior is not None and domain.action_space is not None:
-            raise JaxupoError(
-                "prior gives a logit for each listed action, and this domain has an action_space. "
-                "Give a rollout_policy to suggest actions."
-            )
         return self._replace(
             leaf_value=domain.leaf_value if self.leaf_value is None else self.leaf_value,
             prior=domain.prior if self.prior is None else self.prior,

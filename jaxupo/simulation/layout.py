@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxupo.actions import action_sets, vectors
+from jaxupo.actions import action_sets
+from jaxupo.actions.kinds import codec_of
 from jaxupo.compiler.lanes import large
 from jaxupo.compiler.lanes.forms import is_forced
 from jaxupo.compiler.lanes.hoisting import (
@@ -49,7 +50,7 @@ def in_best_layout(domain: Domain, model: Model, state: State, lanes: int) -> tu
     """The model and its state, given how many `lanes` are known to be stepped at once."""
     has_rows = lanes >= large.MANY_LANES and _has_rows_form(model)
     # As scalar code, choosing among many priorities compiles far longer, and runs no faster.
-    if is_factored(domain.action_space) and large.is_large((state, any_action(domain))):
+    if is_factored(domain.action_space) and large.is_large((state, codec_of(domain).blank())):
         return _on_large_states(*_on_bytes(domain, model, state))
     if packed := _on_packed_states(domain, model, state, _MOST_UNROLLED if has_rows else None):
         scalar, root = packed
@@ -112,11 +113,6 @@ def _legal_words(domain: Domain, state: State) -> jax.Array | None:
     return packing.words_behind(lambda: checked_legal_actions(domain, state))
 
 
-def any_action(domain: Domain) -> jax.Array:
-    space = domain.action_space
-    return jnp.int32(0) if space is None else jnp.zeros(vectors.size(space), jnp.float32)
-
-
 def _on_packed_states(
     domain: Domain, model: Model, like: State, most: int | None
 ) -> tuple[Model, State] | None:
@@ -145,7 +141,7 @@ def _on_packed_states(
 
         return function and hoist(unrolled(call, *examples) or call, *examples)
 
-    if (scalar_step := unrolled(step, stream, packed, any_action(domain), most=most)) is None:
+    if (scalar_step := unrolled(step, stream, packed, codec_of(domain).blank(), most=most)) is None:
         return None
     source = model._replace(legal=model.legal and legal)
     return _adapted(domain, source, packed, scalar_step, adapted), packed
@@ -155,7 +151,7 @@ def _adapted(domain: Domain, model: Model, state: State, step: Any, adapted: Any
     """The model on states like this. `adapted(function, *examples)` gives all but its step."""
     integer, stream = jnp.int32(0), Stream(jnp.uint32(0), jnp.uint32(0))
     return Model(
-        step=hoist(step, stream, state, any_action(domain)),
+        step=hoist(step, stream, state, codec_of(domain).blank()),
         legal=adapted(model.legal, state),
         fingerprint=hoist(fingerprint, integer, state)
         if domain.state_identity is None

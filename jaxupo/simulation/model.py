@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxupo.actions import action_sets
 from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.cost import estimated_seconds
 from jaxupo.compiler.lanes.hoisting import (
@@ -23,13 +24,13 @@ class Model(NamedTuple):
     """Functions for one lane, until `over_lanes` maps them. None means that there is none.
 
     Attributes:
-        step: `(stream, state, action) -> (state, reward, done)`. `done` is None if never true.
+        step: `(stream, state, code) -> (state, reward, done)`. `done` is None if never true.
         legal: `(state) -> uint32[W]`, an action set.
         fingerprint: `(origin, state) -> Fingerprint`.
-        policy: `(stream, state) -> action`, for rollouts.
+        policy: `(stream, state) -> code`, for rollouts.
         leaf_value: `(state, steps_left) -> value`.
         prior: `(state) -> float32[A]`, logits.
-        ranges: `(state) -> Ranges`, for a space. Its actions are then vectors float32[D].
+        ranges: `(state) -> Ranges`, for a space. Its codes are float32[D].
     """
 
     step: Callable[..., tuple[State, jax.Array, jax.Array | None]]
@@ -39,6 +40,29 @@ class Model(NamedTuple):
     leaf_value: Callable[..., jax.Array] | None
     prior: Callable[..., jax.Array] | None
     ranges: Callable[..., Ranges] | None = None
+
+
+def is_dead_end(model: Model, state: State) -> jax.Array | bool:
+    """bool[L], for a model in lanes: whether no listed action is legal."""
+    return model.legal is not None and action_sets.is_empty(model.legal(state))
+
+
+def side_by_side(model: Model, count: int) -> Model:
+    """The model for `count` trajectories, as the last axis of each array."""
+
+    def mapped(function: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.vmap(function, -1, -1)
+
+    def alone(function: Callable[..., Any]) -> Callable[..., Any]:
+        """Without `vmap`, under which `checkify` could not follow a model's loops."""
+
+        def call(*arguments: Any) -> Any:
+            results = function(*jax.tree.map(lambda leaf: leaf[..., 0], arguments))
+            return jax.tree.map(lambda leaf: leaf[..., None], results)
+
+        return call
+
+    return Model._make(each and (alone if count == 1 else mapped)(each) for each in model)
 
 
 def fit_one_kernel(functions: Iterable[Any], lanes: int) -> bool:

@@ -1,22 +1,27 @@
-"""Rollouts: T trajectories played side by side. The trajectory is the last axis of each array."""
+"""The one rollout: T trajectories played side by side, as the last axis of each array.
+
+`play_on` stops as soon as all are over, and `play_recorded` keeps something of every step.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.actions import action_sets
+from jaxupo.actions import action_sets, listed
 from jaxupo.compiler.lanes import large, loops
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.lanewise import add_to_row, any_lane, highest
 from jaxupo.problem.domain import State
-from jaxupo.problem.hashing import Stream, below
+from jaxupo.problem.hashing import Stream
 from jaxupo.simulation.model import Model
 from jaxupo.simulation.task import Scenario
 
-_ENDED = -1  # as a trajectory's `stop`: it reached a terminal state
+Record = TypeVar("Record")
+
+ENDED = -1  # as a trajectory's `stop`: it reached a terminal state
 
 
 class Simulator(NamedTuple):
@@ -69,12 +74,36 @@ class Rollout(NamedTuple):
     weight: jax.Array
 
 
+class Step(NamedTuple):
+    """What T trajectories did at one depth. The reward is undiscounted, and 0 unless `playing`."""
+
+    state: State
+    action: jax.Array
+    reward: jax.Array
+    playing: jax.Array
+
+
 def play_on(
     simulator: Simulator, scenario: Scenario, state: State, length: jax.Array, ended: jax.Array
 ) -> Rollout:
     """The finished rollouts from leaves at these depths."""
     rollout = from_leaves(simulator, state, length, ended)
     return rollout if simulator.length == 0 else _play(simulator, scenario, length, rollout)
+
+
+def play_recorded(
+    simulator: Simulator, scenario: Scenario, state: State, record: Callable[[Step], Record]
+) -> tuple[Rollout, Record]:
+    """The finished rollouts from depth 0, and a record of each depth, on a first axis."""
+    zeros, depths = jnp.zeros_like(simulator.limit), np.arange(simulator.most_steps, dtype=np.int32)
+
+    def one_step(now: Rollout, depth: jax.Array) -> tuple[Rollout, Record]:
+        after, step = _one_step(simulator, scenario, zeros, now._replace(depth=depth))
+        return after, record(step)
+
+    start = from_leaves(simulator, large.as_carry(state), zeros, zeros > 0)
+    played, records = loops.scan(one_step, start._replace(depth=jnp.int32(0)), depths)
+    return played._replace(state=large.from_carry(played.state)), records
 
 
 def steps_worth(steps: Any, discount: jax.Array | None) -> Any:
@@ -84,17 +113,12 @@ def steps_worth(steps: Any, discount: jax.Array | None) -> Any:
     return jnp.where(discount < 1, (1 - discount**steps) / jnp.maximum(1 - discount, 1e-9), steps)
 
 
-def total_value(simulator: Simulator, length: jax.Array, rollout: Rollout) -> jax.Array:
-    """float[T], from the leaves on."""
-    return earned(simulator, length, rollout) + value_beyond(simulator, rollout)
-
-
 def stops(simulator: Simulator, length: jax.Array, ended: jax.Array) -> jax.Array:
     """The `stop` of rollouts from leaves at these depths."""
     stop = simulator.limit
     if simulator.length is not None:
         stop = jnp.minimum(stop, length + simulator.length)
-    return jnp.where(ended, _ENDED, stop)
+    return jnp.where(ended, ENDED, stop)
 
 
 def from_leaves(simulator: Simulator, state: State, length: jax.Array, ended: jax.Array) -> Rollout:
@@ -118,7 +142,7 @@ def _play(simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: R
     most = min(most, simulator.length or most)
     played = loops.bounded_loop(
         goes_on,
-        lambda now: _one_step(simulator, scenario, start, now),
+        lambda now: _one_step(simulator, scenario, start, now)[0],
         rollout._replace(state=large.as_carry(rollout.state)),
         most,
         simulator.act is not None,
@@ -128,12 +152,13 @@ def _play(simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: R
 
 def _one_step(
     simulator: Simulator, scenario: Scenario, start: jax.Array, rollout: Rollout
-) -> Rollout:
+) -> tuple[Rollout, Step]:
     model, state = simulator.model, large.from_carry(rollout.state)
     legal = model.legal and model.legal(state)
     playing, action = next_action(simulator, scenario, start, rollout, state, legal)
     outcome = model.step(scenario.world.offset(rollout.depth), state, action)
-    return after_step(simulator, rollout, playing, *outcome)
+    step = Step(state, action, jnp.where(playing, outcome[1], 0), playing)
+    return after_step(simulator, rollout, playing, *outcome), step
 
 
 def next_action(
@@ -170,7 +195,7 @@ def after_step(
     return Rollout(
         depth=depth + 1,
         state=large.updated_carry(playing, successor, state),
-        stop=stop if done is None else jnp.where(playing & done, _ENDED, stop),
+        stop=stop if done is None else jnp.where(playing & done, ENDED, stop),
         rewards=add_to_row(rewards, row, jnp.where(playing, reward, 0)),
         weight=weight,
     )
@@ -194,37 +219,14 @@ def _rollout_action(
     state: State,
     legal: jax.Array | None,
 ) -> jax.Array:
-    """The policy's action where it is legal, and otherwise a random legal one, as int32[T]."""
+    """The policy's codes. A listed one that is missing or illegal becomes a random legal one."""
     stream, policy, action = scenario.choice.offset(depth), simulator.model.policy, None
     if simulator.act is not None:
         action = simulator.act(stream, state, depth)
     elif policy is not None:
         action = policy(stream, state)
-    if simulator.model.ranges is not None:  # the model repairs a vector
+    if simulator.model.ranges is not None:  # the model's step completes the code
         assert action is not None
         return action
-    num_actions, bits = simulator.num_actions, scenario.choice.bits(depth)
-    if legal is None:
-        random = below(bits, num_actions)
-    elif simulator.pairing:
-        random = action_sets.draw_alike(bits, legal, num_actions)
-    else:
-        random = action_sets.draw(bits, legal, num_actions)
-    if action is None:
-        return random
-    usable = (action >= 0) & (action < num_actions)
-    if legal is not None:
-        usable &= ~action_sets.lacks(legal, action, num_actions)
-    return jnp.where(usable, action, random)
-
-
-def value_beyond(simulator: Simulator, rollout: Rollout) -> jax.Array | float:
-    """The discounted leaf value of the rollouts that were cut before the episode's end."""
-    if simulator.model.leaf_value is None:
-        return 0.0
-    steps_left = simulator.steps_left - rollout.stop
-    goes_on = (rollout.stop != _ENDED) & (steps_left > 0)
-    if simulator.model.legal is not None:
-        goes_on &= ~action_sets.is_empty(simulator.model.legal(rollout.state))
-    value = simulator.model.leaf_value(rollout.state, steps_left).astype(simulator.dtype)
-    return jnp.where(goes_on, rollout.weight * value, 0)
+    bits = scenario.choice.bits(depth)
+    return listed.repaired(action, bits, legal, simulator.num_actions, simulator.pairing)

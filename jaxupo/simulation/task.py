@@ -1,28 +1,26 @@
-"""What a search is asked to do, and what it gives."""
+"""What a search is asked to do."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.actions import action_sets
+from jaxupo.actions.codec import Kind
 from jaxupo.compiler.lanes.hoisting import results_of
 from jaxupo.compiler.lanes.lanewise import WIDE
-from jaxupo.decision.statistics import RootStatistics
+from jaxupo.host.timer import Deadline
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.settings import Settings
+from jaxupo.simulation.memory import Recalled
 from jaxupo.simulation.model import Model, StepCost
 
-FIRST_STREAM = 2  # of a query's stream, that a search may fold. The planner uses those below.
+# What a query's stream is folded with. A search takes the numbers from the last one up.
+NOISE_STREAM, CHOICE_STREAM, DRAW_STREAM, FIRST_STREAM = range(-1, 3)
 MAX_INDEX = 2**31 - 1  # flat arrays are indexed with int32
-OTHER_MEMORY = (
-    "memory must be one decision's memory from this planner, or its empty_memory(state). "
-    "For a batch use jax.vmap."
-)
 
 
 class Request(NamedTuple):
@@ -30,8 +28,7 @@ class Request(NamedTuple):
 
     Attributes:
         depth: How many of a trajectory's first rewards the decision needs.
-        entries: D, the numbers in an action of a space, or 0 if the actions are listed.
-        is_factored: Whether all those numbers are priorities.
+        entries: D, the numbers in a code of a space, or 0 if the actions are listed.
         cost: Known only to a timed search.
     """
 
@@ -41,8 +38,8 @@ class Request(NamedTuple):
     depth: int
     has_prior: bool
     return_tree: bool
+    kind: Kind
     entries: int
-    is_factored: bool = False
     cost: StepCost = StepCost()
 
 
@@ -92,37 +89,9 @@ class Query(NamedTuple):
     state: State
     steps_left: jax.Array
     discount: jax.Array | None
-    memory: Any = None
-    logits: Any = None
-    deadline: Any = None
-
-
-class Found(NamedTuple):
-    """What a search gives for one state.
-
-    Attributes:
-        auxiliary: Arrays that the agent's decision rule needs beside the statistics.
-        fields: Further fields of the `Decision`, such as `iterations` and `memory`.
-        finite: bool, false if it met a NaN or infinite reward that the statistics may not show.
-    """
-
-    statistics: RootStatistics
-    auxiliary: tuple[jax.Array, ...]
-    fields: dict[str, Any]
-    finite: Any = True
-
-
-class Search(NamedTuple):
-    """One kind of search.
-
-    Attributes:
-        run: `(shape, settings, model, query)`, for one state.
-        takes_spaces: If not, it searches a space through a menu.
-    """
-
-    shape: Callable[[Request], Shape]
-    run: Callable[[Any, Settings, Model, Query], Found]
-    takes_spaces: bool = False
+    memory: Recalled | None = None
+    logits: jax.Array | None = None
+    deadline: Deadline | None = None
 
 
 class Task(NamedTuple, Generic[Sizes]):

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxupo.actions import vectors
-from jaxupo.actions.ranges import Ranges, fallback, vector_step
+from jaxupo.actions.box import BoxCodec
+from jaxupo.actions.kinds import codec_of
 from jaxupo.compiler.lanes.hoisting import (
     hoist,
 )
@@ -19,13 +19,12 @@ from jaxupo.problem.calls import (
     abstract_start,
     checked_logits,
     checked_scalar,
-    checked_step,
 )
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.simulation.fingerprint import Fingerprint, fingerprint
 from jaxupo.simulation.guides import Guides
-from jaxupo.simulation.layout import any_action, in_best_layout, legal_set
+from jaxupo.simulation.layout import in_best_layout, legal_set
 from jaxupo.simulation.model import Model
 
 Tracer = Callable[[State, Any], tuple[Model, State]]  # `trace_model` of a state and `params`
@@ -56,16 +55,12 @@ def trace_model(
         lanes: How many states are known to be stepped at once. It only steers the choice of form.
     """
     integer, stream = jnp.int32(0), Stream(jnp.uint32(0), jnp.uint32(0))
-    (policy, leaf_value, prior), space = guides, domain.action_space
+    (policy, leaf_value, prior), codec = guides, codec_of(domain).rooted(state)
     holds_arrays = any(leaf.size > 1 for leaf in jax.tree.leaves(state))
-    known = fallback(domain, state)
 
-    def step(key: jax.Array, state: State, action: jax.Array) -> tuple[State, jax.Array, Any]:
-        if space is None:
-            action = computed_once(action) if holds_arrays else action
-            state, reward, done = checked_step(domain, key, state, action)
-        else:
-            state, reward, done = vector_step(domain, key, state, action, known)
+    def step(key: jax.Array, state: State, code: jax.Array) -> tuple[State, jax.Array, Any]:
+        code = computed_once(code) if holds_arrays and codec.kind == "listed" else code
+        state, reward, done = codec.step(key, state, code)
         return state, reward, None if done is False else jnp.asarray(done)
 
     def identify(origin: jax.Array, state: State) -> Fingerprint:
@@ -73,10 +68,7 @@ def trace_model(
 
     def act(key: jax.Array, state: State) -> jax.Array:
         assert policy is not None
-        action = policy(key, state, params)
-        if space is None:
-            return checked_scalar("rollout_policy", action, "integer")
-        return vectors.to_vector(space, action)
+        return codec.encode(policy(key, state, params))
 
     def value(state: State, steps_left: jax.Array) -> jax.Array:
         assert leaf_value is not None
@@ -87,13 +79,13 @@ def trace_model(
         return checked_logits(domain, prior(state, params))
 
     model = Model(
-        step=_hoist_random(step, stream, state, any_action(domain)),
+        step=_hoist_random(step, stream, state, codec.blank()),
         legal=domain.legal_actions and hoist(functools.partial(legal_set, domain), state),
         fingerprint=hoist(identify, integer, state),
         policy=policy and _hoist_random(act, stream, state),
         leaf_value=leaf_value and hoist(value, state, integer),
         prior=prior and hoist(logits, state),
-        ranges=None if space is None else hoist(lambda state: Ranges.of(domain, state), state),
+        ranges=hoist(codec.ranges, state) if isinstance(codec, BoxCodec) else None,
     )
     return in_best_layout(domain, model, state, lanes)
 

@@ -8,6 +8,7 @@ import pytest
 
 import jaxupo
 from jaxupo.actions import vectors
+from jaxupo.actions.box import legal_vector
 from jaxupo.compiler.rewriting import keys
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.hashing import Stream
@@ -128,7 +129,7 @@ def test_a_step_with_its_repair_unrolls_and_its_noise_ignores_the_action(tmp_pat
     domain, _ = both(tmp_path, RULES[-3][0], concurrent=3)
 
     def noise(stream, state, x):
-        x, _ = vectors.legal_vector(domain, state, x, stream)
+        x, _ = legal_vector(domain, state, x, stream)
         action = vectors.to_action(domain.action_space, state, x)
         return domain.step(keys.cheap_key(stream), state, action)[0]["tank"] - action["u"]
 

@@ -9,7 +9,8 @@ import pytest
 
 import jaxupo
 from jaxupo import JaxupoError, MultiBinary, MultiDiscrete
-from jaxupo.actions import completion, vectors
+from jaxupo.actions import vectors
+from jaxupo.actions.kinds import codec_of
 from tests.compiling import quick_jit
 
 KEYS = jax.random.split(jax.random.key(0), 6000)
@@ -63,7 +64,7 @@ def test_changes_are_made_in_order_while_the_action_stays_legal():
     weights = np.array([3, 1, 4, 1, 5, 2, 6, 2, 3, 1])
     domain = domain_of(MultiBinary(10), lambda state, action: (weights * action).sum() <= 9)
     x = np.random.default_rng(0).uniform(-0.5, 1, (200, 10)).astype(np.float32)
-    found, legal = quick_jit(jax.vmap(lambda x: completion.completed(domain, 0, x)))(x)
+    found, legal = quick_jit(jax.vmap(lambda x: codec_of(domain).complete(0, x)))(x)
     for priorities, action in zip(x, np.asarray(found), strict=True):
         greedy = np.zeros(10, int)
         for at in np.argsort(-priorities):

@@ -9,6 +9,7 @@ import pytest
 
 from jaxupo import Box, Discrete, Domain, JaxupoError
 from jaxupo.actions import vectors
+from jaxupo.actions.box import ROOT_TRIES, legal_vector
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.hashing import Stream
 from tests.compiling import quick_jit
@@ -32,7 +33,7 @@ def domain(space=None, **fields):
 def repaired(space, is_legal, xs, **options):
     def repair(x, number):
         own = domain(space, is_legal=lambda state, action: is_legal(action))
-        x, flag = vectors.legal_vector(own, 0.0, x, STREAM.fold(number), **options)
+        x, flag = legal_vector(own, 0.0, x, STREAM.fold(number), **options)
         return vectors.to_action(space, 0.0, x), flag
 
     return jax.device_get(quick_jit(jax.vmap(repair))(np.float32(xs), np.arange(len(xs))))
@@ -121,10 +122,10 @@ def test_whole_bounds_past_float32_round_inward():
 
 
 def test_only_bounds_that_vary_cost_a_test():
-    x, flag = vectors.legal_vector(domain(Box(0.0, 1.0)), 0.0, np.float32([3]), STREAM)
+    x, flag = legal_vector(domain(Box(0.0, 1.0)), 0.0, np.float32([3]), STREAM)
     assert x.tolist() == [1] and flag is np.True_
     varying = domain(Box(0.0, lambda state: state))
-    legal = quick_jit(jax.vmap(lambda s: vectors.legal_vector(varying, s, np.ones(1), STREAM)[1]))
+    legal = quick_jit(jax.vmap(lambda s: legal_vector(varying, s, np.ones(1), STREAM)[1]))
     assert legal(np.float32([2, 0, -1, np.nan])).tolist() == [True, True, False, False]
 
 
@@ -155,7 +156,7 @@ def test_many_tries_find_a_small_region_and_the_flag_is_honest():
     actions, flags = repaired(space, is_legal, xs)
     assert 0 < flags.sum() < 50
     np.testing.assert_array_equal(flags, is_legal(actions.T))
-    actions, flags = repaired(space, is_legal, xs, tries=vectors.ROOT_TRIES)
+    actions, flags = repaired(space, is_legal, xs, tries=ROOT_TRIES)
     assert flags.all() and is_legal(actions.T).all()
 
 
@@ -163,7 +164,7 @@ def test_the_repair_unrolls():
     own = domain(MIXED, is_legal=lambda state, action: action["valve"].sum() <= state)
 
     def act(state, x, stream):
-        return vectors.to_action(MIXED, state, vectors.legal_vector(own, state, x, stream)[0])
+        return vectors.to_action(MIXED, state, legal_vector(own, state, x, stream)[0])
 
     inputs = np.float32(2), np.float32([0, 1, 1, 0, 4, 2, 1.5]), STREAM
     action = quick_jit(unrolled(act, *inputs))(*inputs)

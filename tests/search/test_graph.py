@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import jaxupo
+from jaxupo.agents import make_settings
+from jaxupo.planning import search_shape
+from jaxupo.search.graph.probes import empty_graph
 from tests.compiling import optimised_jit, quick_jit
 from tests.plain.tables import HORIZON, as_domain, exact_q, from_rules, random_tables
 
@@ -141,7 +144,10 @@ def test_a_far_goal_is_found_where_chance_makes_most_states_new():
     start = jnp.uint32(1), jnp.uint32(0)
     domain = jaxupo.Domain(num_actions=3, horizon=40, reset=lambda key: start, step=step)
     plan = quick_jit(jaxupo.planner(domain, 8000, agent="graph"))
-    graphs = [plan(key, start).memory.graph for key in jax.random.split(jax.random.key(0), 10)]
+    shape = search_shape(domain, make_settings("graph", iterations=8000))
+    structure = jax.tree.structure(empty_graph(shape, np.float32))  # which leads the payload
+    memories = [plan(key, start).memory for key in jax.random.split(jax.random.key(0), 10)]
+    graphs = [structure.unflatten(each.arrays[: structure.num_leaves]) for each in memories]
     assert sum(bool((graph.probes.rewards == 1).any()) for graph in graphs) >= 8
 
 

@@ -1,17 +1,17 @@
 """The graph planner's choice of a probe's actions, of novel states, and of the root's action."""
 
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxupo.actions import action_sets
+from jaxupo.decision import finalists
+from jaxupo.decision.result import Promise, Standing
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import race
-from jaxupo.search.graph import choice, columns, novelty
+from jaxupo.search.graph import columns, novelty
 from jaxupo.search.graph.probes import ABSENT, Useful
 
 ACTIONS, WALKERS = 300, 64
@@ -89,7 +89,7 @@ def test_the_good_scenarios_of_a_losing_arm_are_within_reach():
     moments = raced.moments.added(
         jnp.int32([0, 0, 0, 1, 1, 1]), jnp.float32([-5] * 3 + [-9, -7, -5])
     )
-    assert choice.within_reach(raced._replace(moments=moments)) == pytest.approx(-7 + 2 * 2)
+    assert raced._replace(moments=moments).within_reach() == pytest.approx(-7 + 2 * 2)
 
 
 PROMISES = {
@@ -104,14 +104,10 @@ PROMISES = {
 
 
 @pytest.mark.parametrize("case", PROMISES)
-def test_the_graph_overrules_the_race_only_by_a_credible_promise(monkeypatch, case):
+def test_the_graph_overrules_the_race_only_by_a_credible_promise(case):
     promised, deviation, leads, chosen = PROMISES[case]
-    monkeypatch.setattr(choice, "root_node", lambda *_: jnp.int32(0))
-    nodes = SimpleNamespace(q=jnp.float32([promised]), signatures=jnp.ones((1, 3)), actions=None)
-    lane, graph = SimpleNamespace(shape=SimpleNamespace(columns=3)), SimpleNamespace(nodes=nodes)
     mean, variance = jnp.float32([[1], [0], [0]]), jnp.full((3, 1), deviation**2.0)
     raced = RootStatistics(jnp.int32([90, 10, 0]), mean, variance)
-    allowed = choice.as_the_graph_promises(
-        lane, graph, raced, raced.visits == 90, leads, 1 + 2 * deviation
-    )
+    promise = Promise(jnp.arange(3), jnp.float32(promised), True, leads, 1 + 2 * deviation)
+    allowed = finalists.candidates(raced, Standing(raced.visits == 90, promise=promise))
     assert np.flatnonzero(allowed).tolist() == [chosen]

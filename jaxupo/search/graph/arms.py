@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxupo.actions.listed import ANY
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import all_lanes, pick
 from jaxupo.optimisers.edits import action_at
@@ -18,11 +19,11 @@ from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import copies
 from jaxupo.search.graph import probes
-from jaxupo.search.graph.probes import ABSENT, Graph
+from jaxupo.search.graph.probes import ABSENT, Graph, root_node
 from jaxupo.search.graph.shape import GraphLane
-from jaxupo.search.graph.solving import Solution, advice, root_node
+from jaxupo.search.graph.solving import Solution, advice
 from jaxupo.simulation import batch
-from jaxupo.simulation.batch import ANY, Policy
+from jaxupo.simulation.batch import Policy
 from jaxupo.simulation.task import Scenario
 
 _ON_GRAPH = 0  # the continuation that comes first

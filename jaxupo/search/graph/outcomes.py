@@ -12,11 +12,12 @@ from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
 from jaxupo.search import copies
-from jaxupo.search.graph import columns, leaves, probes
+from jaxupo.search.graph import columns, extrapolation, probes
 from jaxupo.search.graph.probes import ABSENT, Graph, Probes
 from jaxupo.search.graph.shape import LEAF_STEPS, GraphLane
 from jaxupo.simulation import rollout
 from jaxupo.simulation.fingerprint import Fingerprint
+from jaxupo.simulation.model import is_dead_end
 from jaxupo.simulation.rollout import Simulator
 from jaxupo.simulation.task import Scenario
 
@@ -37,9 +38,7 @@ def first_step(
     model = simulator.model
     state, reward, done = model.step(scenario.world.offset(0), state, action)
     done = jnp.zeros(action.shape, bool) if done is None else done
-    if model.legal is not None:
-        done |= action_sets.is_empty(model.legal(state))
-    return state, reward, done
+    return state, reward, done | is_dead_end(model, state)
 
 
 class Starts(NamedTuple):
@@ -76,7 +75,7 @@ def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Probes, State
     played = rollout.play_on(simulator, scenario, state, jnp.ones_like(steps_left), done)
     is_used = (actions != ABSENT).ravel() & (lane.limit > 0)
     kinds = jnp.where(done, probes.ENDS, probes.GOES_ON)
-    line = leaves.estimate(simulator, reward, played, is_used)
+    line = extrapolation.line(simulator, reward, played, is_used)
     outcomes = kinds, identify(simulator, state), reward, *line
     kinds, successors, *reals = jax.tree.map(
         lambda x: computed_once(jnp.where(is_used, x, 0)).reshape(width, count).T, outcomes

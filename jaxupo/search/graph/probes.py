@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put
-from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.copies import signature
 from jaxupo.search.graph import novelty
-from jaxupo.search.graph.shape import GraphShape
+from jaxupo.search.graph.shape import GraphLane, GraphShape
 from jaxupo.simulation.fingerprint import Fingerprint
 from jaxupo.simulation.rollout import steps_worth
 
@@ -23,7 +22,6 @@ ILLEGAL, ENDS, GOES_ON = np.int8(0), np.int8(1), np.int8(2)
 _SLOTS_PER_PROBE, _FEWEST_SLOTS = 4, 2048
 
 
-@exportable("Rows")
 class Probes(NamedTuple):
     """The latest R probes, in a ring.
 
@@ -49,7 +47,6 @@ class Probes(NamedTuple):
     actions: jax.Array | None
 
 
-@exportable("Nodes")
 class Nodes(NamedTuple):
     """What the probes of each state say. A node has the number of one of its probes.
 
@@ -70,7 +67,6 @@ class Nodes(NamedTuple):
     actions: jax.Array | None
 
 
-@exportable("Useful")
 class Useful(NamedTuple):
     """The actions that have had a column.
 
@@ -83,7 +79,6 @@ class Useful(NamedTuple):
     actions: jax.Array
 
 
-@exportable("Graph")
 class Graph(NamedTuple):
     """The sampled model. All zeros make an empty one.
 
@@ -140,17 +135,6 @@ def entry(array: jax.Array, probe: jax.Array, column: jax.Array) -> jax.Array:
     return pick(array.ravel(), probe * array.shape[1] + column)
 
 
-def emptied(graph: Graph, where: jax.Array) -> Graph:
-    """With no probes in use and no sequence, if the scalar `where` holds."""
-    used = graph.probes.scenarios, graph.nodes.table, graph.sequence
-    scenarios, table, sequence = (jnp.where(where, 0, each) for each in used)
-    return graph._replace(
-        probes=graph.probes._replace(scenarios=scenarios),
-        nodes=graph.nodes._replace(table=table),
-        sequence=sequence,
-    )
-
-
 def slots(table: jax.Array, fingerprint: Fingerprint) -> list[jax.Array]:
     half = len(table) // 2
     return [at * half + (word & half - 1).astype(jnp.int32) for at, word in enumerate(fingerprint)]
@@ -205,3 +189,8 @@ def as_ranks(values: jax.Array) -> jax.Array:
     """Floats as uint32 in the same order."""
     bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
     return (bits ^ (bits >> 31 | np.int32(-(2**31)))).astype(jnp.uint32)
+
+
+def root_node(lane: GraphLane, graph: Graph) -> jax.Array:
+    root = lane.model.fingerprint(jnp.int32(0), lane.query.state)
+    return find(graph.probes, graph.nodes.table, root)

@@ -8,30 +8,27 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import pick, select
-from jaxupo.errors import JaxupoError
+from jaxupo.decision.result import Promise, Result, Standing
 from jaxupo.optimisers import edits
-from jaxupo.optimisers.optimising import optimise
-from jaxupo.problem.exporting import exportable
 from jaxupo.search import race
-from jaxupo.search.graph import arms, choice, growth, solving, trend, walking
-from jaxupo.search.graph.probes import Graph, emptied, empty_graph
+from jaxupo.search.graph import arms, growth, solving, trend, walking
+from jaxupo.search.graph.probes import ABSENT, Graph, action_of, empty_graph, root_node
 from jaxupo.search.graph.shape import GraphLane, GraphShape, graph_shape
 from jaxupo.search.graph.trend import Trend
+from jaxupo.search.interface import Search
+from jaxupo.search.optimising import optimise
 from jaxupo.search.pooling import Pool, pooled
-from jaxupo.settings import Settings
 from jaxupo.simulation import batch
 from jaxupo.simulation.budget import Share, Turn, on_the_clock, spend
-from jaxupo.simulation.model import Model
-from jaxupo.simulation.task import FIRST_STREAM, OTHER_MEMORY, Found, Query, Search, Task
+from jaxupo.simulation.task import FIRST_STREAM, Task
 
 _PARTS = 2  # of the growth. Solving between them steers the next, and takes time from it.
 _WORTH_SOLVING = 0.6  # the share of the ring that a timed part must renew for that
 _GROWTH, _RACE, _SCENARIOS, _SEQUENCES, _COPIES = range(FIRST_STREAM, FIRST_STREAM + 5)
 
 
-@exportable("GraphMemory")
-class GraphMemory(NamedTuple):
-    """What a graph search leaves. Its fields are internal, and all zeros make an empty one."""
+class _Kept(NamedTuple):
+    """The payload of a memory. Only a timed search has a trend."""
 
     graph: Graph
     pool: Pool
@@ -58,22 +55,19 @@ class _Done(NamedTuple):
     raced: jax.Array
 
 
-def _run(shape: GraphShape, settings: Settings, model: Model, query: Query) -> Found:
-    memory, wanted = query.memory, ((shape.probes, shape.columns), (shape.steps,))
-    if memory is not None and not (
-        isinstance(memory, GraphMemory)
-        and (memory.graph.probes.kinds.shape, memory.graph.sequence.shape) == wanted
-        and (memory.trend is not None) == (settings.seconds is not None)
-    ):
-        raise JaxupoError(OTHER_MEMORY)
-    return batch.in_lanes(_search, shape, settings, model, query)
+def _nothing_kept(lane: GraphLane) -> _Kept:
+    lately = None if lane.settings.seconds is None else Trend(*jnp.zeros(3, jnp.float32))
+    return _Kept(empty_graph(lane.shape, lane.dtype), Pool.empty(lane), lately)
 
 
-GRAPH = Search(graph_shape, _run)
+def _recalled(task: Task[GraphShape]) -> _Kept | None:
+    """A graph holds for any state, so all of it is kept."""
+    return None if task.query.memory is None else task.query.memory.payload
 
 
-def _search(task: Task[GraphShape]) -> Found:
-    shape, whole, lately = task.shape, task.limit, task.query.memory and task.query.memory.trend
+def _search(task: Task[GraphShape]) -> tuple[Result, _Kept]:
+    shape, whole, kept = task.shape, task.limit, _recalled(task)
+    lately = kept and kept.trend
     task, (growing, optimising) = trend.shortened(task, lately), trend.shares(lately)
     grown, spent = batch.in_each(task, _begin), 0.0
     if shape.walkers:
@@ -94,9 +88,8 @@ def _search(task: Task[GraphShape]) -> Found:
 
 
 def _begin(lane: GraphLane) -> _Growing:
-    shape, memory = lane.shape, lane.query.memory
-    # A graph holds for any state, so all of it is kept.
-    graph = on_the_clock(lane, empty_graph(shape, lane.dtype)) if memory is None else memory.graph
+    kept = _recalled(lane)
+    graph = on_the_clock(lane, empty_graph(lane.shape, lane.dtype)) if kept is None else kept.graph
     stream = select(graph.probes.scenarios.any(), graph.stream, lane.query.stream.fold(_SCENARIOS))
     walkers, solution = walking.first_walkers(lane), solving.Solution.empty(graph)
     return _Growing(graph._replace(stream=stream), walkers, solution, jnp.int32(0))
@@ -116,13 +109,18 @@ def _one_part(task: Task[GraphShape], growing: Any, part: jax.Array, now: _Growi
         | (more[0] >= _WORTH_SOLVING * shape.probes / shape.walkers * shape.pass_iterations)
     )
     graph, solution = loops.cond(
-        is_due, lambda: batch.in_each(task, solving.solve, graph), lambda: (graph, now.solution)
+        is_due, lambda: batch.in_each(task, _solve, graph), lambda: (graph, now.solution)
     )
     return _Growing(graph, walkers, solution, now.iterations + more)
 
 
+def _solve(lane: GraphLane, graph: Graph) -> tuple[Graph, solving.Solution]:
+    further = lane.model.leaf_value and lane.query.steps_left - lane.limit
+    return solving.solve(graph, solving.Horizon(lane.limit, further, lane.query.discount))
+
+
 def _first_edits(lane: GraphLane, graph: Graph, solution: solving.Solution) -> edits.Edits:
-    greedy = solving.greedy_sequence(lane, graph, solution)
+    greedy = solving.greedy_sequence(graph, solution, root_node(lane, graph), lane.limit)
     return edits.Edits.init(graph.sequence, greedy, lane.shape.batch)
 
 
@@ -132,31 +130,47 @@ def _originals(lane: GraphLane, graph: Graph) -> jax.Array:
 
 def _conclude(
     lane: GraphLane, policies: tuple[Graph, solving.Solution], done: _Done, whole: jax.Array
-) -> Found:
-    memory, graph, lately = lane.query.memory, policies[0], None
+) -> tuple[Result, _Kept]:
+    kept, graph, lately, promise = _recalled(lane), policies[0], None, None
     played = done.race.statistics(lane.shape.num_actions)
     statistics = jax.tree.map(lambda leaf: pick(leaf, done.originals), played)
     if lane.settings.seconds is not None:  # a fixed budget keeps loops of known lengths
-        earlier = memory and memory.trend
-        lately = trend.updated(lane, earlier, graph, done.race, done.edited + done.raced)
-        statistics = trend.extended(lane, statistics, whole)
-    pool, finalists = pooled(lane, memory and memory.pool, statistics, done.raced)
-    finalists = choice.staying_if_all_tie(lane, policies, pool.statistics(), finalists)
-    if lately is not None:
-        promising = choice.as_the_graph_promises(
-            lane,
-            graph,
-            pool.statistics(),
-            finalists,
-            lately.lead > 0,
-            choice.within_reach(done.race),
+        lately = trend.updated(
+            lane, kept and kept.trend, graph, done.race, done.edited + done.raced
         )
-        # Where rewards fall off, the graph's Q is mostly noise.
-        finalists = jnp.where((lately.fall <= 0) & (lane.limit == whole), promising, finalists)
-    fields: dict[str, Any] = {"iterations": done.grown + done.edited + done.raced}
-    if lane.settings.memory:  # what rests on a NaN must not reach the next decision
-        kept = select(done.finite, (pool, lately), jax.tree.map(jnp.zeros_like, (pool, lately)))
-        fields["memory"] = GraphMemory(emptied(graph, ~done.finite), *kept)
-    # A copy may yet differ from its original in a rare case, and only the original was played.
-    finalists = jnp.zeros_like(finalists).at[done.originals].max(finalists)
-    return Found(pool.statistics(), (finalists,), fields, done.finite)
+        statistics = trend.extended(lane, statistics, whole)
+        promise = _promise(lane, graph, done.race, lately, whole)
+    pool, finalists = pooled(lane, statistics, done.raced)
+    root, every = root_node(lane, graph), jnp.arange(len(finalists), dtype=jnp.int32)
+    stays = (root != ABSENT) & (arms.after_root(lane, *policies, every) == root)
+    result = Result(
+        statistics=pool.statistics(),
+        iterations=done.grown + done.edited + done.raced,
+        finite=done.finite,
+        standing=Standing(finalists, stays, promise, done.originals),
+    )
+    return result, _Kept(graph, pool, lately)
+
+
+def _promise(
+    lane: GraphLane, graph: Graph, raced: race.Race, lately: Trend, whole: jax.Array
+) -> Promise:
+    """The graph's own Q at the root. Where rewards fall off, that is mostly noise."""
+    root, nodes = root_node(lane, graph), graph.nodes
+    is_worth_heeding = (root != ABSENT) & (lately.fall <= 0) & (lane.limit == whole)
+    return Promise(
+        actions=action_of(nodes, root, jnp.arange(lane.shape.columns, dtype=jnp.int32)),
+        q=pick(nodes.q, root),
+        is_known=is_worth_heeding & (pick(nodes.signatures, root) != 0),
+        leads=lately.lead > 0,
+        reach=raced.within_reach(),
+    )
+
+
+GRAPH = Search(
+    options=("iterations", "lookahead", "rollout_length", "seconds", "capacity", "memory"),
+    supports={"listed": frozenset({"rollout_policy", "leaf_value", "prior"})},
+    shape=graph_shape,
+    init=functools.partial(batch.in_each_lane, _nothing_kept),
+    run=functools.partial(batch.in_lanes, _search),
+)

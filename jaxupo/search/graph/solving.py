@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxupo.actions.listed import ANY
 from jaxupo.compiler.lanes import loops, scatters
 from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
 from jaxupo.compiler.lanes.lanewise import get_row, pick, set_row
 from jaxupo.search.graph import probes
 from jaxupo.search.graph.probes import ABSENT, Graph, Nodes, Probes
-from jaxupo.search.graph.shape import GraphLane
-from jaxupo.simulation.batch import ANY
 from jaxupo.simulation.rollout import steps_worth
 
 # Of one node, the latest that count. A float32 sum of more would lose more than they add.
@@ -21,6 +20,20 @@ _MOST_PROBES = 2**16
 # sequences fade with each step whose outcomes the graph holds only in part. At 0, it would hide
 # risks.
 _OUTSIDE_WEIGHT = 1 / 16
+
+
+class Horizon(NamedTuple):
+    """What is solved for.
+
+    Attributes:
+        steps: int32, that are looked ahead.
+        further: int32, the steps past those that a leaf value covers, or None if there is none.
+        discount: float, or None for 1.
+    """
+
+    steps: jax.Array
+    further: jax.Array | None = None
+    discount: jax.Array | None = None
 
 
 class Solution(NamedTuple):
@@ -53,29 +66,26 @@ def advice(
     return jnp.where(node == ABSENT, ANY, action), jnp.where(node == ABSENT, ABSENT, after)
 
 
-def greedy_sequence(lane: GraphLane, graph: Graph, solution: Solution) -> jax.Array:
+def greedy_sequence(
+    graph: Graph, solution: Solution, root: jax.Array, steps: jax.Array
+) -> jax.Array:
     """int32[H], the best actions from the root along its best-known outcomes."""
 
     def follow(node: jax.Array, depth: jax.Array) -> tuple[jax.Array, jax.Array]:
-        action, after = advice(graph.nodes, solution, node, lane.limit - depth)
+        action, after = advice(graph.nodes, solution, node, steps - depth)
         return after, action
 
     depths = jnp.arange(len(solution.policy), dtype=jnp.int32)
-    return loops.scan(follow, root_node(lane, graph), depths)[1]
+    return loops.scan(follow, root, depths)[1]
 
 
-def root_node(lane: GraphLane, graph: Graph) -> jax.Array:
-    root = lane.model.fingerprint(jnp.int32(0), lane.query.state)
-    return probes.find(graph.probes, graph.nodes.table, root)
-
-
-def solve(lane: GraphLane, graph: Graph) -> tuple[Graph, Solution]:
+def solve(graph: Graph, horizon: Horizon) -> tuple[Graph, Solution]:
     """The graph with its nodes up to date, and their best actions."""
-    nodes, solution = in_one_kernel(lambda: _solved(lane, graph))
+    nodes, solution = in_one_kernel(lambda: _solved(graph, horizon))
     return graph._replace(nodes=nodes), solution
 
 
-def _solved(lane: GraphLane, graph: Graph) -> tuple[Nodes, Solution]:
+def _solved(graph: Graph, horizon: Horizon) -> tuple[Nodes, Solution]:
     own, zeros = graph.probes, jnp.zeros_like(graph.probes.scenarios)
     table = _table(own, graph.cursor, jnp.zeros_like(graph.nodes.table))
     owners = probes.find(own, table, own.owners)
@@ -91,7 +101,7 @@ def _solved(lane: GraphLane, graph: Graph) -> tuple[Nodes, Solution]:
     children = jnp.where(
         own.kinds == probes.GOES_ON, probes.find(own, table, own.successors), ABSENT
     )
-    q, policy = _iterate_values(lane, graph._replace(probes=own), owners, children)
+    q, policy = _iterate_values(graph._replace(probes=own), horizon, owners, children)
     counts, signatures = (_by_node(owners, x) for x in (counts + zeros, probes.signatures(own)))
     nodes = Nodes(table, counts, latest, q, signatures, actions)
     return nodes, Solution(policy, _best_known(owners, children, counts))
@@ -99,7 +109,7 @@ def _solved(lane: GraphLane, graph: Graph) -> tuple[Nodes, Solution]:
 
 def _by_node(owners: jax.Array, values: jax.Array) -> jax.Array:
     """The sums over each node's probes."""
-    return scatters.added(jnp.zeros_like(values), owners, lambda probe: probe, values)
+    return scatters.added(jnp.zeros_like(values), owners, lambda own: own, values)
 
 
 def _backup_terms(own: Probes, owners: jax.Array, children: jax.Array) -> tuple[jax.Array, ...]:
@@ -130,19 +140,19 @@ def _backup_terms(own: Probes, owners: jax.Array, children: jax.Array) -> tuple[
 
 
 def _iterate_values(
-    lane: GraphLane, graph: Graph, owners: jax.Array, children: jax.Array
+    graph: Graph, horizon: Horizon, owners: jax.Array, children: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Q with the root's steps left, float[R, M], and the policy."""
-    discount = lane.query.discount
+    discount, dtype = horizon.discount, graph.probes.rewards.dtype
     rewards, *later = _backup_terms(graph.probes, owners, children)
     if discount is not None:
-        later = [discount.astype(lane.dtype) * each for each in later]
+        later = [discount.astype(dtype) * each for each in later]
     # What lies beyond the graph is linear in the steps left, so it is averaged once.
     fixed, (slopes, inside, weights) = rewards + later[2], later[3:]
     used = ((graph.probes.scenarios > 0) * jnp.arange(1, len(owners) + 1, dtype=jnp.int32)).max()
-    further = lane.valued_steps() - lane.limit
-    if lane.model.leaf_value is not None:  # at the look-ahead every successor is a leaf
-        rewards += probes.beyond(later[0], later[1], further, discount).astype(lane.dtype)
+    further = 0 if horizon.further is None else horizon.further
+    if horizon.further is not None:  # at the look-ahead every successor is a leaf
+        rewards += probes.beyond(later[0], later[1], further, discount).astype(dtype)
 
     def sweep(steps: jax.Array, now: Any) -> Any:
         values, _, policy = now
@@ -151,7 +161,7 @@ def _iterate_values(
             """Around the node's own value, as in `_backup_terms`."""
             return weights * (pick(values, children) - get_row(values, owner))
 
-        worth = steps_worth(steps + further, discount).astype(lane.dtype)
+        worth = steps_worth(steps + further, discount).astype(dtype)
         q = fixed + slopes * worth + inside * values[:, None]
         q = scatters.added(q, owners, changes, owners, children, weights, used=used)
         return solved(steps, q, policy)
@@ -163,7 +173,7 @@ def _iterate_values(
         return _of_actions(q, best), q, set_row(policy, steps, best.astype(jnp.int16))
 
     last = solved(0, rewards, Solution.empty(graph).policy)
-    return loops.repeat(jnp.minimum(lane.limit, lane.shape.steps), sweep, last, first=1)[1:]
+    return loops.repeat(jnp.minimum(horizon.steps, len(graph.sequence)), sweep, last, first=1)[1:]
 
 
 def _of_actions(q: jax.Array, actions: jax.Array) -> jax.Array:

@@ -12,10 +12,8 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.decision.statistics import RootStatistics
-from jaxupo.problem.exporting import exportable
-from jaxupo.search.graph.probes import ABSENT, Graph
+from jaxupo.search.graph.probes import ABSENT, Graph, root_node
 from jaxupo.search.graph.shape import GraphLane
-from jaxupo.search.graph.solving import root_node
 from jaxupo.search.race import Race
 from jaxupo.simulation.rollout import steps_worth
 from jaxupo.simulation.task import Task
@@ -29,7 +27,6 @@ _KEPT = 0.9  # of the fall, from one decision to the next. More changes its mind
 _GROWING, _OPTIMISING = (0.15, 0.25, 0.65), (0.35, 0.3, 0.1)
 
 
-@exportable("Trend")
 class Trend(NamedTuple):
     """Each is a float32. All zeros stand for no earlier decision.
 

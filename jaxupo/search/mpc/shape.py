@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jaxupo.actions.codec import Kind
 from jaxupo.optimisers import blocks, evolution
 from jaxupo.simulation.batch import Lane, affordable_batch
 from jaxupo.simulation.task import Request, Shape
@@ -23,8 +24,8 @@ _SEQUENCE_COPIES = 2  # of a batch of sequences, in the optimisers' work
 class MpcShape(Shape):
     """`entries` is D, or 0 if the actions are listed."""
 
+    kind: Kind
     entries: int
-    is_factored: bool = False
 
     @property
     def short(self) -> int:
@@ -42,17 +43,17 @@ MpcLane = Lane[MpcShape]
 def mpc_shape(request: Request) -> MpcShape:
     settings, count, steps = request.settings, request.num_actions, request.lookahead
     iterations = settings.as_arrays().capacity or 0
-    if not request.entries:
+    if request.kind == "listed":
         usual = max(_LISTED_BATCH, count * (settings.seconds is None))
-        return MpcShape(count, iterations, steps, affordable_batch(request, usual), 0)
+        return MpcShape(count, iterations, steps, affordable_batch(request, usual), "listed", 0)
     budget = iterations
     if settings.seconds is not None:
         budget = int(settings.seconds / (steps * max(request.cost.seconds, 1e-9)))
     usual = min(max(1 << (budget // _BATCHES).bit_length() >> 1, _SMALLEST), _LARGEST)
-    if request.is_factored:
+    if request.kind == "factored":
         least = _LEAST_IN_ROWS if request.cost.in_rows else evolution.LEAST_BATCH
         batch = max(affordable_batch(request, usual), least)
         arms = evolution.elite_count(batch) // 2
-        return MpcShape(arms, iterations, steps, batch, request.entries, is_factored=True)
+        return MpcShape(arms, iterations, steps, batch, "factored", request.entries)
     batch = max(affordable_batch(request, usual), blocks.LEAST_BATCH)
-    return MpcShape(ARMS, iterations, steps, batch, request.entries)
+    return MpcShape(ARMS, iterations, steps, batch, "box", request.entries)

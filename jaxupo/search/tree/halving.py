@@ -15,7 +15,7 @@ from jaxupo.compiler.lanes.lanewise import (
     put_in_columns,
     take,
 )
-from jaxupo.problem.exporting import exportable
+from jaxupo.decision.result import Rounds
 from jaxupo.search.race import FINALISTS
 from jaxupo.search.tree import selection, storage
 from jaxupo.search.tree.shape import TreeTask
@@ -27,7 +27,6 @@ from jaxupo.simulation.budget import Turn
 _PATIENCE = 0.25
 
 
-@exportable("Continuation")
 class Continuation(NamedTuple):
     """What lets a search go on in a later call, whose first round admits all actions again.
 
@@ -45,7 +44,6 @@ class Continuation(NamedTuple):
     readmits: jax.Array
 
 
-@exportable("HalvingRoot")
 class HalvingRoot(NamedTuple):
     """The round under way, in which each action that is left gets one visit.
 
@@ -91,7 +89,7 @@ class HalvingRoot(NamedTuple):
     def choose(
         self, task: TreeTask, trees: Trees, turn: Turn, bits: jax.Array
     ) -> tuple[jax.Array, "HalvingRoot"]:
-        earlier = 0 if task.query.memory is None else task.query.memory.iterations
+        earlier = 0 if task.query.memory is None else task.query.memory.payload.iterations
         turn = Turn(turn.number - earlier, turn.budget - earlier)  # each call halves on its own
         now, count = self._renewed(task, turn, earlier), task.shape.num_actions
         if task.query.logits is not None:  # which breaks ties, and so orders the first round
@@ -138,12 +136,9 @@ class HalvingRoot(NamedTuple):
     def mark(self) -> jax.Array:
         return self.number
 
-    def auxiliary(self, marks: jax.Array) -> tuple[jax.Array, ...]:
-        """bool[N, L]: which iterations were in a round that was finished. Then each one's round.
-
-        The first round always counts, as there may be no other.
-        """
-        return (marks < self.number) | (self.places <= 0) | (marks == 0), marks
+    def rounds(self, marks: jax.Array) -> Rounds:
+        """The first round always counts as settled, as there may be no other."""
+        return Rounds((marks < self.number) | (self.places <= 0) | (marks == 0), marks)
 
     def _best(self) -> tuple[jax.Array, jax.Array]:
         """The best of the waiting actions that are distinct or, if none is, of all."""

@@ -13,8 +13,6 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import get_row, highest, select
-from jaxupo.errors import JaxupoError
-from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.tree import storage, table
 from jaxupo.search.tree.descent import NOWHERE, origin_parts
@@ -23,7 +21,7 @@ from jaxupo.search.tree.shape import TreeShape, TreeTask
 from jaxupo.settings import Settings
 from jaxupo.simulation.fingerprint import Fingerprint, moved
 from jaxupo.simulation.model import Model
-from jaxupo.simulation.task import OTHER_MEMORY, Query
+from jaxupo.simulation.task import Query
 
 
 class Forest(NamedTuple):
@@ -39,7 +37,6 @@ class Forest(NamedTuple):
     root: Root
 
 
-@exportable("Log")
 class Log(NamedTuple):
     """The trajectories. `actions` and `values` are as in `Samples`, and `marks` are the root's."""
 
@@ -48,12 +45,11 @@ class Log(NamedTuple):
     marks: Any
 
 
-@exportable("Memory")
-class Memory(NamedTuple):
-    """What a search leaves. Its fields are internal, and all zeros make an empty one.
+class Kept(NamedTuple):
+    """One tree, as the payload of a memory.
 
     Attributes:
-        state, steps_left, stream: The root's fingerprint, and the rest of the query.
+        stream: The query's.
         iterations: How many the root has had.
         last_node: The highest number in use.
         rows: float[M, A, 2], each node's visits and Q.
@@ -63,8 +59,6 @@ class Memory(NamedTuple):
         logits: float32[M, A], each node's prior, or None.
     """
 
-    state: Fingerprint
-    steps_left: jax.Array
     stream: Stream
     iterations: jax.Array
     last_node: jax.Array
@@ -73,35 +67,20 @@ class Memory(NamedTuple):
     fingerprints: Fingerprint
     root: Root
     log: Log
-    logits: Any
+    logits: jax.Array | None
 
 
-def recall(shape: TreeShape, settings: Settings, model: Model, query: Query) -> Memory:
-    """In one lane: the part of the query's memory that bears on its state, renumbered from 0."""
-    wanted = shape.nodes, shape.num_actions, 2
-    if (
-        not isinstance(query.memory, Memory)
-        or query.memory.rows.shape != wanted
-        or (query.memory.logits is not None) != shape.has_prior
-    ):
-        raise JaxupoError(OTHER_MEMORY)
-    memory, state = query.memory, model.fingerprint(jnp.int32(0), query.state)
-    goes_on = (
-        state.equals(memory.state)
-        & (query.steps_left == memory.steps_left)
-        & (memory.iterations > 0)
-    )
+def recall(shape: TreeShape, settings: Settings, model: Model, query: Query, memory: Kept) -> Kept:
+    """In one lane: the part of one tree that bears on the query's state, renumbered from 0."""
+    assert query.memory is not None
+    state = model.fingerprint(jnp.int32(0), query.state)
+    goes_on = query.memory.is_same & (memory.iterations > 0)
     origins, numbers = memory.origins - 1, jnp.arange(shape.nodes, dtype=jnp.int32)
     parents, actions = origin_parts(jnp.maximum(origins, 0), shape.num_actions)
     branches, depths = _branches_and_depths(shape, parents)
     plain = moved(memory.fingerprints, depths if settings.transpositions else origins, 0)
-    # Several actions may have led to this state. More steps left mean another episode.
-    leads_here = (
-        (origins >= 0)
-        & (parents == 0)
-        & plain.equals(state)
-        & (query.steps_left <= memory.steps_left)
-    )
+    leads_here = (origins >= 0) & (parents == 0) & plain.equals(state)  # as several actions may
+    leads_here &= query.memory.is_this_episode
     new_root = jnp.where(leads_here, 1 + memory.rows[:, :, 0].sum(axis=1), 0).argmax()
     is_below = leads_here.any() & (branches == new_root) & (numbers != new_root)
     is_kept = (origins >= 0) & (goes_on | is_below)
@@ -144,9 +123,8 @@ def _branches_and_depths(shape: TreeShape, parents: jax.Array) -> tuple[jax.Arra
     return branches, distances + 1
 
 
-def resume(task: TreeTask, empty: Forest) -> tuple[TreeTask, Forest]:
+def resume(task: TreeTask, empty: Forest, memory: Kept) -> tuple[TreeTask, Forest]:
     """In lanes: the trees of the recalled memories, and the task as it goes on from them."""
-    memory = task.query.memory
     goes_on = memory.iterations > 0
     if task.settings.pairing:  # a round or a k-th visit must get the scenario that it got before
         stream = select(goes_on, memory.stream, task.query.stream)
@@ -171,25 +149,21 @@ def resume(task: TreeTask, empty: Forest) -> tuple[TreeTask, Forest]:
     )
 
 
-def remember(
-    task: TreeTask, forest: Forest, log: Log, done: jax.Array, finite: jax.Array
-) -> Memory:
-    """In lanes, after `done` (int32[L]) iterations. A tree that is not `finite` is not kept."""
-    query, lanes = task.query, len(done)
-    before = jnp.zeros_like(done) if query.memory is None else query.memory.iterations
-    return Memory(
-        state=task.model.fingerprint(jnp.zeros_like(done), query.state),
-        steps_left=query.steps_left,
-        stream=query.stream,
-        iterations=jnp.where(finite, before + done, 0),
+def keep(task: TreeTask, forest: Forest, log: Log, done: jax.Array) -> Kept:
+    """In lanes, after `done` (int32[L]) iterations."""
+    earlier: Kept | None = task.query.memory and task.query.memory.payload
+    lanes, before = len(done), jnp.zeros_like(done) if earlier is None else earlier.iterations
+    return Kept(
+        stream=task.query.stream,
+        iterations=before + done,
         last_node=jnp.zeros_like(done),  # `recall` counts them
         rows=jnp.moveaxis(storage.all_edges(forest.trees, task.shape.num_actions), 2, 3),
-        origins=jnp.where(finite, forest.origins.reshape(-1, lanes) + 1, 0),
+        origins=forest.origins.reshape(-1, lanes) + 1,
         fingerprints=Fingerprint(
             forest.nodes.low.reshape(-1, lanes), forest.nodes.high.reshape(-1, lanes)
         ),
         root=forest.root,
-        log=_latest(log, done, log if query.memory is None else query.memory.log, before),
+        log=_latest(log, done, log if earlier is None else earlier.log, before),
         logits=jax.tree.map(
             lambda rows: rows.reshape(-1, lanes, rows.shape[1]).swapaxes(1, 2), forest.trees.logits
         ),

@@ -9,7 +9,7 @@ from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.decision import quantiles
-from jaxupo.problem.exporting import exportable
+from jaxupo.decision.result import Rounds
 from jaxupo.search.tree import selection, storage
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
@@ -36,11 +36,10 @@ class Root(Protocol):
     def mark(self) -> Any:
         """The round under way as int32[L], which is logged, or None for a rule without rounds."""
 
-    def auxiliary(self, marks: Any) -> tuple[jax.Array, ...]:
-        """Arrays [N, L] that the decision needs beside the trajectories."""
+    def rounds(self, marks: Any) -> Rounds | None:
+        """From the logged marks, with a last axis of lanes."""
 
 
-@exportable("UcbRoot")
 class UcbRoot(NamedTuple):
     """The paper's root: UCB or, if it is uniform, a least-visited action.
 
@@ -76,8 +75,8 @@ class UcbRoot(NamedTuple):
             dropped = _eliminated(task, storage.read_root(trees, count), self.squares)
             return selection.best_actions(scores, task.root_actions & ~dropped)[0]
 
-        if task.query.logits is not None:
-            return action_sets.draw(bits, self._under_prior(task, trees, turn), count), self
+        if (logits := task.query.logits) is not None:
+            return action_sets.draw(bits, self._under_prior(task, trees, turn, logits), count), self
         if untried is None:
             return action_sets.draw(bits, best(), count), self
         has_untried = ~action_sets.is_empty(untried) | (task.limit == 0)
@@ -106,15 +105,17 @@ class UcbRoot(NamedTuple):
     def mark(self) -> None:
         return None
 
-    def auxiliary(self, marks: None) -> tuple[jax.Array, ...]:
-        return ()
+    def rounds(self, marks: None) -> None:
+        return None
 
     def _scores(self, task: TreeTask, trees: Trees, turn: Turn, slope: jax.Array) -> jax.Array:
         weight = selection.ucb_weight(task, trees.spread, 0, turn.number.astype(task.dtype))
         return self.base + jnp.where(task.settings.root, 0, weight) * slope
 
-    def _under_prior(self, task: TreeTask, trees: Trees, turn: Turn) -> jax.Array:
-        logits, floor = task.query.logits, selection.ROOT_FLOOR
+    def _under_prior(
+        self, task: TreeTask, trees: Trees, turn: Turn, logits: jax.Array
+    ) -> jax.Array:
+        floor = selection.ROOT_FLOOR
         scores = self._scores(task, trees, turn, self.slope * selection.prior_ratios(logits, floor))
         if self.squares is not None:
             dropped = _eliminated(task, storage.read_root(trees, len(self.squares)), self.squares)

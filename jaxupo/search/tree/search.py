@@ -1,47 +1,95 @@
 """Tree search from one state: K independent trees, whose root statistics are merged."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.batching import map_lanes, over_lanes
+from jaxupo.decision.result import Result
 from jaxupo.decision.statistics import merge, summarise
+from jaxupo.search.interface import Search
 from jaxupo.search.tree import reuse, uct
 from jaxupo.search.tree.root import Root
-from jaxupo.search.tree.shape import TreeShape, tree_shape
+from jaxupo.search.tree.shape import TreeShape, TreeTask, tree_shape
 from jaxupo.settings import Settings
 from jaxupo.simulation.model import Model
-from jaxupo.simulation.task import FIRST_STREAM, Found, Query, Search
+from jaxupo.simulation.task import FIRST_STREAM, Query, make_task
+
+Built = TypeVar("Built")
+
+_OPTIONS = (
+    *("iterations", "trees", "transpositions", "lookahead", "rollout_length"),
+    *("seconds", "memory", "capacity"),
+)
 
 
 def tree_search(root: type[Root]) -> Search:
     """UCT with this rule at the root."""
-    return Search(tree_shape, functools.partial(_run, root))
+    return Search(
+        options=_OPTIONS,
+        supports={"listed": frozenset({"rollout_policy", "leaf_value", "prior", "return_tree"})},
+        shape=tree_shape,
+        init=functools.partial(_init, root),
+        run=functools.partial(_run, root),
+    )
+
+
+def _init(
+    root: type[Root], shape: TreeShape, settings: Settings, model: Model, query: Query
+) -> reuse.Kept:
+    kept = _in_lanes(uct.nothing_kept, root, shape, settings, model, query)
+    if settings.trees == 1:
+        return kept
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (settings.trees, *leaf.shape)), kept)
 
 
 def _run(
     root: type[Root], shape: TreeShape, settings: Settings, model: Model, query: Query
-) -> Found:
-    def grow(query: Query, shared: tuple[Settings, Model]) -> uct.Grown:
-        return uct.grow(root, shape, *shared, query)
-
-    def one_tree(index: Any, memory: Any) -> Found:
-        own = query._replace(stream=query.stream.fold(index), memory=memory)
-        if memory is not None:
-            own = own._replace(memory=reuse.recall(shape, settings, model, own))
-        grown = over_lanes(grow, own, (settings.as_arrays(), model))
-        fields = {"iterations": grown.iterations, "tree": grown.tree, "memory": grown.memory}
+) -> tuple[Result, reuse.Kept | None]:
+    def one_tree(index: Any, kept: reuse.Kept | None) -> tuple[Result, reuse.Kept | None]:
+        own = query._replace(stream=query.stream.fold(index))
+        if query.memory is not None and kept is not None:
+            kept = reuse.recall(shape, settings, model, query, kept)
+            own = own._replace(memory=query.memory._replace(payload=kept))
+        grown = _in_lanes(uct.grow, root, shape, settings, model, own)
+        statistics = summarise(grown.samples, shape.num_actions)
         finite = True if grown.finite is None else grown.finite
-        return Found(summarise(grown.samples, shape.num_actions), grown.auxiliary, fields, finite)
+        return Result(
+            statistics, grown.iterations, finite, grown.rounds, tree=grown.tree
+        ), grown.kept
 
+    earlier = None if query.memory is None else query.memory.payload
     if settings.trees == 1:
-        return one_tree(FIRST_STREAM, query.memory)
-    each = map_lanes(one_tree, FIRST_STREAM + jnp.arange(settings.trees), query.memory)
-    fields = each.fields | {"iterations": each.fields["iterations"][0]}
-    samples, auxiliary = each.statistics.samples, each.auxiliary
+        return one_tree(FIRST_STREAM, earlier)
+    each, kept = map_lanes(one_tree, FIRST_STREAM + jnp.arange(settings.trees), earlier)
+    return _merged(settings, each), kept
+
+
+def _in_lanes(
+    work: Callable[[type[Root], TreeTask], Built],
+    root: type[Root],
+    shape: TreeShape,
+    settings: Settings,
+    model: Model,
+    query: Query,
+) -> Built:
+    def run(query: Query, shared: tuple[Settings, Model]) -> Built:
+        return work(root, make_task(shape, *shared, query))
+
+    return over_lanes(run, query, (settings.as_arrays(), model))
+
+
+def _merged(settings: Settings, each: Result) -> Result:
+    """From the results of K trees, which are stacked on a first axis."""
+    samples, rounds = each.statistics.samples, each.rounds
     if settings.seconds is not None:  # so that the many unused rows come last, and are skipped
-        samples, auxiliary = jax.tree.map(lambda x: x.swapaxes(0, 1), (samples, auxiliary))
-    statistics = merge(each.statistics._replace(samples=samples))
-    return Found(statistics, jax.tree.map(jnp.ravel, auxiliary), fields, each.finite.all())
+        samples, rounds = jax.tree.map(lambda x: x.swapaxes(0, 1), (samples, rounds))
+    return each._replace(
+        statistics=merge(each.statistics._replace(samples=samples)),
+        iterations=each.iterations[0],
+        finite=jnp.all(each.finite),
+        rounds=jax.tree.map(jnp.ravel, rounds),
+    )

@@ -9,19 +9,27 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
+from jaxupo.decision.result import Rounds
 from jaxupo.decision.statistics import Samples
+from jaxupo.decision.tree import Tree
 from jaxupo.search.tree import reuse, selection, single_loop, storage, table
 from jaxupo.search.tree.backup import back_up
-from jaxupo.search.tree.descent import NOWHERE, Path, Walk, descend, empty_path, expand
-from jaxupo.search.tree.inspection import Tree, as_tree
+from jaxupo.search.tree.descent import (
+    NOWHERE,
+    Path,
+    Walk,
+    descend,
+    empty_path,
+    expand,
+    origin_parts,
+)
 from jaxupo.search.tree.reuse import Forest, Log
 from jaxupo.search.tree.root import Root
-from jaxupo.search.tree.shape import TreeShape, TreeTask
-from jaxupo.settings import Settings
-from jaxupo.simulation import rollout, size
+from jaxupo.search.tree.shape import TreeTask
+from jaxupo.simulation import leaves, rollout, size
 from jaxupo.simulation.budget import Turn, on_the_clock, spend
-from jaxupo.simulation.model import Model, fit_one_kernel
-from jaxupo.simulation.task import Query, Scenario, make_task
+from jaxupo.simulation.model import fit_one_kernel
+from jaxupo.simulation.task import Scenario
 
 _TIES = -1  # the index of the root's own stream. The iterations count up from 0.
 
@@ -38,39 +46,39 @@ class Grown(NamedTuple):
     """What growing the trees gives. Each array has a last axis of L lanes.
 
     Attributes:
-        auxiliary: As `Root.auxiliary` gives them.
         finite: With a memory, whose log drops trajectories: whether all returns were finite.
-        tree, memory: None unless they are asked for.
+        tree, kept: None unless they are asked for.
     """
 
     samples: Samples
-    auxiliary: tuple[jax.Array, ...]
+    rounds: Rounds | None
     iterations: jax.Array
-    finite: Any
+    finite: jax.Array | None
     tree: Tree | None
-    memory: reuse.Memory | None
+    kept: reuse.Kept | None
 
 
-def grow(
-    root: type[Root], shape: TreeShape, settings: Settings, model: Model, query: Query
-) -> Grown:
+def grow(root: type[Root], task: TreeTask) -> Grown:
     """Spend the budget in each lane."""
-    task = make_task(shape, settings, model, query)
-    task = task._replace(query=query._replace(logits=selection.root_logits(task)))
+    task = task._replace(query=task.query._replace(logits=selection.root_logits(task)))
     forest = _initial_trees(task, root.start(task))
     forest, log = on_the_clock(task, (forest, _empty_log(task, forest.root)))
-    if query.memory is not None:
-        task, forest = reuse.resume(task, forest)
+    if task.query.memory is not None:
+        task, forest = reuse.resume(task, forest, task.query.memory.payload)
     start = _Loop(forest, log, empty_path(task))
     (forest, log, _), done = spend(task, functools.partial(_iterate, task), start)
-    memory = finite = None
-    if settings.memory:
-        finite = jnp.isfinite(forest.trees.spread.total)
-        memory = reuse.remember(task, forest, log, done, finite)
-        log = memory.log
-    shown = as_tree(forest.trees, forest.origins, shape.num_actions) if shape.return_tree else None
+    kept = finite = None
+    if task.settings.memory:
+        finite, kept = jnp.isfinite(forest.trees.spread.total), reuse.keep(task, forest, log, done)
+        log = kept.log
+    shown = _as_tree(forest, task.shape.num_actions) if task.shape.return_tree else None
     samples = Samples(log.actions, log.values)
-    return Grown(samples, forest.root.auxiliary(log.marks), done, finite, shown, memory)
+    return Grown(samples, forest.root.rounds(log.marks), done, finite, shown, kept)
+
+
+def nothing_kept(root: type[Root], task: TreeTask) -> reuse.Kept:
+    forest = _initial_trees(task, root.start(task))
+    return reuse.keep(task, forest, _empty_log(task, forest.root), jnp.zeros_like(task.limit))
 
 
 class _Trial(NamedTuple):
@@ -119,9 +127,7 @@ def _evaluate_leaf(task: TreeTask, trial: _Trial) -> tuple[Any, jax.Array | None
     played = (
         trial.played._replace(state=leaf) if task.settings.rollout_length == 0 else trial.played
     )
-    return rollout.value_beyond(_simulator(task), played), task.model.prior and task.model.prior(
-        leaf
-    )
+    return leaves.beyond(_simulator(task), played), task.model.prior and task.model.prior(leaf)
 
 
 def _with_prior(task: TreeTask, trial: _Trial, node: jax.Array, logits: jax.Array | None) -> _Trial:
@@ -178,8 +184,9 @@ def _placed(task: TreeTask, turn: Turn) -> tuple[TreeTask, Turn, jax.Array]:
     if turn.is_own is not None:
         task = task._replace(limit=jnp.where(turn.is_own, task.limit, 0))
     if memory is not None:
-        new_node += memory.last_node
-        turn = Turn(turn.number + memory.iterations, turn.budget + memory.iterations)
+        kept: reuse.Kept = memory.payload
+        new_node += kept.last_node
+        turn = Turn(turn.number + kept.iterations, turn.budget + kept.iterations)
     return (
         task,
         turn,
@@ -221,3 +228,11 @@ def _empty_log(task: TreeTask, root: Root) -> Log:
     return Log(
         rows(task.limit, NOWHERE), rows(values, 0), jax.tree.map(lambda x: rows(x, 0), root.mark())
     )
+
+
+def _as_tree(forest: Forest, num_actions: int) -> Tree:
+    origins = forest.origins.reshape(-1, forest.trees.lanes)
+    parts = origin_parts(origins, num_actions)
+    parent, action = (jnp.where(origins < 0, NOWHERE, x) for x in parts)
+    edges = storage.all_edges(forest.trees, num_actions)
+    return Tree(parent, action, edges[..., 0].astype(jnp.int32), edges[..., 1])

@@ -1,4 +1,4 @@
-"""`mpc` in an action space.
+"""`mpc` in a space with real or whole numbers.
 
 It keeps two sequences. The long one covers the look-ahead: the cross-entropy method looks for far
 goals with it, and a search by blocks polishes it. The short one has feedback. Where rewards are
@@ -14,22 +14,21 @@ import numpy as np
 
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, select
+from jaxupo.decision.result import Result, Standing
 from jaxupo.optimisers import real
 from jaxupo.optimisers.blocks import Blocks
 from jaxupo.optimisers.cem import Cem
 from jaxupo.optimisers.feedback import Controller, Feedback, generation_size
-from jaxupo.optimisers.optimising import optimise
 from jaxupo.problem.domain import State
-from jaxupo.search import race
+from jaxupo.search import optimising, race
 from jaxupo.search.mpc.shape import ARMS, MpcLane, MpcShape
-from jaxupo.search.mpc.warm_start import policy_sequence, recalled, remembered
-from jaxupo.search.pooling import pooled
+from jaxupo.search.mpc.warm_start import moved_on, policy_sequence, recalled
+from jaxupo.search.optimising import features, optimise, room_of
 from jaxupo.simulation import batch
 from jaxupo.simulation.batch import Policy
 from jaxupo.simulation.budget import Share
-from jaxupo.simulation.recording import features, recorded
 from jaxupo.simulation.rollout import steps_worth
-from jaxupo.simulation.task import FIRST_STREAM, Found, Scenario, Task
+from jaxupo.simulation.task import FIRST_STREAM, Scenario, Task
 
 # Shares of the budget. They were set by hand, and tried on the 2023 competition's problems.
 _RACING, _SHORT = 0.06, 0.5
@@ -45,16 +44,16 @@ _SPLICED, _START_OF_LONG, _WHOLE_SHORT, _THIRDS = 2, 3, 4, np.array([5, 6, 4])
 _IS_LONG, _IS_SHORT = (np.isin(range(len(_SEQUENCE_OF_ARM)), arms) for arms in ([0, 1, 2], [3, 4]))
 
 
-class _Start(NamedTuple):
-    """The sequences to start from. `proposed` is the rollout policy's, or else the default.
+class _Kept(NamedTuple):
+    """The sequences to start from.
 
     Attributes:
+        doublings: As in `Blocks`.
         lead: float32, near 1 if the short sequence has decided of late, and near −1 if not.
     """
 
     long: jax.Array
     short: Controller
-    proposed: jax.Array
     doublings: jax.Array
     lead: jax.Array
 
@@ -66,46 +65,55 @@ class _Rivals(NamedTuple):
     short: Controller
 
 
-def search(task: Task[MpcShape]) -> Found:
-    size, steps, first = task.shape.batch, task.shape.short, batch.in_each(task, _start)
+def nothing_kept(lane: MpcLane) -> _Kept:
+    return _from_sequence(lane, jnp.tile(room_of(lane).ranges.default, (lane.shape.lookahead, 1)))
+
+
+def search(task: Task[MpcShape]) -> tuple[Result, _Kept]:
+    size, steps, (first, proposed) = task.shape.batch, task.shape.short, batch.in_each(task, _start)
     # A fixed budget keeps fixed shares, so that an accelerator knows the lengths of its loops.
     near = _SHORT + (0 if task.settings.seconds is None else _SWING * first.lead.mean())
     far = 1 - _RACING - near
-    cem = jax.vmap(Cem.init)(first.long)
-    cem, *of_cem = optimise(task, _FAR, cem, Share(size, _CEM * far, 0))
-    long = jax.vmap(Blocks.init)(first.long, cem.best, first.proposed, first.doublings)
-    long, *of_long = optimise(task, _POLISH, long, Share(size, (1 - _CEM) * far, _CEM * far))
-    short = batch.in_each(task, _first_feedback, first.short, long.best)
+    cem = optimise(task, _FAR, jax.vmap(Cem.init)(first.long), Share(size, _CEM * far, 0))
+    blocks = jax.vmap(Blocks.init)(first.long, cem.optimiser.best, proposed, first.doublings)
+    polished = optimise(task, _POLISH, blocks, Share(size, (1 - _CEM) * far, _CEM * far))
+    long = polished.optimiser
+    feedback = batch.in_each(task, _first_feedback, first.short, long.best)
     shorter = task._replace(
         shape=dataclasses.replace(task.shape, lookahead=steps), limit=jnp.minimum(task.limit, steps)
     )
-    short, *of_short = optimise(
-        shorter, _NEAR, short, Share(generation_size(size), near, far), recorded
-    )
-    spliced = long.best.at[:, :steps].set(short.average)
-    rivals = _Rivals(jnp.stack([long.best, long.average, spliced], axis=1), short.controller)
-    entered = jnp.broadcast_to(
-        task.limit[:, None, None] > 0, (len(spliced), 1, len(_SEQUENCE_OF_ARM))
-    )
+    share = Share(generation_size(size), near, far)
+    short = optimise(shorter, _NEAR, feedback, share, optimising.trajectories)
+    spliced = long.best.at[:, :steps].set(short.optimiser.average)
+    sequences = jnp.stack([long.best, long.average, spliced], axis=1)
+    rivals = _Rivals(sequences, short.optimiser.controller)
+    entered = jnp.tile(task.limit[:, None, None] > 0, (1, 1, len(_SEQUENCE_OF_ARM)))
     raced, more = race.run(task, _RACE, entered, 1 - _RACING, _play, rivals, _long_or_short)
-    finite, iterations = of_cem[0] & of_long[0] & of_short[0], of_cem[1] + of_long[1] + of_short[1]
+    finite = cem.finite & polished.finite & short.finite
+    iterations = cem.iterations + polished.iterations + short.iterations + more
     start = first._replace(doublings=long.doublings)
-    return batch.in_each(task, _conclude, rivals, raced, start, finite, iterations + more)
+    return batch.in_each(task, _conclude, rivals, raced, start, finite, iterations)
 
 
-def _start(lane: MpcLane) -> _Start:
-    idle = jnp.tile(real.ranges_of(lane).default, (lane.shape.lookahead, 1))
-    proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), idle)
-    short = Controller.without_feedback(proposed[: lane.shape.short], len(features(lane.roots(1))))
-    zero = jnp.float32(0)
-    (long, *rows), (doublings, lead, *rest) = recalled(
-        lane, (proposed, *short[:2]), (zero, zero, *short[2:])
-    )
-    return _Start(long, Controller._make([*rows, *rest]), proposed, doublings, lead)
+def _from_sequence(lane: MpcLane, sequence: jax.Array) -> _Kept:
+    short = Controller.without_feedback(sequence[: lane.shape.short], len(features(lane.roots(1))))
+    return _Kept(sequence, short, jnp.float32(0), jnp.float32(0))
+
+
+def _start(lane: MpcLane) -> tuple[_Kept, jax.Array]:
+    """What to start from, and the rollout policy's sequence, or else the default."""
+
+    def a_step_on(kept: _Kept) -> _Kept:
+        sequence, states = map(moved_on, kept.short[:2])
+        short = kept.short._replace(sequence=sequence, states=states)
+        return kept._replace(long=moved_on(kept.long), short=short)
+
+    proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), nothing_kept(lane).long)
+    return recalled(lane, _from_sequence(lane, proposed), a_step_on), proposed
 
 
 def _first_feedback(lane: MpcLane, kept: Controller, long: jax.Array) -> Feedback:
-    return Feedback.init(real.ranges_of(lane), kept, long)
+    return Feedback.init(room_of(lane).ranges, kept, long)
 
 
 def _limits(lane: MpcLane) -> jax.Array:
@@ -119,7 +127,7 @@ def _play(lane: MpcLane, rivals: _Rivals, scenario: Scenario, arms: jax.Array) -
     shares = (jnp.arange(len(rivals.sequences))[:, None] == owners[None]).astype(jnp.float32)
 
     def act(stream: Any, state: State, notes: None, depth: jax.Array) -> jax.Array:
-        correction = rivals.short.correction(state, jnp.minimum(depth, steps - 1))
+        correction = rivals.short.correction(features(state), jnp.minimum(depth, steps - 1))
         has_feedback = (owners == _SPLICED) & (depth < steps)
         planned = real.mixture(rivals.sequences, shares, depth)
         return computed_once(planned + jnp.where(has_feedback, correction, 0))
@@ -132,7 +140,7 @@ def _play(lane: MpcLane, rivals: _Rivals, scenario: Scenario, arms: jax.Array) -
 
 def _may_overflow(lane: MpcLane) -> jax.Array:
     """An open range is probed over many decades, so an overflow only rules out its candidate."""
-    ranges = real.ranges_of(lane)
+    ranges = room_of(lane).ranges
     return jnp.isinf(ranges.high - ranges.low).any()
 
 
@@ -154,14 +162,18 @@ def _long_or_short(lane: MpcLane, rivals: _Rivals, first: race.Race) -> race.Rac
 
 
 def _conclude(
-    lane: MpcLane, rivals: _Rivals, raced: race.Race, start: _Start, finite: Any, iterations: Any
-) -> Found:
+    lane: MpcLane,
+    rivals: _Rivals,
+    raced: race.Race,
+    start: _Kept,
+    finite: jax.Array,
+    iterations: jax.Array,
+) -> tuple[Result, _Kept]:
     returns = jnp.nan_to_num(raced.moments.mean[:ARMS])
     finite = raced.finite & (finite | _may_overflow(lane))
     finalists = raced.is_active[:ARMS]
     statistics = raced.keeping(raced.is_active).statistics(len(_SEQUENCE_OF_ARM))
     statistics = jax.tree.map(lambda leaf: leaf[:ARMS], statistics)
-    pool, _ = pooled(lane, None, statistics, iterations)
     winner = jnp.where(finalists, returns, -jnp.inf).argmax()
     arms = rivals.sequences[_SEQUENCE_OF_ARM[:ARMS]]
     long, short = pick(arms, jnp.where(winner <= _SPLICED, winner, 0)), rivals.short
@@ -171,7 +183,12 @@ def _conclude(
     is_behind = (returns[_START_OF_LONG] > returns[_WHOLE_SHORT]) & (lead < _BEHIND)
     anew = short._replace(sequence=long[: len(short.sequence)], gains=jnp.zeros_like(short.gains))
     short = select(is_behind, anew, short)
-    kept = (long, *short[:2]), (start.doublings, lead, *short[2:])
-    fields = {"iterations": iterations, "menu": arms[:, 0], "sequence": pick(arms, winner)}
-    fields["memory"] = remembered(lane, *kept, pool, finite)
-    return Found(statistics, (finalists & (jnp.arange(ARMS) == winner),), fields, finite)
+    result = Result(
+        statistics=statistics,
+        iterations=iterations,
+        finite=finite,
+        standing=Standing(finalists & (jnp.arange(ARMS) == winner)),
+        menu=arms[:, 0],
+        sequence=pick(arms, winner),
+    )
+    return result, _Kept(long, short, start.doublings, lead)

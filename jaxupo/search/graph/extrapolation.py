@@ -8,13 +8,12 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxupo.actions import action_sets
 from jaxupo.search.graph.shape import LEAF_STEPS
-from jaxupo.simulation import rollout
-from jaxupo.simulation.rollout import Rollout, Simulator, steps_worth
+from jaxupo.simulation import leaves, rollout
+from jaxupo.simulation.rollout import ENDED, Rollout, Simulator, steps_worth
 
 
-def estimate(
+def line(
     simulator: Simulator, reward: jax.Array, played: Rollout, is_used: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Both are float[T], from each first `reward` and the rollout after it."""
@@ -22,9 +21,7 @@ def estimate(
     goes_on, steps = played.stop > 0, jnp.maximum(played.stop - 1, 0)
     worth = steps_worth(steps, simulator.discount).astype(total.dtype)
     if simulator.model.leaf_value is not None:
-        if simulator.model.legal is not None:
-            goes_on &= ~action_sets.is_empty(simulator.model.legal(played.state))
-        intercept, slope = (jnp.where(goes_on, x, 0) for x in _leaf_value_line(simulator, played))
+        intercept, slope = _leaf_value_line(simulator, played)
         return total + played.weight * intercept - slope * worth, slope
     if simulator.length == 0:
         return total, jnp.zeros_like(total)
@@ -52,10 +49,8 @@ def _lasting_reward(played: Rollout, is_whole: jax.Array, mean: jax.Array) -> ja
 
 def _leaf_value_line(simulator: Simulator, played: Rollout) -> tuple[jax.Array, jax.Array]:
     """The line through the leaf value with the true steps left and with one step left."""
-    leaf_value = simulator.model.leaf_value
-    assert leaf_value is not None
     points = jnp.maximum(simulator.steps_left - played.stop, 1), jnp.ones_like(played.stop)
-    far, near = (leaf_value(played.state, steps).astype(simulator.dtype) for steps in points)
+    far, near = (leaves.value(simulator, played.state, x, played.stop == ENDED) for x in points)
     width = steps_worth(points[0], simulator.discount).astype(simulator.dtype) - 1
     slope = jnp.where(width > 0, (far - near) / jnp.where(width > 0, width, 1), near)
     return near - slope, slope

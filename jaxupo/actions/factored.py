@@ -1,10 +1,11 @@
-"""From priorities to a legal action, in a space whose parts are all factored.
+"""The actions of a space whose parts are all factored.
 
-Every function is for one state. A vector float32[D] holds a priority for each change.
+A code is float32[D], with a priority for each change. Every function is for one state.
 """
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,11 @@ import numpy as np
 from jax import lax
 
 from jaxupo.actions import vectors
+from jaxupo.actions.box import BoxCodec
+from jaxupo.actions.codec import Kind, Verdict
+from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.lanes import loops
+from jaxupo.errors import JaxupoError
 from jaxupo.problem.calls import checked_scalar
 from jaxupo.problem.changes import FORCED, Allowed, Changes
 from jaxupo.problem.constraints import Constraints
@@ -27,14 +32,81 @@ _SEARCHED_ENTRIES = 2**25  # in all its candidates: some tenths of a second
 _RESTARTS = 64  # of a domain's own completion, in a thorough search
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class FactoredCodec(BoxCodec):
+    """An `is_legal` that is `Constraints` builds the actions itself. Any other is only asked.
+
+    Attributes:
+        known: The code of an action that is legal at the root. Where legal actions are rare, it
+            is the best guess in later states too.
+    """
+
+    kind: ClassVar[Kind] = "factored"
+
+    known: jax.Array | None = None
+
+    def rooted(self, state: State, stream: Stream | None = None) -> Self:
+        if self.domain.is_legal is None or isinstance(self.domain.is_legal, Constraints):
+            return self
+        stream = stream or Stream(jnp.uint32(0), jnp.uint32(0))
+        return dataclasses.replace(self, known=_any_legal(self.domain, state, stream))
+
+    def complete(
+        self, state: State, code: jax.Array, is_played: bool = False
+    ) -> tuple[Action, Verdict]:
+        """The wanted action, if it is legal.
+
+        If not, it starts from the first legal one of a few candidates, and makes each wanted
+        change that keeps it legal, the highest priority first.
+        """
+        domain, space = self.domain, self.domain.action_space
+        if isinstance(rules := domain.is_legal, Constraints):
+            return _judged(domain, rules, state, code) if is_played else rules.complete(state, code)
+        if domain.is_legal is None:
+            return vectors.to_action(space, state, code), vectors.has_room(space, state)
+        parts = _Parts(domain, state)
+        start, is_found = _first_legal(parts, code, self.known)
+        values = _toward(parts, start, code, is_found)
+        return parts.action(values), is_found & parts.changes.has_room(parts.allowed)
+
+    def ranges(self, state: State) -> Ranges:
+        rules, space = self.domain.is_legal, self.domain.action_space
+        if isinstance(rules, Constraints):
+            allowed = rules.allowed(state)
+        else:
+            allowed = _allowed(space, state).changes
+        ranges = super().ranges(state)
+        return ranges._replace(is_allowed=jnp.asarray(allowed), labels=jnp.asarray(_labels(space)))
+
+    def no_legal_action(self, where: str, has_room: bool) -> JaxupoError:
+        if not has_room:
+            return JaxupoError(
+                f"No action is legal {where}: a mask of the action space leaves some part no value "
+                "in that state. Allow a value for every part, or end the episode before such a "
+                "state."
+            )
+        if isinstance(self.domain.is_legal, Constraints):
+            return JaxupoError(
+                f"No legal action was found {where}: a search found none that meets all "
+                "constraints (in RDDL, the action-preconditions and max-nondef-actions). Check "
+                "that they can be met together, or end the episode before such a state."
+            )
+        return JaxupoError(
+            f"No legal action was found {where}: neither the default action nor any of "
+            f"{_search_size(self.domain.action_space):,} samples meets the precondition "
+            "(is_legal). Make the default action legal, state the rules as masks or as the "
+            "categories of a MultiDiscrete, or end the episode before such a state."
+        )
+
+
 class _Parts:
     """A whole space's P parts in one state. An action is their values, int32[P]."""
 
     def __init__(self, domain: Domain, state: State) -> None:
         self._domain, self._state, self._own = domain, state, pieces(domain.action_space)
         self.changes = Changes.joined([each.changes for each in self._own])
-        self.allowed = allowed(domain.action_space, state)
-        self.passes = jax.jit(lambda values: is_legal(domain, state, self.action(values)))
+        self.allowed = _allowed(domain.action_space, state)
+        self.passes = jax.jit(lambda values: _is_legal(domain, state, self.action(values)))
 
     def wanted(self, x: jax.Array) -> jax.Array:
         return self.changes.wanted(x, self.allowed)
@@ -46,48 +118,35 @@ class _Parts:
         return jax.tree.unflatten(structure, [each.as_action(part) for each, part in pairs])
 
 
-def allowed(space: Space, state: State) -> Allowed:
+def _allowed(space: Space, state: State) -> Allowed:
     """What the masks of all parts leave."""
     own = zip(*(each.allowed(state) for each in pieces(space)), strict=True)
     return Allowed(*map(vectors.concatenated, own))
 
 
-def is_legal(domain: Domain, state: State, action: Action) -> jax.Array:
+def _is_legal(domain: Domain, state: State, action: Action) -> jax.Array:
     assert domain.is_legal is not None
     return checked_scalar("is_legal", domain.is_legal(state, action), "boolean")
 
 
-def completed(
-    domain: Domain, state: State, x: jax.Array, known: jax.Array | None = None
-) -> tuple[Action, Any]:
-    """The action that `x` stands for, and whether it is legal. The flag may be `np.True_`.
+def _labels(space: Space) -> np.ndarray:
+    axes, columns = max(len(each.shape) for each in pieces(space)), []
+    for number, each in enumerate(pieces(space)):
+        part, value = each.changes.part, each.changes.value
+        index = np.unravel_index(part, (*each.shape, *[1] * (axes + 1 - len(each.shape))))[:-1]
+        # Axes of one length are taken to run over the same things, also in different arrays.
+        lengths = (*each.shape, *[0] * (axes - len(each.shape)))
+        names = (
+            own + length * (length + 1) // 2 for own, length in zip(index, lengths, strict=True)
+        )
+        columns.append(np.stack([np.full(len(part), number), value, *names]))
+    return np.concatenate(columns, axis=1).astype(np.int32)
 
-    That is the wanted action, if it is legal. If not, it starts from the first legal one of a few
-    candidates, and makes each wanted change that keeps it legal, the highest priority first.
 
-    Args:
-        known: From `fallback`. It is one of those candidates.
-    """
-    space = domain.action_space
-    if isinstance(domain.is_legal, Constraints):
-        return domain.is_legal.complete(state, x)
-    if domain.is_legal is None:
-        return vectors.to_action(space, state, x), vectors.has_room(space, state)
+def _any_legal(domain: Domain, state: State, stream: Stream) -> jax.Array:
+    """A legal action's code, from a thorough search."""
     parts = _Parts(domain, state)
-    start, is_found = _first_legal(parts, x, known)
-    values = _toward(parts, start, x, is_found)
-    return parts.action(values), is_found & parts.changes.has_room(parts.allowed)
-
-
-def fallback(domain: Domain, state: State, stream: Stream) -> jax.Array | None:
-    """A legal action's vector, from a thorough search, or None if the domain has no use for one.
-
-    Where legal actions are rare, one that is legal now is the best guess in later states too.
-    """
-    if domain.is_legal is None or isinstance(domain.is_legal, Constraints):
-        return None
-    parts = _Parts(domain, state)
-    batches = search_size(domain.action_space) // _AT_ONCE
+    batches = _search_size(domain.action_space) // _AT_ONCE
 
     def one_batch(now: tuple[Any, ...]) -> tuple[Any, ...]:
         numbers = now[0] * _AT_ONCE + jnp.arange(_AT_ONCE, dtype=jnp.int32)
@@ -102,23 +161,23 @@ def fallback(domain: Domain, state: State, stream: Stream) -> jax.Array | None:
     return parts.changes.priorities(found[1])
 
 
-def played(domain: Domain, state: State, x: jax.Array, known: jax.Array | None) -> tuple[Any, Any]:
-    """`completed`, for an action that is really played. `is_legal` itself judges it."""
-    if not isinstance(rules := domain.is_legal, Constraints):
-        return completed(domain, state, x, known)
+def _judged(
+    domain: Domain, rules: Constraints, state: State, x: jax.Array
+) -> tuple[Action, Verdict]:
+    """What the rules build from `x`, or else from random codes, once their test has passed it."""
     stream, places = _stream_of(x), np.arange(len(x), dtype=np.int32)
 
     def attempt(now: tuple[Any, ...]) -> tuple[Any, ...]:
         drawn = 2 * unit_interval(stream.fold(now[0]).bits(places)) - 1
         action, _ = rules.complete(state, jnp.where(now[0] == 0, x, drawn))
-        return now[0] + 1, action, is_legal(domain, state, action)
+        return now[0] + 1, action, _is_legal(domain, state, action)
 
     first = jnp.int32(0), vectors.to_action(domain.action_space, state, x), jnp.bool_(False)
     return loops.while_loop(lambda now: ~now[2] & (now[0] < _RESTARTS), attempt, first)[1:]
 
 
-def search_size(space: Space) -> int:
-    """The candidates that `fallback` tries at most."""
+def _search_size(space: Space) -> int:
+    """The candidates that `_any_legal` tries at most."""
     return max(_SEARCHED_ENTRIES // max(vectors.size(space), 16) // _AT_ONCE, 4) * _AT_ONCE
 
 

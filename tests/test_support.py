@@ -1,5 +1,6 @@
-"""An option that has no effect gives a warning, and the typed table is the table of options."""
+"""What an agent does not declare is refused or warned of, and the signatures list the options."""
 
+import dataclasses
 import typing
 import warnings
 
@@ -97,3 +98,43 @@ def test_the_signatures_declare_every_option():
         assert keywords(function) >= {"agent", *OPTIONS}
     assert keywords(jaxupo.rddl_agent) >= keywords(jaxupo.planner) - {"domain"}
     assert keywords(jaxupo.aupo) - {"key", "statistics", "return"} == set(RULE_OPTIONS)
+
+
+SPACES = {"listed": jaxupo.Discrete(2), "box": jaxupo.Box(0, 1), "factored": jaxupo.MultiBinary(2)}
+TREE_AGENTS = {"aupo", "paired", "mcts", "random-abs"}
+
+
+def of_kind(kind):
+    return jaxupo.Domain(action_space=SPACES[kind], horizon=2, reset=print, step=print)
+
+
+@pytest.mark.parametrize("kind", SPACES)
+@pytest.mark.parametrize("agent", AGENTS)
+def test_a_tree_is_refused_where_there_would_be_none(agent, kind):
+    if agent in TREE_AGENTS or (agent, kind) == ("mpc", "factored"):
+        assert jaxupo.planner(of_kind(kind), agent=agent, return_tree=True).return_tree
+        return
+    with pytest.raises(jaxupo.JaxupoError, match=f"{agent} agent .* return_tree .* aupo, paired"):
+        jaxupo.planner(of_kind(kind), agent=agent, return_tree=True)
+
+
+@pytest.mark.parametrize("kind", ["box", "factored"])
+@pytest.mark.parametrize("agent", [*sorted(set(AGENTS) - {"random"}), "auto"])
+def test_a_prior_is_refused_in_a_space(agent, kind):
+    with pytest.raises(jaxupo.JaxupoError, match=r"not support prior .* rollout_policy"):
+        jaxupo.planner(of_kind(kind), agent=agent, prior=print)
+
+
+@pytest.mark.parametrize("kind", ["listed", "box"])
+def test_auto_picks_an_agent_that_supports_what_is_asked(kind):
+    usual, with_a_tree = (
+        jaxupo.planner(of_kind(kind), 5000, agent="auto", return_tree=x) for x in (False, True)
+    )
+    assert usual.settings.agent not in TREE_AGENTS and with_a_tree.settings.agent in TREE_AGENTS
+
+
+def test_a_guide_that_a_search_does_not_declare_is_refused(monkeypatch):
+    search = AGENTS["mpc"].search._replace(supports={"listed": frozenset({"prior"})})
+    monkeypatch.setitem(AGENTS, "mpc", dataclasses.replace(AGENTS["mpc"], search=search))
+    with pytest.raises(jaxupo.JaxupoError, match="mpc agent does not support leaf_value"):
+        jaxupo.planner(DOMAIN, agent="mpc", leaf_value=print)

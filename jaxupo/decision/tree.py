@@ -4,14 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
 from jaxupo.problem.exporting import exportable
-from jaxupo.search.tree import storage
-from jaxupo.search.tree.descent import NOWHERE, origin_parts
 
 
 @exportable("Tree")
@@ -48,8 +45,8 @@ class Tree(NamedTuple):
         shown = visits >= checks.whole_number("min_visits", min_visits, 1)
         lines = []
         for node in range(len(parent)):  # a parent always comes before its children
-            if node != storage.ROOT:
-                if parent[node] == NOWHERE or not shown[parent[node], action[node]]:
+            if node > 0:
+                if parent[node] < 0 or not shown[parent[node], action[node]]:
                     shown[node] = False
                     continue
                 lines.append(f"n{parent[node]}a{action[node]} -> n{node} [style=dashed]")
@@ -65,12 +62,3 @@ class Tree(NamedTuple):
 def _quoted(text: str) -> str:
     escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")
     return escaped.replace("\n", "\\n")
-
-
-def as_tree(trees: storage.Trees, origins: jax.Array, num_actions: int) -> Tree:
-    """The lanes' trees, given the origin of each node (int32[M * L])."""
-    origins = origins.reshape(-1, trees.lanes)
-    parts = origin_parts(origins, num_actions)
-    parent, action = (jnp.where(origins < 0, NOWHERE, x) for x in parts)
-    rows = storage.all_edges(trees, num_actions)
-    return Tree(parent, action, rows[..., 0].astype(jnp.int32), rows[..., 1])

@@ -1,0 +1,179 @@
+"""The actions of a space with real or whole numbers. A code is their vector, float32[D]."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxupo.actions import vectors
+from jaxupo.actions.codec import Codec, Drawn, Kind, Verdict
+from jaxupo.actions.ranges import Ranges
+from jaxupo.errors import JaxupoError
+from jaxupo.problem.calls import checked_scalar
+from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.hashing import Stream, unit_interval
+from jaxupo.problem.spaces import Action, without_state
+
+Test = Callable[[jax.Array], jax.Array]  # float32[D] -> whether it is legal
+
+ROOT_TRIES = 1024  # for an action that is really played
+_STEP_TRIES = 2
+_HALVINGS = 4  # of each bisection
+_FEW_TRIES = 4  # are written out, and more are batched
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BoxCodec(Codec):
+    kind: ClassVar[Kind] = "box"
+
+    def blank(self) -> jax.Array:
+        return jnp.zeros(vectors.size(self.domain.action_space), jnp.float32)
+
+    def encode(self, action: Action) -> jax.Array:
+        return vectors.to_vector(self.domain.action_space, action)
+
+    def decode(self, code: jax.Array) -> Action:
+        return vectors.to_action(without_state(self.domain.action_space), None, code)
+
+    def draw(self, stream: Stream, state: State) -> Drawn:
+        return Drawn(self.ranges(state).drawn(stream))
+
+    def complete(
+        self, state: State, code: jax.Array, is_played: bool = False
+    ) -> tuple[Action, Verdict]:
+        words = (lax.bitcast_convert_type(code[at], jnp.uint32) for at in (0, -1))
+        tries = ROOT_TRIES if is_played else _STEP_TRIES
+        x, is_legal = legal_vector(self.domain, state, code, Stream(*words).stirred(), tries)
+        return vectors.to_action(self.domain.action_space, state, x), is_legal
+
+    def ranges(self, state: State) -> Ranges:
+        """Within which a search may vary a code."""
+        space = self.domain.action_space
+        low, high = vectors.bounds(space, state)
+        default = jnp.clip(vectors.default_vector(space), low, high)
+        fixed = vectors.bounds(without_state(space), None)
+        ranges = Ranges(*map(jnp.asarray, (low, high, *fixed, default, vectors.is_whole(space))))
+        owners = vectors.owners(space)
+        return ranges._replace(owners=jnp.asarray(owners)) if (owners >= 0).any() else ranges
+
+    def has_room(self, state: State) -> jax.Array:
+        """A bool scalar, false if a bound is reversed or NaN, or a mask leaves a part no value."""
+        return jnp.asarray(vectors.has_room(self.domain.action_space, state))
+
+    def no_legal_action(self, where: str, has_room: bool) -> JaxupoError:
+        """The error for a state in which `complete` failed."""
+        if not has_room:
+            return JaxupoError(
+                f"No action is legal {where}: the bounds of the action space are reversed or NaN "
+                "in that state, or a mask is all false. Make low at most high in every state (in "
+                "RDDL, check the action-preconditions), or end the episode before such a state."
+            )
+        return JaxupoError(
+            f"No legal action was found {where}: neither the default action nor any of "
+            f"{ROOT_TRIES:,} samples meets the precondition (is_legal, or RDDL's "
+            "action-preconditions). Make the default action legal, narrow the bounds to the legal "
+            "actions, or end the episode before such a state."
+        )
+
+
+def legal_vector(
+    domain: Domain, state: State, x: jax.Array, stream: Stream, tries: int = _STEP_TRIES
+) -> tuple[jax.Array, Any]:
+    """A vector within the bounds, and whether its action is legal. Whole entries are not rounded.
+
+    It is `x`, clipped, if that is legal. If not, the repair starts from the default action, or
+    else from the first legal one of `tries` random draws, and goes toward `x` in two ways: all
+    entries part of the way, or only the largest entries all the way. The nearer result is kept.
+    That takes at most 10 + `tries` tests, and no loop. Pass `ROOT_TRIES` for a thorough search.
+
+    The flag is `np.True_` if the bounds are constant and the domain has no `is_legal`.
+    """
+    space, is_legal = domain.action_space, domain.is_legal
+    ends = vectors.limits(space, state)
+    low, high = vectors.flat_limits(space, ends)
+    x, has_room = (
+        vectors.clipped(vectors.checked_vector(space, x), low, high),
+        vectors.leaves_room(space, ends),
+    )
+    if is_legal is None:
+        return x, has_room
+
+    @jax.jit  # traced once for all the tests
+    def test(vector: jax.Array) -> jax.Array:
+        verdict = is_legal(state, vectors.action_within(space, ends, vector))
+        return checked_scalar("is_legal", verdict, "boolean")
+
+    default = vectors.clipped(jnp.asarray(vectors.default_vector(space)), low, high)
+    draw = functools.partial(_drawn, stream, low, high, default, vectors.is_whole(space))
+    start, is_found = _first_legal(test, default, draw, tries)
+    repaired = vectors.clipped(_toward(test, start, x, low, high), low, high)
+    passes = test(x)
+    return jnp.where(is_found & ~passes, repaired, x), (passes | is_found) & has_room
+
+
+def _drawn(
+    stream: Stream, low: Any, high: Any, default: jax.Array, whole: np.ndarray, number: Any
+) -> jax.Array:
+    """A random vector within the bounds. Every other one leaves some entries at their defaults."""
+    count, own = len(default), stream.fold(number)
+    draws = unit_interval(own.bits(np.arange(2 * count + 2, dtype=np.uint32)))
+    place, choice, (scale, share) = draws[:count], draws[count:-2], draws[-2:]
+    reach = jnp.exp(14 * scale - 4)  # from 0.02 to 22,000, for a side with no bound
+    least = jnp.where(low > -np.inf, low, default - reach)
+    most = jnp.where(high < np.inf, high, default + reach)
+    # Draws past a bound land on it, so faces and corners are tried too.
+    beyond = jnp.where(whole, np.float32(0.5), 0.1 * (most - least))
+    x = vectors.clipped(least - beyond + place * (most - least + 2 * beyond), low, high)
+    return jnp.where(
+        (number % 2 == 0) | (choice <= jnp.maximum(share**2, choice.min())), x, default
+    )
+
+
+def _first_legal(
+    test: Test, default: jax.Array, draw: Callable[[Any], jax.Array], tries: int
+) -> tuple[jax.Array, jax.Array]:
+    if tries > _FEW_TRIES:
+        candidates = jnp.concatenate([default[None], jax.vmap(draw)(jnp.arange(tries))])
+        verdicts = jax.vmap(test)(candidates)
+        return candidates[verdicts.argmax()], verdicts.any()
+    found, is_found = default, test(default)
+    for candidate in map(draw, range(tries)):
+        found, is_found = jnp.where(is_found, found, candidate), is_found | test(candidate)
+    return found, is_found
+
+
+def _toward(test: Test, start: jax.Array, x: jax.Array, low: Any, high: Any) -> jax.Array:
+    """A legal vector near `x`, given that `start` is legal."""
+    width = high - low
+    unit = jnp.where((width > 0) & (width < np.inf), width, 1)
+    nearest = _bisected(test, start, lambda share: start + share * (x - start), _HALVINGS)
+    if (count := len(x)) == 1:
+        return nearest
+    # Small counts are tried one by one, since most limits are small, and large ones coarsely.
+    halvings = min((count - 1).bit_length(), _HALVINGS)
+    order, steps = vectors.ranks(jnp.abs(x - start) / unit), 2**halvings
+
+    def largest(share: jax.Array) -> jax.Array:
+        kept = jnp.maximum(share * steps, (share > 0.5) * (2 * share - 1) ** 2 * count)
+        return jnp.where(order < kept, x, start)
+
+    sparse = _bisected(test, start, largest, halvings)
+    misses = [(((each - x) / unit) ** 2).sum() for each in (sparse, nearest)]
+    return jnp.where(misses[0] < misses[1], sparse, nearest)
+
+
+def _bisected(
+    test: Test, start: jax.Array, path: Callable[[jax.Array], jax.Array], halvings: int
+) -> jax.Array:
+    """The last legal vector that bisection finds on `path(share)`, for shares from 0 to 1."""
+    best, reached = start, jnp.float32(0)
+    for halving in range(1, halvings + 1):
+        share = reached + np.float32(2.0**-halving)
+        passes = test(candidate := path(share))
+        best, reached = jnp.where(passes, candidate, best), jnp.where(passes, share, reached)
+    return best

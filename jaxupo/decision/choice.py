@@ -1,0 +1,149 @@
+"""The one place where the action is chosen. For one state.
+
+An agent's rule picks among the root's actions, any prior weighs in, and the codec makes a legal
+action of the pick.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxupo.actions.codec import Codec
+from jaxupo.actions.listed import best
+from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.decision import finalists, paired, rules
+from jaxupo.decision.result import Result
+from jaxupo.decision.rules import Decision
+from jaxupo.decision.statistics import RootStatistics
+from jaxupo.decision.weights import RootPrior, improved_policy
+from jaxupo.problem.domain import State
+from jaxupo.problem.hashing import Stream
+from jaxupo.problem.spaces import Action
+from jaxupo.settings import Settings
+from jaxupo.simulation.plain import follow
+from jaxupo.simulation.task import CHOICE_STREAM, DRAW_STREAM, Query
+
+
+class Rule(NamedTuple):
+    """How an agent reads a search's result.
+
+    Attributes:
+        pick: Gives the decision's `action`, as a number from 0 to A − 1, and its `groups`.
+        comparable: Gives statistics whose Q can be compared.
+        has_groups: Whether a prior weighs in only within the group of the pick.
+    """
+
+    pick: Callable[[Stream, Result, Settings], Decision]
+    comparable: Callable[[Result, Settings], RootStatistics] = lambda result, _: result.statistics
+    has_groups: bool = False
+
+
+def _of_the_paper(
+    decide: Callable[[Stream, RootStatistics, Settings], Decision], has_groups: bool
+) -> Rule:
+    return Rule(
+        lambda stream, result, settings: decide(stream, result.statistics, settings),
+        has_groups=has_groups,
+    )
+
+
+def _pick_paired(stream: Stream, result: Result, settings: Settings) -> Decision:
+    return _with_copies_grouped(paired.best_finalist(stream, result, settings), result.statistics)
+
+
+def _pick_raced(stream: Stream, result: Result, settings: Settings) -> Decision:
+    assert result.standing is not None
+    statistics = result.statistics
+    allowed = finalists.candidates(statistics, result.standing)
+    return _with_copies_grouped(_best(stream, statistics.mean[:, -1], allowed), statistics)
+
+
+GREEDY = _of_the_paper(rules.decide_greedy, has_groups=False)
+AUPO = _of_the_paper(rules.decide_aupo, has_groups=True)
+RANDOM_ABS = _of_the_paper(rules.decide_random_abs, has_groups=True)
+PAIRED = Rule(_pick_paired, paired.on_common_scenarios)
+RACED = Rule(_pick_raced)
+
+
+def choose(
+    rule: Rule,
+    codec: Codec,
+    settings: Settings,
+    query: Query,
+    result: Result,
+    prior: RootPrior | None,
+    in_detail: bool,
+) -> Decision:
+    """The whole decision but its memory. If nothing was visited, the action is a random one.
+
+    Args:
+        in_detail: Whether a sequence of priorities is played once, to show its legal actions.
+    """
+    stream, state = query.stream.fold(DRAW_STREAM), query.state
+    drawn, legal = codec.draw(stream, state)
+    legal = jnp.ones(len(result.statistics.visits), bool) if legal is None else legal
+    decision = _weighed(rule, query.stream.fold(CHOICE_STREAM), settings, result, prior, legal)
+    number = decision.action
+    picked = number if result.menu is None else result.menu[number]
+    code = jnp.where(decision.visits.any(), picked, drawn)
+    codec = codec.rooted(state, stream if result.menu is None else None)
+    action, is_legal = codec.complete(state, code, is_played=True)
+    decision = decision._replace(action=action, legal=is_legal & legal.any())
+    if codec.kind != "listed":
+        codes = drawn[None] if result.menu is None else result.menu
+        menu = jax.vmap(lambda code: codec.complete(state, code)[0])(codes)
+        decision = decision._replace(menu=_with_action(menu, number, action), choice=number)
+    if result.sequence is None:
+        return decision
+    if in_detail and codec.kind == "factored":
+        sequence = _in_one_scenario(codec, stream, state, result.sequence)
+    else:
+        sequence = jax.vmap(codec.decode)(result.sequence)
+    return decision._replace(sequence=_with_action(sequence, 0, action))
+
+
+def _weighed(
+    rule: Rule,
+    stream: Stream,
+    settings: Settings,
+    result: Result,
+    prior: RootPrior | None,
+    legal: jax.Array,
+) -> Decision:
+    """The rule's decision once any prior has weighed in, with its training targets."""
+    decision, compared = rule.pick(stream, result, settings), rule.comparable(result, settings)
+    policy = improved_policy(compared._replace(samples=None), prior and prior.logits, legal)
+    number, finite = decision.action, decision.finite & result.finite
+    if prior is not None:
+        rivals = decision.groups[number] if rule.has_groups else decision.visits > 0
+        number = _best(stream, policy.logits + prior.noise, rivals)
+        finite &= ~(legal & jnp.isnan(prior.logits)).any()
+    return decision._replace(
+        action=number,
+        finite=finite,
+        tree=result.tree,
+        iterations=result.iterations,
+        action_weights=policy.weights,
+        value=policy.value,
+    )
+
+
+def _best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:
+    return over_lanes(lambda own, _: best(*own), (stream, values, candidates))
+
+
+def _with_copies_grouped(number: jax.Array, statistics: RootStatistics) -> Decision:
+    visits, q = statistics.visits, statistics.mean[:, -1]
+    alike = (visits[:, None] == visits[None]) & (q[:, None] == q[None])
+    return rules.decision_for(number, alike & (visits > 0)[None], statistics)
+
+
+def _with_action(actions: Action, at: jax.Array | int, action: Action) -> Action:
+    return jax.tree.map(lambda each, one: each.at[at].set(one), actions, action)
+
+
+def _in_one_scenario(codec: Codec, stream: Stream, state: State, codes: jax.Array) -> Action:
+    states = jax.tree.map(lambda leaf: leaf[..., 0], follow(codec, stream, state, codes).state)
+    return jax.lax.map(lambda both: codec.complete(*both)[0], (states, codes))
