@@ -43,7 +43,7 @@ def can_call_by_name() -> bool:
     jax.local_devices()  # once the backend runs, XLA gives its verdict at once
     try:
         ffi.register(_TARGET, _call_named)
-    except jax.errors.JaxRuntimeError:  # an XLA that has dropped our version of the interface
+    except (ffi.UnknownLayout, jax.errors.JaxRuntimeError):  # XLA's interface has moved on
         return False
     return True
 
