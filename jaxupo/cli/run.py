@@ -16,15 +16,7 @@ from jaxupo.problem.registry import canonical_name, make
 if TYPE_CHECKING:
     from jaxupo.evaluation.outcome import Evaluation
 
-_FIGURES = (
-    "episodes",
-    "mean_return",
-    "std_return",
-    "ci99",
-    "decisions",
-    "compile_seconds",
-    "run_seconds",
-)
+_COUNTS_KEPT = 4096  # numbers of episodes, whose intervals share an entry of the cache
 
 
 @click.command()
@@ -72,7 +64,7 @@ def run(
         click.echo(_summary(canonical_name(name), settings, result, device))
         return
     problem = {"parameters": parameters, "horizon": domain.horizon, "discount": domain.discount}
-    figures = {figure: getattr(result, figure) for figure in _FIGURES}
+    figures = _figures(result)
     figures = {figure: None if math.isnan(value) else value for figure, value in figures.items()}
     report = {
         "domain": canonical_name(name),
@@ -87,6 +79,32 @@ def run(
     click.echo(json.dumps(report, default=str))
 
 
+def _figures(result: "Evaluation") -> dict[str, float]:
+    return {
+        "episodes": result.episodes,
+        "mean_return": result.mean_return,
+        "std_return": result.std_return,
+        "ci99": _ci99(result),
+        "decisions": result.decisions,
+        "compile_seconds": result.compile_seconds,
+        "run_seconds": result.run_seconds,
+    }
+
+
+def _ci99(result: "Evaluation") -> float:
+    """`result.ci99`. Its quantile is cached, as SciPy's import would slow a short run."""
+    from jaxupo.evaluation.outcome import half_width_99
+    from jaxupo.host.cache import Cache
+
+    if not uses_cache() or (cache := Cache.open()) is None:
+        return result.ci99
+    place = result.episodes % _COUNTS_KEPT
+    counts = range(result.episodes - place, result.episodes - place + _COUNTS_KEPT)
+    if (widths := cache.get(key := f"ci99-{counts.start}-{counts.stop}")) is None:
+        cache.put(key, widths := [half_width_99(1, count) for count in counts])
+    return result.std_return * widths[place]
+
+
 def _summary(name: str, settings: dict[str, Any], result: "Evaluation", device: str) -> str:
     budget = f", {settings['iterations']:,} iterations" if "iterations" in settings else ""
     if seconds := settings.get("seconds"):
@@ -94,7 +112,7 @@ def _summary(name: str, settings: dict[str, Any], result: "Evaluation", device: 
     if settings.get("trees", 1) > 1:
         budget += f" in each of {settings['trees']} trees"
     if result.episodes > 1:
-        interval = f"± {result.ci99:.3g} (99% interval, {result.episodes:,} episodes)"
+        interval = f"± {_ci99(result):.3g} (99% interval, {result.episodes:,} episodes)"
     else:
         interval = "(one episode, so no interval)"
     return (

@@ -68,7 +68,7 @@ class Evaluator:
         self._domain, self._chunk_size, self._mixed = domain, chunk_size, mixed
         self._devices = list(devices or jax.local_devices())
         self._is_accelerated = is_accelerator(self._devices[0])
-        self._options = compiler_options(self._devices, one_graph)
+        self._one_graph = one_graph
         self._share = math.ceil(episodes / len(self._devices))  # of each device
         self._programs: dict[Hashable, tuple[Program, Actor]] = {}
         self._compile_seconds = 0.0
@@ -150,7 +150,7 @@ class Evaluator:
             return program.to_save(devices), cost
 
         sizes = share, self._chunk_size, self._mixed
-        description = "episodes", actor.description(), sizes, self._options
+        description = "episodes", actor.description(), sizes, self._one_graph
         if seconds and self._any_size:
             program = reuse.timed_program(cache, seconds, description, actor.is_served_by, build)
         else:
@@ -220,7 +220,7 @@ class Evaluator:
         shared = actor.options(), params, *([timer.handle()] if timer else [])
         starting = uniquely_named(start) if to_save else start
         playing = uniquely_named(play_rounds) if to_save else play_rounds
-        options = self._options
+        options = compiler_options(devices, self._one_graph)
         if chunk_size == 1 and workload.has_small_kernels:
             options = options | sooner_compiling(devices)
         return compile_program(devices, starting, playing, entries, shared, options), workload.cost

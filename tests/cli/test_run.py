@@ -111,7 +111,7 @@ def test_a_users_own_domain_is_planned_with_the_flags_given(first_run):
 def test_a_second_run_finds_its_program_in_the_cache(run_own, first_run):
     report, log, cached = first_run
     compiled = r"Compiling jit\(play_rounds"
-    assert re.search(compiled, log) and len(cached) == 1
+    assert re.search(compiled, log) and len(cached) == 2  # and the intervals
     again, log, _ = run_own(devices=3, chunk_size=3)
     assert not re.search(compiled, log)
     assert [again[name] for name in FIGURES] == [report[name] for name in FIGURES]

@@ -1,8 +1,10 @@
 """What the command does before it has work for JAX, and how `jaxupo` is imported for it."""
 
 import inspect
+import json
 
 import pytest
+from scipy import stats
 
 import jaxupo
 from jaxupo.agents import AGENTS
@@ -25,6 +27,16 @@ def test_help_lists_and_usage_errors_do_not_import_jax(run_python, tmp_path, arg
     assert "click" in imported and "jax" not in imported
     assert text in done.stdout + done.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_start_from_the_cache_gives_students_interval_without_scipy(run_python, tmp_path):
+    run = "-X", "importtime", "-m", "jaxupo", "run", "bandit", "--agent", "random", "--json"
+    for episodes, imports_scipy in ((5, True), (2, False), (4099, True)):
+        done = run_python(tmp_path, *run, "--episodes", episodes)
+        report = json.loads(done.stdout)
+        expected = stats.t.ppf(0.995, episodes - 1) * report["std_return"] / episodes**0.5
+        assert report["ci99"] == pytest.approx(expected, rel=1e-9) and expected > 0
+        assert (" scipy." in done.stderr) == imports_scipy
 
 
 def test_what_is_known_without_jax_is_right():

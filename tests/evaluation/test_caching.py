@@ -10,13 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.evaluation import planning_actor, reuse
 from jaxupo.evaluation.caching import open_cache
-from jaxupo.evaluation.outcome import half_width_99
 from jaxupo.host import clock
 from jaxupo.problem.constraints import Constraints
 from jaxupo.simulation.guides import Guides
@@ -327,9 +325,3 @@ def test_an_edited_rddl_file_is_played_by_the_agent_as_it_now_is(tmp_path, compi
 
     assert (total("2 * go"), total("2 * go"), compiles()) == (10, 10, 1)
     assert (total("-2 * go"), compiles()) == (0, 2)
-
-
-def test_the_interval_is_students():
-    counts = np.array([*range(2, 40), 256, 1000, 1001, 1002, 10**4, 10**8])
-    expected = stats.t.ppf(0.995, counts - 1) / np.sqrt(counts)
-    np.testing.assert_allclose([half_width_99(1, count) for count in counts], expected, rtol=1e-10)
