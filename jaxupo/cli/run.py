@@ -64,8 +64,7 @@ def run(
         click.echo(_summary(canonical_name(name), settings, result, device))
         return
     problem = {"parameters": parameters, "horizon": domain.horizon, "discount": domain.discount}
-    figures = _figures(result)
-    figures = {figure: None if math.isnan(value) else value for figure, value in figures.items()}
+    figures = {figure: None if math.isnan(x) else x for figure, x in _figures(result).items()}
     report = {
         "domain": canonical_name(name),
         **problem,

@@ -144,7 +144,7 @@ def _field_names(value: object) -> list[str]:
 
 def _trace(function: Callable[..., Any], *examples: Any) -> tuple[Trace, Any]:
     """And the types of its results."""
-    constants = []
+    constants: list[Any] = []
 
     def call(*arguments: Any) -> Any:
         results = function(*arguments)

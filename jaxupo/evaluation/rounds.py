@@ -181,7 +181,7 @@ def _decide(
     legality = None
     if domain.action_space is not None:
         has_room = space_codec(domain).has_room(episode.state)
-        legality = Legality(info.is_legal | ~episode.running, has_room)
+        legality = Legality(~episode.running | info.is_legal, has_room)
     return _Choice(action, is_finite, iterations, memory, legality)
 
 

@@ -49,7 +49,7 @@ def register(name: str, function: Callable[..., tuple[int, int]]) -> None:
             return
         given, result = first(frame.args.args), first(frame.rets.rets)
         numbers = (c_int32 * c_int64.from_address(given.dims).value).from_address(given.data)
-        (c_int32 * 2).from_address(result.data)[:] = function(*numbers)
+        (c_int32 * 2).from_address(result.data)[:] = list(function(*numbers))
 
     _handlers.append(handler)
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
