@@ -8,6 +8,8 @@ from typing import Any
 
 from jax.extend import core
 
+from jaxupo.compiler.hints import MARK
+
 # For each entry of a result, in code that a 2 GHz core with AVX2 runs across lanes.
 _PLAIN_SECONDS = 1.5e-10
 _DEAR_SECONDS = 2e-9
@@ -33,6 +35,8 @@ def _equation_seconds(equation: core.JaxprEqn, in_rows: bool) -> float:
     name, params = equation.primitive.name, equation.params
     inputs: list[Any] = [variable.aval for variable in equation.invars]
     outputs: list[Any] = [variable.aval for variable in equation.outvars]
+    if equation.primitive is MARK:
+        return 0
     if "callback" in name:
         return _CALLBACK_SECONDS
     if name == "dot_general":

@@ -19,6 +19,7 @@ import jaxlib.version
 import numpy as np
 from jax.extend import core
 
+from jaxupo.compiler import hints
 from jaxupo.compiler.lanes import forms, kernels
 from jaxupo.version import IMPORTED_AT
 
@@ -108,8 +109,8 @@ def _processor() -> list[str]:
 
 @functools.cache
 def _known_primitives() -> frozenset[Any]:
-    """JAX's own. What another does is in Python code, which no jaxpr shows."""
-    modules = jax.lax, jax.lax.linalg, core.primitives
+    """JAX's own, and hints. What another does is in Python code, which no jaxpr shows."""
+    modules = jax.lax, jax.lax.linalg, core.primitives, hints
     values = [value for module in modules for value in vars(module).values()]
     return frozenset(value for value in values if isinstance(value, core.Primitive))
 

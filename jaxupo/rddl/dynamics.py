@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.adapters._shared import compiled
+from jaxupo.compiler.hints import Hint, marked
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.rounding import rounded
 from jaxupo.errors import JaxupoError
@@ -34,7 +35,10 @@ _FEW_ACTIONS = 32  # a fluent's column is then one word, which scalar code tests
 
 def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
     model = problem.model
-    make_state = functools.partial(fluents.make_state, model, problem.initial)
+
+    def make_state(**given: Any) -> State:
+        return _with_hint(model, fluents.make_state(model, problem.initial, **given), Hint.BYTE)
+
     transition = compiled(functools.partial(_transition, problem, actions))
     with jax.ensure_compile_time_eval():
         start = make_state()
@@ -52,7 +56,7 @@ def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
         horizon=model.horizon,
         discount=model.discount,
         reset=lambda key: make_state(),
-        step=packing.WithBytes(step, _fits_a_byte(model)),
+        step=step,
         make_state=make_state,
         show_state=functools.partial(fluents.show_state, model),
         nan_advice=f"The cause may be this. {_integer_advice(at_risk)}" if at_risk else "",
@@ -60,12 +64,13 @@ def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
     )
 
 
-def _fits_a_byte(model: Any) -> tuple[bool, ...]:
-    """For each leaf of a state, whether it is an enum or object of a type with few values."""
-    return tuple(
-        fluents.kind(model, name) == "int" and fluents.value_range(model, name)[1] < 128
-        for name in sorted(model.state_fluents)
-    )
+def _with_hint(model: Any, state: State, hint: Hint) -> State:
+    """The state, with a mark on each enum or object of a type with few values."""
+    return dict(state) | {
+        name: marked(fluents.as_array(model, name, state[name]), hint)
+        for name in model.state_fluents
+        if fluents.kind(model, name) == "int" and fluents.value_range(model, name)[1] < 128
+    }
 
 
 def _action_fields(problem: Problem, actions: Actions) -> dict[str, Any]:
@@ -106,7 +111,8 @@ def _computer(
 def _transition(
     problem: Problem, actions: Actions, key: chex.PRNGKey, state: State, action: Action
 ) -> tuple[State, jax.Array, jax.Array | None, Lost]:
-    model, known = problem.model, fluents.state_values(problem.model, state)
+    model = problem.model
+    known = fluents.state_values(model, _with_hint(model, state, Hint.NEEDS_BYTE))
     known |= {name: Value(array) for name, array in _action_values(actions, action).items()}
     computer = _computer(problem, actions, known, key)
     for name, term in problem.cpfs.items():
@@ -128,7 +134,7 @@ def _transition(
     lost = {name: value.lost.any() for name, value in results.items() if value.lost is not None}
     reward = results["the reward"].data[0]
     reward = jnp.where(either(*lost.values()), jnp.nan, reward) if lost else reward
-    return successor, reward, done, lost
+    return _with_hint(model, successor, Hint.BYTE), reward, done, lost
 
 
 def _action_values(actions: Actions, action: Action) -> dict[str, jax.Array]:

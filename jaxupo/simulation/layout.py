@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxupo.actions import action_sets
 from jaxupo.actions.kinds import codec_of
+from jaxupo.compiler import hints
 from jaxupo.compiler.lanes import large
 from jaxupo.compiler.lanes.forms import is_forced
 from jaxupo.compiler.lanes.hoisting import (
@@ -22,9 +23,7 @@ from jaxupo.compiler.lanes.kernels import expected_platform
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.jaxprs import entries_or_array, equation_count
 from jaxupo.compiler.rewriting.unrolling import unrolled
-from jaxupo.problem.calls import (
-    checked_legal_actions,
-)
+from jaxupo.problem.calls import checked_legal_actions
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import is_factored
@@ -48,7 +47,7 @@ def legal_set(domain: Domain, state: State) -> jax.Array:
 
 def in_best_layout(domain: Domain, model: Model, state: State, lanes: int) -> tuple[Model, State]:
     """The model and its state, given how many `lanes` are known to be stepped at once."""
-    has_rows = lanes >= large.MANY_LANES and _has_rows_form(model)
+    has_rows = lanes >= large.MANY_LANES and _suits_rows(model)
     # As scalar code, choosing among many priorities compiles far longer, and runs no faster.
     if is_factored(domain.action_space) and large.is_large((state, codec_of(domain).blank())):
         return _on_large_states(*_on_bytes(domain, model, state))
@@ -69,7 +68,7 @@ def _legal_in_rows(model: Model, like: State, packed: State) -> Any:
     return keeping_lanes_last(hoist(lambda state: legal(packing.unpack(like, state)), packed))
 
 
-def _has_rows_form(model: Model) -> bool:
+def _suits_rows(model: Model) -> bool:
     """Whether all that a rollout calls can keep the lanes last, and the step gains from that."""
     others = (each for each in (model.legal, model.policy, model.ranges) if each)
     is_cpu = expected_platform() == "cpu" and not is_forced()
@@ -77,10 +76,18 @@ def _has_rows_form(model: Model) -> bool:
 
 
 def _on_bytes(domain: Domain, model: Model, like: State) -> tuple[Model, State]:
-    """The model on states whose small integers are bytes, if the domain says which they are."""
-    if not isinstance(domain.step, packing.WithBytes) or not any(domain.step.leaves):
+    """The model on states whose small integers are bytes, if its hints say which they are."""
+
+    def start() -> State:
+        return domain.reset(jax.random.key(0, impl="threefry2x32"))
+
+    if not any(fitting := hints.byte_leaves(jaxpr_of(model.step), like, start)):
         return model, like
-    narrowed, root = domain.step.narrowed, domain.step.narrowed(like)
+
+    def narrowed(state: State) -> State:
+        leaves, structure = jax.tree.flatten(state)
+        each = (x.astype(jnp.int8) if fits else x for x, fits in zip(leaves, fitting, strict=True))
+        return jax.tree.unflatten(structure, each)
 
     def widened(state: State) -> State:
         return jax.tree.map(lambda leaf, wide: leaf.astype(wide.dtype), state, like)
@@ -96,6 +103,7 @@ def _on_bytes(domain: Domain, model: Model, like: State) -> tuple[Model, State]:
 
         return function and hoist(call, *examples)
 
+    root = narrowed(like)
     return _adapted(domain, model, root, step, adapted), root
 
 
@@ -110,7 +118,7 @@ def _on_large_states(model: Model, state: State) -> tuple[Model, State]:
 
 
 def _legal_words(domain: Domain, state: State) -> jax.Array | None:
-    return packing.words_behind(lambda: checked_legal_actions(domain, state))
+    return hints.words_behind(lambda: checked_legal_actions(domain, state))
 
 
 def _on_packed_states(

@@ -1,5 +1,6 @@
-"""Among many lanes, the search's forms of an RDDL model give what the domain itself gives."""
+"""Among many lanes, the search's layouts of an RDDL model give what the domain itself gives."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -40,13 +41,68 @@ def test_a_step_and_its_mask_are_the_domains(monkeypatch, unrolls):
         model, root = trace_model(domain, state, lanes=MANY_LANES)
         assert keeps_lanes_last(model.step) and isinstance(root, packing.Packed) == unrolls
         successor, reward, _ = domain.step(cheap_key(stream), state, action)
-        successor = (packing.pack if unrolls else domain.step.narrowed)(successor)
+        narrowed = {name: enums.astype(np.int8) for name, enums in successor.items()}
+        successor = packing.pack(successor) if unrolls else narrowed
         expected = (successor, reward), packing.as_words([domain.legal_actions(state)])
         return over_lanes(in_lanes, (stream, root, action), model), expected
 
     actions = RANDOM.integers(domain.num_actions, size=MANY_LANES)
     found, expected = quick_jit(jax.vmap(both))(streams, states, actions)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, expected)
+
+
+def test_a_wrapped_model_compiles_as_the_bare_one_does(monkeypatch):
+    monkeypatch.setattr(layout, "_MOST_UNROLLED", 1)
+    bare = jaxupo.make("rddl:RedFinnedBlueEye_ippc2018")
+    nested = jaxupo.Domain(
+        num_actions=bare.num_actions,
+        horizon=bare.horizon,
+        reset=lambda key: {"inner": bare.reset(key)},
+        step=lambda key, state, action: nest(*bare.step(key, state["inner"], action)),
+        legal_actions=lambda state: bare.legal_actions(state["inner"]),
+    )
+
+    def nest(state, reward, done):
+        return {"inner": state}, reward, done
+
+    def program(domain):
+        def in_lanes(inputs, model):
+            return jax.tree.leaves((model.step(*inputs), model.legal(inputs[1])))
+
+        def run(key, action):
+            model, root = trace_model(domain, domain.reset(key), lanes=MANY_LANES)
+            return over_lanes(in_lanes, (Stream.from_key(key), root, action), model)
+
+        keys = jax.random.split(jax.random.key(0), MANY_LANES)
+        return jax.jit(jax.vmap(run)).lower(keys, np.arange(MANY_LANES)).as_text()
+
+    expected = program(bare)
+    assert program(nested) == expected
+    assert program(dataclasses.replace(bare, step=lambda *given: bare.step(*given))) == expected
+
+
+@pytest.mark.parametrize(("written", "dtype"), [(None, np.int8), (300, np.int32)])
+def test_a_wrapper_may_write_any_number_into_an_enum(tmp_path, written, dtype):
+    enums = "".join(f"{name}(n) : {{state-fluent, e, default = @lo}};" for name in ("new", "last"))
+    cpfs = "new'(?x) = if (go) then @hi else @mid; last'(?x) = new(?x);"
+    bare = small_rddl.load(tmp_path, enums + small_rddl.GO, cpfs, many=40)
+
+    def step(key, state, action):
+        successor, _, done = bare.step(key, state, action)
+        if written:
+            successor["new"] = successor["new"].at[0].set(written)
+        return successor, state["last"][0], done
+
+    domain, stream = dataclasses.replace(bare, step=step), Stream(np.uint32(0), np.uint32(0))
+
+    def third_reward(state):
+        model, state = trace_model(domain, state)
+        assert {leaf.dtype for leaf in jax.tree.leaves(state)} == {np.dtype(dtype)}
+        for _ in range(3):
+            state, reward, _ = model.step(stream, state, np.int32(1))
+        return reward
+
+    assert quick_jit(third_reward)(bare.make_state()) == (written or 2)
 
 
 def test_the_mask_is_the_constraints_of_every_kind(tmp_path):

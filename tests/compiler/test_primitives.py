@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from jax.extend import core
 
+from jaxupo.compiler.hints import Hint, marked
 from jaxupo.compiler.lanes import kernels, loops
 from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.compiler.lanes.hoisting import hoist
@@ -67,6 +68,7 @@ CASES = {
         jnp.searchsorted(x, x[::-1], method="compare_all")
         + jnp.searchsorted(x, x, "right", method="compare_all")
     ),
+    "hints": lambda x: marked(whole(x), Hint.BYTE),
     "shapes": shapes,
     "indexing": lambda x: [x[whole(x)], lax.dynamic_slice(x, [whole(x[0])], [3])],
     "update": lambda x: lax.dynamic_update_slice(x, x[:2], [5]),

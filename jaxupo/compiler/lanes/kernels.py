@@ -19,6 +19,8 @@ from jax import lax
 from jax.experimental import xla_metadata
 from jax.extend import core
 
+from jaxupo.compiler.hints import MARK
+
 if hasattr(xla_metadata, "xla_metadata_call"):
     _tagged = xla_metadata.xla_metadata_call
 else:  # where older versions of JAX keep it
@@ -44,7 +46,7 @@ _PLAIN_NAMES = """
     split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     xla_metadata_call
 """
-PLAIN = frozenset(_PLAIN_NAMES.split())
+PLAIN = frozenset([*_PLAIN_NAMES.split(), MARK.name])
 # XLA hands these reductions to a library from this many entries on, unless their type is plain.
 _LIBRARY_NAMES = ("reduce", "reduce_max", "reduce_min", "reduce_sum")
 _LIBRARY_SIZE = 4096

@@ -18,13 +18,13 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxupo.compiler import hints
 from jaxupo.compiler.lanes.kernels import stored
 from jaxupo.compiler.lanes.rows import Graph, Rows
 from jaxupo.compiler.lanes.storing import computed
 from jaxupo.compiler.rewriting import array_rules
 from jaxupo.compiler.rewriting.jaxprs import rewritten
 from jaxupo.compiler.rewriting.origins import CALLS, ELEMENTWISE, Origin, Source
-from jaxupo.compiler.rewriting.requirements import LOOKUP
 
 _FEW_ENTRIES = 2  # as a key has. The place of the lanes in such an array does not matter.
 _GROUP = 8  # rows that a reduction combines at once
@@ -106,7 +106,7 @@ def _evaluate(graph: Graph, called: Any, inputs: Sequence[Rows]) -> list[Rows]:
 
 
 def _apply(graph: Graph, equation: core.JaxprEqn, operands: list[Rows]) -> Rows | list[Rows]:
-    if equation.params.get("name") == LOOKUP and operands[-1].by_lane:
+    if hints.of_call(equation) is hints.Hint.LANES_FIRST and operands[-1].by_lane:
         return _with_lanes_first(graph, equation, *operands)
     if equation.primitive.name in CALLS:
         called = equation.params.get("jaxpr") or equation.params["call_jaxpr"]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler.hints import MARK
 from jaxupo.compiler.rewriting.nodes import BOOL, INDEX, Unsuited
 from jaxupo.compiler.rewriting.origins import ELEMENTWISE
 from jaxupo.compiler.rewriting.scalars import Program
@@ -279,6 +280,7 @@ def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: An
 # These only move entries, and take no program and no type.
 MOVES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("copy", "stop_gradient", "reshard", "pvary"), lambda x, **_: x),
+    MARK.name: lambda x, hint: x,
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(

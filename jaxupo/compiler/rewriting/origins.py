@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
+from jaxupo.compiler.hints import MARK
+
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint")
 _ELEMENTWISE_NAMES = """
     abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp clz convert_element_type cos
@@ -71,6 +73,8 @@ def reused(jaxpr: core.Jaxpr) -> set[core.Var]:
 
 def of_result(equation: core.JaxprEqn, operands: Sequence[Origin]) -> Origin:
     """For an equation that is not one of the `CALLS`."""
+    if equation.primitive is MARK:
+        return operands[0]
     name = equation.primitive.name
     least = Source.SHARED if name in ("iota", "scan", "while") else Source.CONSTANT
     source = max([least, *(origin.source for origin in operands)])

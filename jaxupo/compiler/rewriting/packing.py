@@ -1,14 +1,14 @@
 """A state of small arrays as a few scalars, with its booleans in the bits of words."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxupo.compiler.hints import Hint, marked
 
 _MOST_SCALARS = 64  # each is carried, selected and hashed on its own
 
@@ -18,24 +18,6 @@ class Packed(NamedTuple):
 
     words: tuple[jax.Array, ...]
     others: tuple[jax.Array, ...]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class WithBytes:
-    """A domain's `step`, which promises that these leaves of a state always fit into int8."""
-
-    step: Callable[..., Any]
-    leaves: tuple[bool, ...]
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.step(*arguments)
-
-    def narrowed(self, state: Any) -> Any:
-        leaves, structure = jax.tree.flatten(state)
-        pairs = zip(leaves, self.leaves, strict=True)
-        return jax.tree.unflatten(
-            structure, [x.astype(np.int8) if fits else x for x, fits in pairs]
-        )
 
 
 def is_worth_packing(state: Any) -> bool:
@@ -68,23 +50,7 @@ def fixed_words(flags: np.ndarray) -> np.ndarray:
 def flags_of_words(words: jax.Array, count: int) -> jax.Array:
     """bool[count] from uint32[W], in which no later bit is set."""
     masks = np.uint32(1) << np.arange(32, dtype=np.uint32)
-    return (words[:, None] & masks[None] != 0).ravel()[:count]
-
-
-def words_behind(compute: Callable[[], jax.Array]) -> jax.Array | None:
-    """The words of `compute()` if it ends with `flags_of_words`, to spare packing them again."""
-
-    def operand(closed: Any, *arguments: Any) -> jax.Array | None:
-        jaxpr = closed.jaxpr
-        last = jaxpr.eqns[-1] if jaxpr.eqns else None
-        if last is None or last.primitive.name != "jit" or last.outvars != list(jaxpr.outvars):
-            return None
-        before = jaxpr.replace(eqns=jaxpr.eqns[:-1], outvars=last.invars)
-        inputs = jax.core.eval_jaxpr(before, closed.consts, *arguments)
-        is_found = last.params["name"] == "flags_of_words"
-        return inputs[0] if is_found else operand(last.params["jaxpr"], *inputs)
-
-    return operand(jax.make_jaxpr(compute)())
+    return marked((words[:, None] & masks[None] != 0).ravel()[:count], Hint.FLAGS_OF_WORDS)
 
 
 def pack(state: Any) -> Packed:

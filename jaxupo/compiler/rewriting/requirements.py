@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxupo.compiler.hints import Hint, marked
 from jaxupo.compiler.rewriting.packing import fixed_words
 
-LOOKUP = "common_bits"  # the name of that function's call in a jaxpr
 _MOST_BYTES = 1 << 19  # of the tables, beyond which smaller groups keep them in the cache
 _VECTOR = 8  # words
 
@@ -46,10 +46,7 @@ class Requirements:
 
 @jax.jit
 def common_bits(tables: Sequence[jax.Array], codes: jax.Array) -> jax.Array:
-    """uint32[W], the bits that row `codes[g]` of `tables[g]` has for each g.
-
-    `lanes_last` knows it by its name, and maps it with the lanes first, where a row is a vector.
-    """
+    """uint32[W], the bits that row `codes[g]` of `tables[g]` has for each g."""
     pairs = zip(tables, jnp.unstack(codes.astype(np.uint32)), strict=True)
     picked = (lax.dynamic_index_in_dim(table, code, keepdims=False) for table, code in pairs)
-    return functools.reduce(lax.bitwise_and, picked)
+    return marked(functools.reduce(lax.bitwise_and, picked), Hint.LANES_FIRST)
