@@ -101,9 +101,7 @@ class FactoredActions(ActionSpace):
 
     def _check_possible(self) -> None:
         for at in np.flatnonzero(~self._changes.possible.any(axis=1))[:1]:
-            name = fluents.ground_name(
-                self.model, self.columns.owners[at], self.columns.indices[at]
-            )
+            name = self.columns.ground_name(at)
             raise JaxupoError(
                 f"No action satisfies the constraints: no value of {name} does. "
                 "Check action-preconditions and state-action-constraints."

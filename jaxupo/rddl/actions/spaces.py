@@ -124,9 +124,7 @@ class BoxActions(ActionSpace):
                 excess = side * (self.columns.default[at] - limit.edge.data.astype(float))
                 self._allows_default[at[excess >= 0 if limit.is_strict else excess > 0]] = False
         for at in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
-            name = fluents.ground_name(
-                self.model, self.columns.owners[at], self.columns.indices[at]
-            )
+            name = self.columns.ground_name(at)
             raise JaxupoError(
                 f"No action satisfies the constraints: {name} must be at least {low[at]:.9g} and "
                 f"at most {high[at]:.9g}. Check action-preconditions and state-action-constraints."

@@ -21,7 +21,7 @@ class Columns:
     """
 
     def __init__(self, problem: Problem, kept: dict[str, np.ndarray]) -> None:
-        self._initial, self.kept = problem.initial, kept
+        self._model, self._initial, self.kept = problem.model, problem.initial, kept
         self.owners = [name for name, indices in kept.items() for _ in indices]
         self.indices = np.concatenate([np.zeros(0, int), *kept.values()])
         starts = [np.ravel(problem.initial[name])[indices] for name, indices in kept.items()]
@@ -37,6 +37,9 @@ class Columns:
 
     def __len__(self) -> int:
         return len(self.owners)
+
+    def ground_name(self, column: int) -> str:
+        return fluents.ground_name(self._model, self.owners[column], self.indices[column])
 
     def table(self, name: str, rows: np.ndarray) -> np.ndarray:
         """The fluent's part of rows [N, V]. If some of it is left out, its default follows."""
