@@ -6,7 +6,7 @@ import sys
 import jax
 import pytest
 
-from tests.compiling import QUICKLY
+from tests.compiling import compile_quickly
 
 pytest_plugins = ["tests.skipping"]
 
@@ -14,8 +14,7 @@ _NOT_INHERITED = ("JAX_", "JAXUPO_", "XLA_", "PYTEST_")
 
 
 def pytest_configure():
-    # XLA reads its flags when the first array is made. Flags from outside come last, and so win.
-    os.environ["XLA_FLAGS"] = f"{QUICKLY['XLA_FLAGS']} {os.environ.get('XLA_FLAGS', '')}"
+    compile_quickly()
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only profilers read them
     gc.set_threshold(100_000)  # or tracing has the collector go through all of JAX's caches
 

@@ -106,11 +106,8 @@ def test_raw_and_typed_keys_decide_alike_and_other_keys_differently():
     plan = jaxupo.planner(one_shot(lambda key, a: jax.random.uniform(key)), 10, agent="mcts")
     keys = KEY, jax.random.PRNGKey(0), jax.random.key(1), jax.random.key(0, impl="rbg")
 
-    @quick_jit
-    def decide_each(keys):
-        return [plan(key, START) for key in keys]
-
-    typed, raw, other, rbg = decide_each(keys)
+    run = jax.jit(plan)
+    typed, raw, other, rbg = (run(key, START) for key in keys)
     assert_same(typed, raw)
     assert not np.array_equal(typed.q_values, other.q_values)
     assert rbg.visits.sum() == 10

@@ -7,7 +7,7 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.adapters.gymnax import from_gymnax
-from tests.compiling import quick_jit
+from tests.compiling import optimised, quick_jit
 
 gymnax = pytest.importorskip("gymnax")
 
@@ -122,12 +122,14 @@ def test_a_wrappers_state_is_told_apart():
         jax.eval_shape(jaxupo.planner(jaxupo.from_gymnax(env, params)), key, state)
 
 
+@optimised()
 def test_the_pendulum_swings_up_with_no_option_but_the_budget():
     """To hang costs about 10 in each of the 200 steps, and to stand nothing."""
     result = jaxupo.evaluate(jaxupo.make("gymnax:Pendulum-v1"), episodes=4, iterations=500)
     assert result.returns.min() > -420
 
 
+@optimised()
 def test_the_mountain_car_reaches_its_goal_with_no_option_but_the_budget():
     """Only the goal pays, 100."""
     domain = jaxupo.make("gymnax:MountainCarContinuous-v0")

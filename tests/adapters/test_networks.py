@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxupo
-from tests.compiling import optimised_jit
+from tests.compiling import optimised_hlo
 
 DOMAIN = jaxupo.make("sysadmin", horizon=5)
 KEY, LANES, HIDDEN = jax.random.key(0), 24, 64
@@ -50,7 +50,7 @@ def test_one_network_runs_once_an_iteration_for_all_lanes(library):
         whole = jax.tree.map(lambda old, new: old if new is None else new, params, arrays)
         return plan(key, start, params=whole).action
 
-    hlo = optimised_jit(jax.vmap(search, (0, None))).lower(keys, arrays).compile().as_text()
+    hlo = optimised_hlo(jax.vmap(search, (0, None)), keys, arrays)
     products = re.findall(r"= f32\[([\d,]+)\]\S* dot\(.*while/body", hlo)
     sizes = [np.prod(list(map(int, shape.split(",")))) for shape in products]
     assert sorted(sizes) == [12 * LANES, HIDDEN * LANES, HIDDEN * LANES]

@@ -7,7 +7,7 @@ import pytest
 from jax.experimental import checkify
 
 import jaxupo
-from tests.compiling import quick_jit
+from tests.compiling import QUICKLY, quick_jit
 
 KEY = jax.random.key(0)
 
@@ -94,7 +94,6 @@ def test_a_kernel_that_xla_refuses_falls_back_and_says_so(monkeypatch):
 MESHES = """
 import functools, jax, jax.numpy as jnp, jaxupo
 from jax.sharding import NamedSharding, PartitionSpec as P
-quick_jit = lambda f: jax.jit(f, compiler_options={"xla_backend_optimization_level": 0})
 
 def decide(key, state, scale, closes_over=True):
     state = state.at[2].set(scale)
@@ -112,17 +111,17 @@ inputs = jax.random.split(jax.random.key(0), 4), jnp.zeros((4, 3)), jnp.arange(4
 mesh = jax.make_mesh((2, 2), ("batch", "spare"))
 sharded = jax.device_put(inputs, NamedSharding(mesh, P("batch")))
 mapped = jax.shard_map(batch, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
-print(quick_jit(batch)(*inputs).tolist())
-print(quick_jit(batch)(*sharded).tolist())
+print(jax.jit(batch)(*inputs).tolist())
+print(jax.jit(batch)(*sharded).tolist())
 with jax.set_mesh(mesh):
-    print(quick_jit(mapped)(*sharded).tolist())
-    print(quick_jit(jax.vmap(functools.partial(decide, closes_over=False)))(*sharded).tolist())
+    print(jax.jit(mapped)(*sharded).tolist())
+    print(jax.jit(jax.vmap(functools.partial(decide, closes_over=False)))(*sharded).tolist())
 """
 
 
 @pytest.mark.thorough
 def test_explicit_axes_and_shard_map_decide_as_one_device_does(run_python, tmp_path):
-    done = run_python(tmp_path, "-c", MESHES, JAX_NUM_CPU_DEVICES="4")
+    done = run_python(tmp_path, "-c", MESHES, JAX_NUM_CPU_DEVICES="4", **QUICKLY)
     assert done.returncode == 0, done.stderr
     first, *others = done.stdout.splitlines()
     assert others == [first] * 3

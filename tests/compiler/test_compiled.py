@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxupo
-from tests.compiling import optimised_jit
+from tests.compiling import optimised_hlo
 from tests.plain.tables import as_domain, random_tables
 
 ITERATIONS = 2000
@@ -24,7 +24,7 @@ def computations(hlo):
 
 def large_moves_in_loops(function, size, *arguments):
     """The copies and selects of at least `size` elements that any loop runs, however deep."""
-    hlo = optimised_jit(function).lower(*arguments).compile().as_text()
+    hlo = optimised_hlo(function, *arguments)
     bodies, seen = computations(hlo), set()
     waiting = set(re.findall(r"(?:body|condition)=%?([\w.-]+)", hlo))
     assert waiting

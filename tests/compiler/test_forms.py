@@ -11,12 +11,14 @@ from jax import lax
 import jaxupo
 from jaxupo.agents import AGENTS
 from jaxupo.compiler.lanes import forms, lanewise
-from tests.compiling import quick_jit
+from tests.compiling import optimised, quick_jit
+from tests.contract.programs import WITH_A_TREE
 from tests.experiments.sweep import support
 from tests.plain.tables import as_domain, random_tables
 
 KEYS = np.random.default_rng(0).integers(2**32, size=(12, 2), dtype=np.uint32)
-SLOW_TO_COMPILE = ("graph", "mpc")
+QUICK = ("aupo", "paired", "random")
+OTHERS = [agent for agent in AGENTS if agent not in (*QUICK, "mcts")]  # `aupo` runs all of `mcts`
 STEPS_LEFT = np.int32([0, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6])
 
 
@@ -74,8 +76,8 @@ def strict_indices(monkeypatch):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"agent": agent} for agent in AGENTS if agent not in SLOW_TO_COMPILE),
-        *(pytest.param({"agent": agent}, marks=pytest.mark.thorough) for agent in SLOW_TO_COMPILE),
+        *({"agent": agent} for agent in QUICK),
+        *(pytest.param({"agent": agent}, marks=pytest.mark.thorough) for agent in OTHERS),
         {"trees": 2, "root": "uniform", "elimination": 0.8, "std_interval": "kurtosis"},
         {"transpositions": True, "pairing": True, "rollout_length": 2},
     ],
@@ -83,9 +85,10 @@ def strict_indices(monkeypatch):
 )
 def test_a_planner_decides_the_same(options):
     inputs = as_domain(random_tables(1)), STEPS_LEFT
-    expected = decisions(*inputs, return_tree=True, **options)
+    options = options | {"return_tree": options.get("agent", "aupo") in WITH_A_TREE}
+    expected = decisions(*inputs, **options)
     with forms.forcing_accelerator_form():
-        assert_same(decisions(*inputs, return_tree=True, **options), expected)
+        assert_same(decisions(*inputs, **options), expected)
 
 
 @pytest.mark.parametrize(
@@ -127,6 +130,7 @@ confidence = [0.1, 0.9]
 
 
 @pytest.mark.thorough
+@optimised()
 def test_a_sweep_on_several_devices_plays_cells_together_and_stores_the_same(run_python, tmp_path):
     file = support.write_sweep(tmp_path, f"{GRID}agent = {json.dumps(list(AGENTS))}")
     jaxupo.sweep(file, tmp_path / "cpu")

@@ -13,13 +13,12 @@ import numpy as np
 
 import jaxupo
 from jaxupo.agents import AGENTS, make_settings
-from jaxupo.host.devices import compiler_options
 from jaxupo.planning import search_shape
 from tests.compiling import optimised_jit, quick_jit
 from tests.contract.problems import ACTIONS, END, LONGEST, STATES
 
 SEARCHING = [name for name, agent in AGENTS.items() if agent.search is not None]
-# These differ from `aupo` only in the rule that ends the search, so each is in one program.
+# These differ from `aupo` only in the rule that ends the search, so few programs have them.
 TWINS = ("mcts", "random-abs")
 WITH_A_TREE = ("aupo", "paired", *TWINS)
 LANES = 4
@@ -63,6 +62,7 @@ class Program:
     num_actions: int = ACTIONS
     horizon: int = LONGEST
     twins: tuple = ()
+    is_optimised: bool = False
 
     @property
     def agents(self):
@@ -73,7 +73,7 @@ class Program:
         return {*self.static, *self.traced, *self.guides}
 
 
-WIDE = Program({"iterations": BUDGET}, num_actions=256, horizon=5)
+WIDE = Program({"iterations": BUDGET}, num_actions=256, horizon=5, twins=TWINS, is_optimised=True)
 MEMORY = Program(
     {"memory": True, "capacity": BUDGET, "return_tree": True},
     (
@@ -174,13 +174,14 @@ class Planner:
             return plan(key, state, steps_left, params, memory)
 
         self._single = quick_jit(one)
-        self.vmapped = self._batch = quick_jit(jax.vmap(one, (0, 0, 0, 0, None, None, None)))
+        jit = optimised_jit if program.is_optimised else jax.jit
+        self.vmapped = self._batch = jit(jax.vmap(one, (0, 0, 0, 0, None, None, None)))
         if self.budget > 1000:  # its own batch fills the lanes, and fast machine code repays
 
             def in_turn(*arguments):
                 return jax.lax.map(lambda lane: one(*lane, *arguments[4:]), arguments[:4])
 
-            self._batch = optimised_jit(in_turn, **compiler_options(jax.devices()))
+            self._batch = optimised_jit(in_turn, like_evaluate=True)
         self._empty = None
 
     def _value(self, value):

@@ -1,4 +1,7 @@
-"""The contract with default options and many actions, of which few are legal."""
+"""The contract with default options and many actions, of which few are legal.
+
+Here each agent is compiled as it is for a user.
+"""
 
 import pytest
 

@@ -9,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import jaxupo
+from tests.compiling import optimised
 
 script = SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "scripts/check_reference.py"))
 
@@ -24,6 +25,7 @@ script = SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "scripts/c
         ("triangle-tireworld", "mcts", 512),
     ],
 )
+@optimised()
 def test_the_mean_return_matches_the_authors(domain, agent, episodes):
     flags = f"--agent {agent} --iterations 100 "
     (row,) = (r for r in script.read_rows() if r["domain"] == domain and flags in r["flags"])

@@ -29,7 +29,8 @@ def compiled(is_small, **static):
         plan = jaxupo.planner(as_domain(tables), return_tree=True, **static, **traced)
         return plan(key, np.int32(0), steps_left, params)
 
-    return (jax.jit if is_small else optimised_jit)(jax.vmap(one, (0, None, None, None, None)))
+    batch = jax.vmap(one, (0, None, None, None, None))
+    return jax.jit(batch) if is_small else optimised_jit(batch, like_evaluate=True)
 
 
 def search(tables, steps_left=DEPTH, *, lanes=LANES, params=None, **options):

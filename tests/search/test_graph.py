@@ -11,7 +11,7 @@ import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.planning import search_shape
 from jaxupo.search.graph.probes import empty_graph
-from tests.compiling import optimised_jit, quick_jit
+from tests.compiling import optimised, optimised_jit, quick_jit
 from tests.plain.tables import HORIZON, as_domain, exact_q, from_rules, random_tables
 
 START = np.int32(0)
@@ -23,7 +23,7 @@ def one(key, tables, iterations, steps_left):
     return plan(key, START, steps_left)
 
 
-compiled = optimised_jit(one)
+compiled = optimised_jit(one, like_evaluate=True)
 
 
 def search(tables, iterations=BUDGET, steps_left=HORIZON, seed=0):
@@ -178,6 +178,7 @@ def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
 
 
 @pytest.mark.thorough
+@optimised()
 def test_whole_episodes_against_the_clock():
     result = jaxupo.evaluate(lock(), agent="graph", seconds=0.005, episodes=2)
     assert result.iterations >= 2 * 48 + 2 * 512 and result.decisions >= 40
@@ -213,4 +214,4 @@ def drifting():
 
         return jax.lax.scan(again, plan.empty_memory(start), jax.random.split(jax.random.key(0)))[1]
 
-    return optimised_jit(twice)
+    return optimised_jit(twice, like_evaluate=True)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.host.devices import compiler_options
 from tests.compiling import optimised_jit, quick_jit
 
 STEPS = 40
@@ -44,7 +43,7 @@ def compiled():
 
         return jax.lax.scan(act, (start, plan.empty_memory(start)), jnp.arange(STEPS))[1]
 
-    return optimised_jit(episode, **compiler_options(jax.devices()))
+    return optimised_jit(episode, like_evaluate=True)
 
 
 def play(unit=1, bet=0, effort=1, pull=0, prize=0, cliff=0):

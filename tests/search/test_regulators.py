@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.host.devices import compiler_options
 from tests.compiling import optimised_jit
 
 SIZE, STEPS, EFFORT, EPISODES = 8, 20, 0.3, 6
@@ -51,7 +50,7 @@ def compiled():
         first = start, start, plan.empty_memory(start)
         return jax.lax.scan(act, first, jnp.arange(STEPS))[1].sum(axis=0)
 
-    return optimised_jit(episode, **compiler_options(jax.devices()))
+    return optimised_jit(episode, like_evaluate=True)
 
 
 def mixing(rng):

@@ -10,6 +10,7 @@ import jax
 import pytest
 
 import jaxupo
+from tests.compiling import optimised
 from tests.experiments.sweep import support
 from tests.experiments.sweep.support import PATIENCE, records, returns_by
 
@@ -49,6 +50,7 @@ def cluster(tmp_path):
         yield address, workers
 
 
+@optimised()
 def test_a_killed_worker_changes_no_result(tmp_path, cluster):
     (address, workers), gate, out = cluster, tmp_path / "gate", tmp_path / "out"
     file = support.gated_sweep(tmp_path / "mine", gate, "episodes = 40\nsave-every = 4")
@@ -73,6 +75,7 @@ def test_a_killed_worker_changes_no_result(tmp_path, cluster):
     assert 2 <= sum(record["compile_seconds"] > 0 for record in records(out)) <= 5
 
 
+@optimised()
 def test_rddl_files_travel_with_their_tasks(tmp_path, cluster):
     pytest.importorskip("pyRDDLGym")
     shutil.copytree(FIXTURES, tmp_path / "mine")
@@ -89,6 +92,7 @@ def test_a_malformed_address_is_named(tmp_path):
         jaxupo.sweep(file, tmp_path / "out", scheduler="nonsense://127.0.0.1")
 
 
+@optimised()
 def test_workers_take_on_64_bits_and_the_files_record_it(tmp_path, cluster, capsys):
     wide = support.WALK.replace("jaxupo.Noise(key).normal(0)", "jax.random.normal(key)")
     (tmp_path / "walker.py").write_text(wide)

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import jaxupo
+from tests.compiling import optimised
 from tests.experiments.sweep import support
 from tests.experiments.sweep.support import PATIENCE, RANDOM_WALK, records, returns_by, write_sweep
 
@@ -49,6 +50,7 @@ def start(tmp_path):
 
 
 @pytest.fixture(scope="module")
+@optimised()
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     jaxupo.sweep(write_sweep(folder, TWO_SIZES), folder / "out")
@@ -61,6 +63,7 @@ def unbroken(tmp_path_factory):
     ids=["sigkill", "no room"],
 )
 @pytest.mark.thorough
+@optimised()
 def test_a_sweep_stopped_in_mid_write_resumes(tmp_path, start, unbroken, script, code, message):
     file, out = write_sweep(tmp_path, TWO_SIZES), tmp_path / "out"
     process = start("-c", script, "sweep", file, "--out", out)
@@ -73,6 +76,7 @@ def test_a_sweep_stopped_in_mid_write_resumes(tmp_path, start, unbroken, script,
 
 
 @pytest.mark.thorough
+@optimised()
 def test_two_sweeps_share_a_folder(tmp_path, start):
     gate, out = tmp_path / "gate", tmp_path / "out"
     gate.touch()
