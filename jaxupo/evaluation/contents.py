@@ -77,9 +77,13 @@ class Contents:
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
         integer = jax.ShapeDtypeStruct((), np.int32)
         self._examples = {"key": key, "action": integer, "steps_left": integer, "params": params}
-        reset = None  # nothing calls it if the state is given, and it need not work then
-        if state is None:
-            reset, state = _trace(lambda key: as_state(domain.reset(key)), key)
+        try:
+            reset, start = _trace(domain.reset, key)
+        except Exception:  # a domain that is only planned on needs no true `reset`
+            if state is None:
+                raise
+            reset = start = None
+        state = jax.eval_shape(as_state, start) if state is None else state
         self._examples["state"] = state
         if (space := domain.action_space) is not None:
             parts = [jax.ShapeDtypeStruct(box.shape, _dtype(box)) for box in boxes(space)]

@@ -193,6 +193,13 @@ def test_each_field_changes_the_key(kind):
         assert None not in (first, second) and first == again != second, name
 
 
+def test_reset_is_in_the_key_of_a_given_state_but_need_not_work():
+    resets = lambda key: 0, lambda key: 1000, lambda key: 1 / 0
+    domains = [paying(reset=reset) for reset in resets]
+    caches = [open_cache(each, Guides(), None, jax.devices(), jnp.int32(0)) for each in domains]
+    assert len({cache.model for cache in caches}) == 3
+
+
 def test_what_is_for_people_changes_no_key():
     assert key_of(paying(**FOR_PEOPLE)) == key_of(paying()) is not None
 
