@@ -77,6 +77,7 @@ class Contents:
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
         integer = jax.ShapeDtypeStruct((), np.int32)
         self._examples = {"key": key, "action": integer, "steps_left": integer, "params": params}
+        reset: Trace | None
         try:
             reset, start = _trace(domain.reset, key)
         except Exception:  # a domain that is only planned on needs no true `reset`
