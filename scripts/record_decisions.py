@@ -56,7 +56,7 @@ def _space(space: Any, effect: Any) -> jaxupo.Domain:
 
 
 _BOX, _SWITCHES = jaxupo.Box(0.0, lambda stock: 5 - stock, (_SIZE,)), jaxupo.MultiBinary(_SIZE)
-_KINDS = {
+_KINDS: dict[str, tuple[jaxupo.Domain, Any]] = {
     "listed": (_listed(5), lambda stock: stock.argmin()),
     "wide": (_listed(80), lambda stock: stock.argmin()),
     "box": (_space(_BOX, lambda x: x), lambda stock: 0.5 * (stock < 3)),
@@ -96,12 +96,13 @@ _CASES: dict[str, list[dict[str, Any]]] = {
 
 def _planner(kind: str, options: dict[str, Any]) -> jaxupo.Plan:
     domain, rule = _KINDS[kind]
-    guides: dict[str, Any] = {
+    guides = {
         "rollout_policy": lambda key, stock, params: rule(stock),
         "leaf_value": lambda stock, steps_left, params: stock.sum() * 0.1 * steps_left,
         "prior": lambda stock, params: -jnp.append(stock, 3.0),
     }
-    return jaxupo.planner(domain, **{name: guides.get(name, x) for name, x in options.items()})
+    given: Any = {name: guides.get(name, value) for name, value in options.items()}
+    return jaxupo.planner(domain, **given)
 
 
 def _decisions(kind: str, options: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:

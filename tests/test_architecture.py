@@ -94,3 +94,14 @@ def test_no_agent_is_told_by_its_name(part):
     compared = [node for node in nodes(part) if isinstance(node, ast.Compare)]
     texts = {n.value for node in compared for n in ast.walk(node) if isinstance(n, ast.Constant)}
     assert texts & set(AGENTS) == set()
+
+
+def test_searches_know_the_compiler_only_by_its_helpers_for_lanes():
+    helpers = ("batching", "forms", "kernels", "lanewise", "loops", "meshes", "scatters")
+    allowed = {"jaxupo.compiler.lanes", *(f"jaxupo.compiler.lanes.{name}" for name in helpers)}
+    used = {
+        name for part in ("search", "decision", "optimisers") for name in imported_modules(part)
+    }
+    # A menu builds a model, and the tree picks its loops by the model's layout.
+    allowed |= {"jaxupo.compiler.lanes.hoisting", "jaxupo.compiler.rewriting.jaxprs"}
+    assert {name for name in used if name.startswith("jaxupo.compiler")} <= allowed
