@@ -17,6 +17,11 @@ def pytest_configure():
     compile_quickly()
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only profilers read them
     gc.set_threshold(100_000)  # or tracing has the collector go through all of JAX's caches
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the other cores have workers of their own
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what was imported stays, so the collector need not go through it
 
 
 @pytest.fixture(scope="module")
