@@ -50,6 +50,7 @@ def test_a_space_gets_mpc():
     assert picked(domain) == "mpc"
 
 
+@pytest.mark.thorough
 def test_it_says_what_it_picked_and_plays_as_that_agent(caplog):
     with caplog.at_level(logging.INFO, "jaxupo"):
         result = jaxupo.evaluate(BANDIT, agent="auto", episodes=8)

@@ -97,6 +97,7 @@ def test_overlapping_groups_are_not_merged(explanation):
     assert str(chain).endswith(f"Chosen: twin\nGreedy: {NAMES[0]}")
 
 
+@pytest.mark.thorough
 def test_many_actions_give_a_short_text_and_a_bounded_picture():
     domain = jaxupo.make("bandit", repeats=150)
     many = jaxupo.explain(domain, iterations=200, depth=1, grouping="emd", threshold=0.5)
@@ -178,7 +179,6 @@ def test_a_tree_agent_names_its_menu_at_the_root_only():
         assert label == (f"{at}: {names[int(at)]}" if node == "0" else at)
 
 
-@pytest.mark.thorough
 def test_mpc_is_the_default_in_a_space_and_its_text_starts_the_plan(planned):
     text, sequence = str(planned), planned.decision.sequence
     assert text.startswith("custom: mpc,")

@@ -15,6 +15,7 @@ def small(monkeypatch):
     monkeypatch.setattr(accelerator, "_CPU_BATCHES", (256,))
 
 
+@pytest.mark.thorough
 def test_on_a_cpu_alone_it_checks_and_times_both_forms(small):
     result = CliRunner().invoke(cli, ["check", "--json"])
     report = json.loads(result.stdout)

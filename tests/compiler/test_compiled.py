@@ -60,10 +60,19 @@ def test_one_search_never_copies_its_tree():
     "options",
     [
         {},
-        {"agent": "paired"},
-        {"prior": lambda state, _: jnp.arange(3.0)},
-        {"prior": lambda state, _: jnp.cos(state * jnp.arange(400.0)) @ np.eye(400, 3, dtype="f")},
-        {"root": "uniform", "elimination": 0.9, "pairing": True},
+        pytest.param({"agent": "paired"}, marks=pytest.mark.thorough),
+        pytest.param({"prior": lambda state, _: jnp.arange(3.0)}, marks=pytest.mark.thorough),
+        pytest.param(
+            {
+                "prior": lambda state, _: (
+                    jnp.cos(state * jnp.arange(400.0)) @ np.eye(400, 3, dtype="f")
+                )
+            },
+            marks=pytest.mark.thorough,
+        ),
+        pytest.param(
+            {"root": "uniform", "elimination": 0.9, "pairing": True}, marks=pytest.mark.thorough
+        ),
     ],
 )
 def test_a_batch_of_searches_never_copies_its_trees(options):

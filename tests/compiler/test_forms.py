@@ -17,7 +17,7 @@ from tests.experiments.sweep import support
 from tests.plain.tables import as_domain, random_tables
 
 KEYS = np.random.default_rng(0).integers(2**32, size=(12, 2), dtype=np.uint32)
-QUICK = ("aupo", "paired", "random")
+QUICK = ("aupo", "random")
 OTHERS = [agent for agent in AGENTS if agent not in (*QUICK, "mcts")]  # `aupo` runs all of `mcts`
 STEPS_LEFT = np.int32([0, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6])
 
@@ -78,8 +78,14 @@ def strict_indices(monkeypatch):
     [
         *({"agent": agent} for agent in QUICK),
         *(pytest.param({"agent": agent}, marks=pytest.mark.thorough) for agent in OTHERS),
-        {"trees": 2, "root": "uniform", "elimination": 0.8, "std_interval": "kurtosis"},
-        {"transpositions": True, "pairing": True, "rollout_length": 2},
+        pytest.param(
+            {"trees": 2, "root": "uniform", "elimination": 0.8, "std_interval": "kurtosis"},
+            marks=pytest.mark.thorough,
+        ),
+        pytest.param(
+            {"transpositions": True, "pairing": True, "rollout_length": 2},
+            marks=pytest.mark.thorough,
+        ),
     ],
     ids=str,
 )
@@ -107,6 +113,7 @@ def test_so_does_one_with_long_paths_or_many_actions(actions, horizon, legal, op
         assert_same(decisions(*inputs, **options), expected)
 
 
+@pytest.mark.thorough
 def test_no_index_is_out_of_range_or_shared_by_two_lanes(strict_indices):
     with forms.forcing_accelerator_form():
         found = decisions(as_domain(random_tables(1)), STEPS_LEFT, 16, agent="paired")

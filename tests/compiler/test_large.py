@@ -99,6 +99,7 @@ def assert_same(expected, found):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), expected, found)
 
 
+@pytest.mark.thorough
 def test_it_decides_the_same_with_the_lanes_first_or_last():
     expected, key = decisions(SMALL, MANY, agent="paired"), jax.random.key(0)
     for domain in (LARGE, WHOLE_ARRAYS):
@@ -116,6 +117,7 @@ def test_it_decides_the_same_with_the_lanes_first_or_last():
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_it_decides_the_same_with_guides(lanes, names, options):
     expected = decisions(SMALL, lanes, **options, **guides(names, lambda state: state))
     assert_same(expected, decisions(LARGE, lanes, **options, **guides(names, as_number)))

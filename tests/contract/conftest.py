@@ -1,13 +1,14 @@
 import pytest
 
-from tests.contract.programs import planner_for
+from tests.contract.programs import as_parameters, planner_for
 
 pytest.register_assert_rewrite("tests.contract.properties")
 
 
 def pytest_generate_tests(metafunc):
     if "plan" in metafunc.fixturenames:
-        metafunc.parametrize("plan", metafunc.cls.program.agents, indirect=True, scope="class")
+        agents = as_parameters(metafunc.cls.program.agents)
+        metafunc.parametrize("plan", agents, indirect=True, scope="class")
 
 
 @pytest.fixture(scope="class")

@@ -10,6 +10,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxupo
 from jaxupo.agents import AGENTS, make_settings
@@ -107,6 +108,12 @@ GUIDES = {
     "prior": lambda state, params: params["logits"],
     "rollout_policy": lambda key, state, params: params["logits"].argmax(),
 }
+
+
+def as_parameters(agents):
+    """Each costs a compile. A tree's agent and `mpc` stand for the rest unless it is thorough."""
+    quick = ("aupo", "mpc", "random")
+    return [pytest.param(x, marks=[] if x in quick else pytest.mark.thorough) for x in agents]
 
 
 def budget(agent, program):

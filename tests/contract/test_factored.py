@@ -11,7 +11,7 @@ import pytest
 import jaxupo
 from jaxupo.agents import AGENTS
 from tests.compiling import quick_jit
-from tests.contract.programs import SEARCHING, TWINS
+from tests.contract.programs import SEARCHING, TWINS, as_parameters
 
 PAYS, MODE_PAYS = np.float32([1, 5, -2, 4, 3]), np.float32([1, -3, 2, 0])
 SPACE = {
@@ -70,11 +70,7 @@ def regret(action):
 
 
 # The twins differ from `aupo` only in what test_spaces.py covers.
-EVERY = [
-    pytest.param(agent, marks=[] if agent in ("aupo", "mpc", "random") else pytest.mark.thorough)
-    for agent in AGENTS
-    if agent not in TWINS
-]
+EVERY = as_parameters(agent for agent in AGENTS if agent not in TWINS)
 THOSE_THAT_SEARCH = [each for each in EVERY if each.values[0] in SEARCHING]
 
 

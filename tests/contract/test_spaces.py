@@ -11,7 +11,7 @@ import pytest
 import jaxupo
 from jaxupo.agents import AGENTS
 from tests.compiling import quick_jit
-from tests.contract.programs import SEARCHING
+from tests.contract.programs import SEARCHING, as_parameters
 
 SPACE = {
     "spend": jaxupo.Box(0.0, lambda state: state[0], shape=()),
@@ -69,7 +69,7 @@ def regret(action, stock=2):
     return 8 * (stock / 2) ** 0.5 + 2 - earned
 
 
-@pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.parametrize("agent", as_parameters(AGENTS))
 def test_every_action_is_legal_and_of_the_space(agent):
     for seed, (stock, steps_left) in enumerate([(2, 2), (0.001, 2), (0, 1), (500, 1), (2, 0)]):
         decision = decide(agent, seed, stock, steps_left)
@@ -85,7 +85,7 @@ def test_every_action_is_legal_and_of_the_space(agent):
     assert not decide(agent, stock=-1).legal  # the bounds are reversed there
 
 
-@pytest.mark.parametrize("agent", SEARCHING)
+@pytest.mark.parametrize("agent", as_parameters(SEARCHING))
 @pytest.mark.parametrize("change", [{}, {"scale": 1e-6}, {"scale": 1e6}, {"shift": 1e3}], ids=str)
 def test_the_choice_is_near_the_optimum(agent, change):
     decisions = [decide(agent, seed, **change) for seed in range(8)]
@@ -93,7 +93,7 @@ def test_the_choice_is_near_the_optimum(agent, change):
     assert np.mean([regret(each.action) for each in decisions]) < (0.25 if has_menu else 0.02)
 
 
-@pytest.mark.parametrize("agent", SEARCHING)
+@pytest.mark.parametrize("agent", as_parameters(SEARCHING))
 def test_a_search_goes_on_and_a_nan_is_reported_and_forgotten(agent):
     first = decide(agent)
     again = decide(agent, 1, memory=first.memory)

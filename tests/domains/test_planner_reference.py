@@ -18,11 +18,11 @@ script = SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "scripts/c
     ("domain", "agent", "episodes"),
     [
         ("sysadmin", "aupo", 512),
-        ("game-of-life", "mcts", 256),
+        pytest.param("game-of-life", "mcts", 256, marks=pytest.mark.thorough),
         ("bandit", "mcts", 20_000),
-        ("bandit", "aupo", 20_000),
-        ("academic-advising", "aupo", 512),
-        ("triangle-tireworld", "mcts", 512),
+        pytest.param("bandit", "aupo", 20_000, marks=pytest.mark.thorough),
+        pytest.param("academic-advising", "aupo", 512, marks=pytest.mark.thorough),
+        pytest.param("triangle-tireworld", "mcts", 512, marks=pytest.mark.thorough),
     ],
 )
 @optimised()

@@ -73,6 +73,7 @@ assert play() == first
 """
 
 
+@pytest.mark.thorough
 def test_what_jaxs_own_cache_also_holds_is_saved_whole(run_python, tmp_path):
     variables = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

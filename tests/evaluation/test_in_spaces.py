@@ -8,6 +8,7 @@ import pytest
 import jaxupo
 
 
+@pytest.mark.thorough
 def test_mpc_is_the_default_and_plays_a_dict_of_actions():
     """The best action earns 3 a step, for 1 to 3 steps. The default action earns less than 0."""
 

@@ -25,7 +25,7 @@ KEYS = jax.random.split(jax.random.key(0), 8)
 START, STEPS = np.int32(0), 4
 
 
-@pytest.mark.parametrize("agent", ["aupo", "paired"])
+@pytest.mark.parametrize("agent", ["aupo", pytest.param("paired", marks=pytest.mark.thorough)])
 def test_a_traced_budget_gives_what_a_fixed_one_gives(agent):
     def plan(key, iterations, **more):
         return jaxupo.planner(DOMAIN, iterations, agent=agent, **more)(key, START)
@@ -156,7 +156,7 @@ def below(tree, top):
     return sorted(found - {top})
 
 
-@pytest.mark.parametrize("transpositions", [False, True])
+@pytest.mark.parametrize("transpositions", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_the_next_decision_keeps_what_lies_below_its_state(transpositions):
     search, actions = remembering(100, transpositions=transpositions), []
     before = search(1, [0] * 8, STEPS, search(0, [0] * 8, STEPS).memory)
@@ -184,6 +184,7 @@ def test_the_next_decision_keeps_what_lies_below_its_state(transpositions):
 
 
 @pytest.mark.parametrize("agent", ["aupo", "paired"])
+@pytest.mark.thorough
 def test_a_full_memory_goes_on_with_its_latest_trajectories(agent):
     plan = jaxupo.planner(DOMAIN, 24, agent=agent, memory=True, capacity=32, return_tree=True)
 

@@ -90,6 +90,7 @@ def test_memory_finds_what_one_small_search_cannot():
     assert values[0] < 0.01 and np.all(values[-10:] == 1)
 
 
+@pytest.mark.thorough
 def test_a_sequence_reaches_a_goal_where_no_state_recurs():
     def step(key, state, action):
         place = jnp.where(action == 4, state[0] + 1, 0)
@@ -112,6 +113,7 @@ def test_a_young_search_heads_for_a_far_target():
     assert names.count("slew south-east") >= 30
 
 
+@pytest.mark.thorough
 def test_a_lock_is_opened_among_a_thousand_actions_that_mostly_do_nothing():
     """Rows for all actions would leave room for 20 states. One action goes on, and one back."""
 
@@ -151,6 +153,7 @@ def test_a_far_goal_is_found_where_chance_makes_most_states_new():
     assert sum(bool((graph.probes.rewards == 1).any()) for graph in graphs) >= 8
 
 
+@pytest.mark.thorough
 def test_the_policy_goes_on_where_a_state_is_missing():
     """A coin seen after the first step picks one of two long paths, on which no state recurs."""
 
@@ -173,8 +176,10 @@ def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
     tables, budgets = random_tables(0), np.int32([1000, 9000])
     keys = jnp.stack([jax.random.key(0)] * 2)
     batch = jax.jit(jax.vmap(one, (0, None, 0, None)))(keys, tables, budgets, HORIZON)
-    for at, budget in enumerate(budgets.tolist()):
-        np.testing.assert_allclose(batch.q_values[at], search(tables, budget).q_values, rtol=1e-5)
+    alone = jax.jit(one)
+    for at, budget in enumerate(budgets):
+        expected = alone(keys[at], tables, budget, HORIZON)
+        np.testing.assert_allclose(batch.q_values[at], expected.q_values, rtol=1e-5)
 
 
 @pytest.mark.thorough
@@ -187,6 +192,7 @@ def test_whole_episodes_against_the_clock():
 @pytest.mark.parametrize(
     ("noise", "drift", "is_cut"), [(3, -1, True), (0, -1, False), (3, 1, False)]
 )
+@pytest.mark.thorough
 def test_only_noisy_falling_rewards_shorten_a_timed_search(noise, drift, is_cut):
     """A penalty in the last of 200 steps shows whether it is still looked at."""
     decisions = drifting()(np.float32(noise), np.float32(drift))

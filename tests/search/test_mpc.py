@@ -66,10 +66,12 @@ def test_a_bet_that_wins_in_some_scenarios_is_not_taken():
     assert np.mean(play(bet=2)[1] ** 2) < 0.1
 
 
+@pytest.mark.thorough
 def test_a_prize_past_the_short_plan_is_won_with_the_least_effort():
     assert play(prize=1)[2].sum() == pytest.approx(1 - 2**2 / STEPS, abs=0.01)
 
 
+@pytest.mark.thorough
 def test_a_late_cost_outweighs_what_the_short_plan_sees():
     assert play(cliff=1)[2].sum() > 30  # to stay put earns −60
 

@@ -40,7 +40,6 @@ def guided(steps_left, params):
     return search(TABLES, steps_left, lanes=24, params=params, lookahead=4, **options)
 
 
-@pytest.mark.thorough
 def test_exploration_by_depth():
     levels = [6.0, 0.0, 1.5]
     decisions = search(TABLES, exploration=levels)

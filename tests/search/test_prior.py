@@ -63,6 +63,7 @@ def test_a_good_prior_finds_the_best_of_400_in_32_iterations(agent):
 
 @pytest.mark.parametrize("agent", AGENTS)
 @pytest.mark.parametrize("logit", [-20, -np.inf])
+@pytest.mark.thorough
 def test_more_iterations_overcome_a_wrong_prior(agent, logit):
     logits = np.zeros(ARMS)
     logits[:3], logits[BEST] = 10, logit
@@ -71,6 +72,7 @@ def test_more_iterations_overcome_a_wrong_prior(agent, logit):
 
 
 @pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.thorough
 def test_the_mask_overrules_the_prior_and_a_nan_is_reported(agent):
     legal = np.arange(ARMS) % 2 == 0
     decisions = wide(agent)(50, np.where(legal, -1000, np.nan), legal)
@@ -190,6 +192,7 @@ def test_noise_that_all_actions_share_does_not_reach_the_weights():
     assert np.all(weights[:, 5] > 0.99)
 
 
+@pytest.mark.thorough
 def test_evaluate_and_explain_take_a_prior():
     options = {"agent": "mcts", "prior": toward_the_key, "params": 5.0, "iterations": 1}
     assert jaxupo.evaluate(lock(), episodes=2, **options).mean_return == 1

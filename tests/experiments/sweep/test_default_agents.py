@@ -2,6 +2,7 @@
 
 import csv
 
+import pytest
 from click.testing import CliRunner
 
 from jaxupo.cli import cli
@@ -22,6 +23,7 @@ agent = "random"
 """
 
 
+@pytest.mark.thorough
 def test_a_space_is_swept_with_mpc_resumed_and_reported(tmp_path):
     def command(*arguments):
         result = CliRunner().invoke(cli, list(map(str, arguments)))
