@@ -52,6 +52,3 @@ def optimised_hlo(function, *arguments):
     """The text of a user's program. LLVM comes after it, and so need not optimise."""
     lowered = optimised_jit(function).lower(*arguments)
     return lowered.compile({"xla_backend_optimization_level": 0}).as_text()
-
-
-quick_jit = jax.jit

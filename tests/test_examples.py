@@ -5,13 +5,13 @@ import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy import stats
 
 import jaxupo
-from tests.compiling import quick_jit
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
@@ -116,7 +116,7 @@ def test_the_mjx_cartpole_swings_up_and_stays_there(tmp_path, monkeypatch):
     script, picture = load("examples/mjx_cartpole.py"), tmp_path / "swing.png"
 
     def quickly_compiled(*arguments):
-        return quick_jit(lambda: script.play(*arguments))()
+        return jax.jit(lambda: script.play(*arguments))()
 
     monkeypatch.setitem(script.play.__globals__, "play", quickly_compiled)
     result = CliRunner().invoke(script.main, [str(picture)])

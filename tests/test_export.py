@@ -12,7 +12,6 @@ from jax import export
 import jaxupo
 from jaxupo.adapters.jumanji import JumanjiState
 from jaxupo.agents import AGENTS
-from tests.compiling import quick_jit
 
 KEY = jax.random.key(0)
 SAVED = Path(__file__).parent / "saved_by_0_3"
@@ -62,7 +61,7 @@ def test_a_batch_exported_for_two_platforms_decides_alike_in_a_fresh_process(tmp
     assert process.returncode == 0, process.stderr
     found, expected = (
         pickle.loads((tmp_path / "decisions").read_bytes()),
-        quick_jit(plan)(keys, states),
+        jax.jit(plan)(keys, states),
     )
     assert found.visits.sum() == 60
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-4), found, expected)
@@ -137,7 +136,7 @@ def test_a_planner_pickles_with_its_settings(agent):
 
 def test_a_pickled_planner_decides_alike_also_after_use():
     plan = jaxupo.planner(DOMAIN, 30, confidence=[0.5, 0.9], leaf_value=value)
-    expected = quick_jit(plan)(KEY, reset(KEY))
-    found = quick_jit(pickle.loads(pickle.dumps(plan)))(KEY, reset(KEY))
+    expected = jax.jit(plan)(KEY, reset(KEY))
+    found = jax.jit(pickle.loads(pickle.dumps(plan)))(KEY, reset(KEY))
     assert found.visits.sum() == 30
     jax.tree.map(np.testing.assert_array_equal, found, expected)

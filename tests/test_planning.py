@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxupo
-from tests.compiling import quick_jit
 from tests.plain import assert_mean
 
 pytestmark = pytest.mark.usefixtures("strict_ranks")
@@ -63,7 +62,7 @@ def decide(key, slip, prize, discount, steps_left, exploration, confidence, unif
 
 @functools.cache
 def decide_alone():
-    return quick_jit(decide)
+    return jax.jit(decide)
 
 
 def test_nested_vmap_over_keys_parameters_and_options_equals_a_loop():
@@ -77,7 +76,7 @@ def test_nested_vmap_over_keys_parameters_and_options_equals_a_loop():
     prizes = np.float32([[1, -2, 3], [4, 5, -6]])
     inner = jax.vmap(decide, (0, None, 0, 0, 0, 0, None, None))
     outer = jax.vmap(inner, (0, 0, 0, None, None, None, 0, 0))
-    batch = quick_jit(outer)(keys, slips, prizes, discounts, steps, constants, confidences, roots)
+    batch = jax.jit(outer)(keys, slips, prizes, discounts, steps, constants, confidences, roots)
     for i, j in np.ndindex(2, 3):
         problem = slips[i], prizes[i, j], discounts[j], steps[j]
         alone = decide_alone()(keys[i, j], *problem, constants[j], confidences[i], roots[i])
@@ -126,7 +125,7 @@ def test_it_plays_episodes_inside_scan():
         inputs = jax.random.split(key, 3), jnp.arange(3, 0, -1)
         return jax.lax.scan(act, domain.reset(key), inputs)[1]
 
-    assert quick_jit(jax.vmap(play))(jax.random.split(KEY, 2)).tolist() == [[1, 2, 3]] * 2
+    assert jax.jit(jax.vmap(play))(jax.random.split(KEY, 2)).tolist() == [[1, 2, 3]] * 2
 
 
 def test_to_grad_it_is_a_constant():
@@ -138,7 +137,7 @@ def test_to_grad_it_is_a_constant():
         plan = jaxupo.planner(domain, 2, leaf_value=lambda state, left, w: w * x, **options)
         return x * plan(KEY, x, params=x).q_values[0]
 
-    assert quick_jit(jax.value_and_grad(loss))(3.0) == (54.0, 18.0)
+    assert jax.jit(jax.value_and_grad(loss))(3.0) == (54.0, 18.0)
 
 
 def test_64_bit_mode_keeps_the_precision_of_the_rewards():
@@ -150,7 +149,7 @@ def test_64_bit_mode_keeps_the_precision_of_the_rewards():
             one_shot(None), step=step, horizon=2, legal_actions=lambda state: jnp.ones(2, bool)
         )
         plan = jaxupo.planner(domain, 60, depth=1, trees=2)
-        decision = jax.device_get(quick_jit(plan)(KEY, np.int64(0), np.int64(1)))
+        decision = jax.device_get(jax.jit(plan)(KEY, np.int64(0), np.int64(1)))
     assert (decision.action, decision.action.dtype) == (1, np.int32)
     np.testing.assert_allclose(decision.q_values - 1, [0, 1e-12], atol=1e-15)
     assert decision.groups.tolist() == [[True, False], [False, True]]
@@ -173,7 +172,7 @@ def assert_moments(reward, means, variances):
         root="uniform",
         return_tree=True,
     )
-    actions, values = jax.device_get(quick_jit(plan)(KEY, START).statistics.samples)
+    actions, values = jax.device_get(jax.jit(plan)(KEY, START).statistics.samples)
     for action, (mean, variance) in enumerate(zip(means, variances, strict=True)):
         assert_mean(values[actions == action, -1], mean)
         assert_mean((values[actions == action, -1] - mean) ** 2, variance)
@@ -208,14 +207,14 @@ def test_state_identity_decides_which_successors_share_a_node():
         one_shot(None, 1), step=step, horizon=9, state_identity=lambda state: state["time"]
     )
     plan = jaxupo.planner(domain, 4, agent="mcts", return_tree=True)
-    assert quick_jit(plan)(KEY, state).tree.parent.tolist() == [-1, 0, 1, 2, 3]
+    assert jax.jit(plan)(KEY, state).tree.parent.tolist() == [-1, 0, 1, 2, 3]
 
 
 def test_the_domains_lookahead_bounds_the_search():
     domain = dataclasses.replace(
         one_shot(None), step=lambda key, state, action: (state, 1, False), horizon=50, lookahead=7
     )
-    decision = quick_jit(jaxupo.planner(domain, 1, agent="random-abs"))(KEY, START)
+    decision = jax.jit(jaxupo.planner(domain, 1, agent="random-abs"))(KEY, START)
     assert sorted(decision.q_values.tolist()) == [0, 7]
     assert decision.visits[decision.action] == 1
 
@@ -230,7 +229,7 @@ def test_rewards_are_recorded_plain_and_summed_with_the_discount(depth):
         reset=lambda key: START,
         step=lambda key, time, action: (time + 1, time + 1, False),
     )
-    decision = quick_jit(jaxupo.planner(domain, 5, depth=depth, return_tree=True))(KEY, START)
+    decision = jax.jit(jaxupo.planner(domain, 5, depth=depth, return_tree=True))(KEY, START)
     whole = sum(0.5**time * (time + 1) for time in range(7))
     assert decision.statistics.samples.values.tolist() == [[*range(1, depth + 1), whole]] * 5
 
@@ -238,7 +237,7 @@ def test_rewards_are_recorded_plain_and_summed_with_the_discount(depth):
 def test_the_return_keeps_its_level_when_the_lookahead_is_shorter_than_the_depth():
     domain = one_shot(lambda key, action: action)
 
-    @quick_jit
+    @jax.jit
     def are_grouped(levels):
         return jaxupo.planner(domain, 6, depth=3, confidence=levels)(KEY, START).groups[0, 1]
 
@@ -249,5 +248,5 @@ def test_the_return_keeps_its_level_when_the_lookahead_is_shorter_than_the_depth
 def test_the_random_agent_is_uniform_over_legal_actions():
     domain = dataclasses.replace(one_shot(None, 4), legal_actions=lambda s: jnp.arange(4) != 2)
     plan = jax.vmap(jaxupo.planner(domain, agent="random"), (0, None))
-    actions = np.array(quick_jit(plan)(jax.random.split(KEY, 6000), START).action)
+    actions = np.array(jax.jit(plan)(jax.random.split(KEY, 6000), START).action)
     assert_mean(actions[:, None] == np.arange(4), [1 / 3, 1 / 3, 0, 1 / 3])

@@ -7,7 +7,7 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.adapters.gymnax import from_gymnax
-from tests.compiling import optimised, quick_jit
+from tests.compiling import optimised
 
 gymnax = pytest.importorskip("gymnax")
 
@@ -40,7 +40,7 @@ def test_a_box_of_actions_is_the_environments_own(name):
         state = domain.reset(KEY)
         return domain.step(KEY, state, action)[:2], env.step_env(KEY, state, action, params)[1:3]
 
-    ours, theirs = quick_jit(both)(np.float32(0.3 * box.high))
+    ours, theirs = jax.jit(both)(np.float32(0.3 * box.high))
     chex.assert_trees_all_close(ours, theirs, rtol=1e-5)
 
 

@@ -9,7 +9,6 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.adapters.jumanji import from_jumanji
-from tests.compiling import quick_jit
 
 jumanji = pytest.importorskip("jumanji")
 
@@ -119,8 +118,8 @@ def test_actions_too_many_to_list_keep_to_the_mask(name):
     env = jumanji.make(name)
     domain = from_jumanji(env)
     assert domain.action_space.nvec.tolist() == env.action_spec.num_values.tolist()
-    plan, step = quick_jit(jaxupo.planner(domain, agent="random")), quick_jit(env.step)
-    state, timestep = quick_jit(env.reset)(jax.random.PRNGKey(0))
+    plan, step = jax.jit(jaxupo.planner(domain, agent="random")), jax.jit(env.step)
+    state, timestep = jax.jit(env.reset)(jax.random.PRNGKey(0))
     for seed in range(4):
         decision = plan(jax.random.key(seed), domain.make_state(state, timestep))
         mask, action = np.asarray(timestep.observation.action_mask), np.asarray(decision.action)

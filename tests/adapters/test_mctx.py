@@ -6,7 +6,6 @@ import pytest
 import jaxupo
 from jaxupo import JaxupoError
 from jaxupo.adapters.mctx import from_mctx
-from tests.compiling import quick_jit
 
 mctx = pytest.importorskip("mctx")
 
@@ -120,6 +119,6 @@ def test_max_depth_is_the_lookahead():
         theirs = mctx.gumbel_muzero_policy(PARAMS, KEY, roots, knowing, 8, max_depth=1)
     root = jax.tree.map(lambda leaf: leaf[0], roots)
     domain = from_mctx(knowing, PARAMS, root, horizon=5, guided=True)
-    ours = quick_jit(jaxupo.planner(domain, 8, agent="paired", lookahead=1))(KEY, root)
+    ours = jax.jit(jaxupo.planner(domain, 8, agent="paired", lookahead=1))(KEY, root)
     np.testing.assert_allclose(ours.q_values, theirs.search_tree.summary().qvalues[0])
     assert ours.q_values.tolist() == [1, 2.5]

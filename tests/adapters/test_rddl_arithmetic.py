@@ -19,7 +19,6 @@ from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.problem.hashing import Stream
 from tests.adapters.small_rddl import GO, load, load_both
 from tests.compiler.in_lanes import in_lanes
-from tests.compiling import quick_jit
 
 KEY = jax.random.key(0)
 EXPRESSIONS, STATES = 30, 16
@@ -136,12 +135,12 @@ def compared(folder, seed):
     def step(state):
         return domain.step(cheap_key(Stream(np.uint32(1), np.uint32(2))), state, 0)[0]
 
-    single = quick_jit(step)
+    single = jax.jit(step)
     each = [single({name: x[at] for name, x in states.items()}) for at in range(STATES)]
     forms = {
         "jit": jax.tree.map(lambda *parts: np.stack(parts), *each),
-        "lanes": quick_jit(in_lanes(step, unrolls=False))(states),
-        "scalars": quick_jit(in_lanes(step, unrolls=True))(states),
+        "lanes": jax.jit(in_lanes(step, unrolls=False))(states),
+        "scalars": jax.jit(in_lanes(step, unrolls=True))(states),
     }
     for form, results in forms.items():
         for at, text in enumerate(texts):
@@ -174,7 +173,7 @@ def test_the_step_the_mask_and_the_search_agree(tmp_path):
     state, all_right = domain.reset(KEY), 2 ** len(RIGHT) - 1
     assert domain.step(KEY, state, 0)[1] == all_right
     assert domain.legal_actions(state).tolist() == [True, False]
-    plan = quick_jit(jaxupo.planner(domain, iterations=4, lookahead=1))
+    plan = jax.jit(jaxupo.planner(domain, iterations=4, lookahead=1))
     decision = plan(KEY, state)
     assert decision.q_values[0] == all_right and decision.visits[1] == 0
     assert fits_one_kernel(jax.make_jaxpr(lambda: domain.step(KEY, state, 0))().jaxpr)

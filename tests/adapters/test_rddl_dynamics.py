@@ -9,7 +9,6 @@ from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.problem.calls import checked_legal_actions
 from jaxupo.problem.hashing import Stream
 from jaxupo.simulation.tracing import trace_model
-from tests.compiling import quick_jit
 
 pytest.importorskip("pyRDDLGym")
 
@@ -101,7 +100,7 @@ def test_the_searchs_scalar_model_is_the_domain(name):
         masks = model.legal and (model.legal(packed), packing.as_words([legal]))
         return theirs[0], ((ours[:2], (packing.pack(theirs[0]), theirs[1])), masks)
 
-    play = quick_jit(lambda keys: jax.lax.scan(one_step, domain.reset(KEY), keys)[1])
+    play = jax.jit(lambda keys: jax.lax.scan(one_step, domain.reset(KEY), keys)[1])
     for pair in filter(None, play(jax.random.split(KEY, 40))):
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), *pair)
 

@@ -11,7 +11,6 @@ from jaxupo import JaxupoError
 from jaxupo.actions import vectors
 from jaxupo.rddl.actions import listed
 from jaxupo.rddl.parsing import sources
-from tests.compiling import quick_jit
 
 pyRDDLGym = pytest.importorskip("pyRDDLGym")
 
@@ -38,7 +37,7 @@ def problem(fluents, rules):
 
 
 def completer(domain):
-    return quick_jit(jax.vmap(domain.is_legal.complete, (None, 0)))
+    return jax.jit(jax.vmap(domain.is_legal.complete, (None, 0)))
 
 
 def names_of(domain, batch):
@@ -82,7 +81,7 @@ def test_legal_actions_stay_and_all_others_become_legal(tmp_path, case):
     every = {name: np.array(x, space[name].dtype) for name, x in zip(rows, columns, strict=True)}
     names, x = names_of(domain, every), jax.vmap(lambda a: vectors.to_vector(space, a))(every)
     x = x * np.random.default_rng(0).uniform(0.1, 2, x.shape).astype(np.float32)
-    test = quick_jit(jax.vmap(domain.is_legal, (None, 0)))
+    test = jax.jit(jax.vmap(domain.is_legal, (None, 0)))
     for ok, stock in ([True, False, True], 2), ([False, False, True], 3):
         reference.set_state({"ok": ok, "stock": stock})
         state, allowed = domain.make_state(ok=ok, stock=stock), list(map(reference.allows, names))
@@ -126,7 +125,7 @@ def test_the_highest_priorities_that_fit_are_taken(tmp_path):
 def test_play_is_legal_where_doing_nothing_is_not(name):
     domain = jaxupo.make(f"rddl:{name}_ippc2018", instance=2, actions="factored")
     reference = Reference(sources.find(f"{name}_ippc2018", 2))
-    complete, random = quick_jit(domain.is_legal.complete), np.random.default_rng(0)
+    complete, random = jax.jit(domain.is_legal.complete), np.random.default_rng(0)
     for step in range(8):
         x = random.uniform(-1, step % 2, vectors.size(domain.action_space)).astype(np.float32)
         action, is_legal = complete(domain.make_state(**reference.state()), x)

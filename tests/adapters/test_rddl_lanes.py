@@ -16,7 +16,6 @@ from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.problem.hashing import Stream
 from jaxupo.simulation import layout
 from jaxupo.simulation.tracing import trace_model
-from tests.compiling import quick_jit
 
 pytest.importorskip("pyRDDLGym")
 
@@ -47,7 +46,7 @@ def test_a_step_and_its_mask_are_the_domains(monkeypatch, unrolls):
         return over_lanes(in_lanes, (stream, root, action), model), expected
 
     actions = RANDOM.integers(domain.num_actions, size=MANY_LANES)
-    found, expected = quick_jit(jax.vmap(both))(streams, states, actions)
+    found, expected = jax.jit(jax.vmap(both))(streams, states, actions)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, expected)
 
 
@@ -102,7 +101,7 @@ def test_a_wrapper_may_write_any_number_into_an_enum(tmp_path, written, dtype):
             state, reward, _ = model.step(stream, state, np.int32(1))
         return reward
 
-    assert quick_jit(third_reward)(bare.make_state()) == (written or 2)
+    assert jax.jit(third_reward)(bare.make_state()) == (written or 2)
 
 
 def test_the_mask_is_the_constraints_of_every_kind(tmp_path):
@@ -126,4 +125,4 @@ def test_the_mask_is_the_constraints_of_every_kind(tmp_path):
 
     expected = [[holds(x[:3] > 0, x[3], name) for name in domain.action_names] for x in cases]
     assert domain.num_actions == 24
-    np.testing.assert_array_equal(quick_jit(jax.vmap(domain.legal_actions))(states), expected)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(domain.legal_actions))(states), expected)

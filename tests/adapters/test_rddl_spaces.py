@@ -13,7 +13,6 @@ from jaxupo.compiler.rewriting import keys
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.hashing import Stream
 from jaxupo.rddl import environment
-from tests.compiling import quick_jit
 
 pytest.importorskip("pyRDDLGym")
 
@@ -51,7 +50,7 @@ def both(folder, rule, **more):
 
 
 def check_repairs(domain, reference, states, xs):
-    repair = quick_jit(jax.vmap(functools.partial(rddl_survey.legal_action, domain)))
+    repair = jax.jit(jax.vmap(functools.partial(rddl_survey.legal_action, domain)))
     actions, flags = jax.device_get(repair(states, np.float32(xs)))
     for at in np.flatnonzero(flags):
         reference.set_state({name: values[at] for name, values in states.items()})
@@ -66,7 +65,7 @@ def random_states(rng, count):
 @pytest.mark.parametrize(("rule", "name", "ends", "is_settled"), RULES)
 def test_bounds_are_tight_and_the_simulator_accepts_them(tmp_path, rule, name, ends, is_settled):
     (domain, reference), rng = both(tmp_path, rule), np.random.default_rng(0)
-    low, high = quick_jit(domain.action_space[name].limits)(domain.make_state())
+    low, high = jax.jit(domain.action_space[name].limits)(domain.make_state())
     assert (np.ravel(low)[0], np.ravel(high)[0]) == pytest.approx(ends, abs=1e-5)
     assert (domain.is_legal is None) == is_settled
     _, flags = check_repairs(domain, reference, random_states(rng, 99), rng.normal(0, 3, (99, 5)))
@@ -118,7 +117,7 @@ def test_an_environment_takes_the_assignments(tmp_path, counts_all, sent):
     env.reset()
     domain, actions = environment.current_domain(env)
     state, x = domain.make_state(), np.float32([-0.5, 0.9, -4, -0.2, 5])  # @lo, @hi, and u
-    action, _ = quick_jit(functools.partial(rddl_survey.legal_action, domain))(state, x)
+    action, _ = jax.jit(functools.partial(rddl_survey.legal_action, domain))(state, x)
     assert domain.action_name(action).startswith("u(a)=-4")
     assert len(actions.assignments(action)) == sent
     ours = domain.step(jax.random.key(0), state, action)[0]["s"]
@@ -134,7 +133,7 @@ def test_a_step_with_its_repair_unrolls_and_its_noise_ignores_the_action(tmp_pat
         return domain.step(keys.cheap_key(stream), state, action)[0]["tank"] - action["u"]
 
     inputs = Stream(np.uint32(1), np.uint32(2)), domain.make_state()
-    scalar = quick_jit(unrolled(noise, *inputs, np.zeros(5, np.float32)))
+    scalar = jax.jit(unrolled(noise, *inputs, np.zeros(5, np.float32)))
     idle, busy = (scalar(*inputs, np.full(5, x, np.float32)) for x in (0, 1))
     np.testing.assert_allclose(idle, busy, atol=1e-6)
 
@@ -156,5 +155,5 @@ def test_a_fixed_sequence_gives_the_simulators_return(problem):
     (theirs,) = rddl_survey.reference_returns(
         domain, sequence, rddl_survey.Reference.of(problem), 1
     )
-    play = quick_jit(functools.partial(rddl_survey.sequence_return, domain, sequence))
+    play = jax.jit(functools.partial(rddl_survey.sequence_return, domain, sequence))
     assert theirs != 0 and play(jax.random.key(0)) == pytest.approx(theirs, rel=1e-4)

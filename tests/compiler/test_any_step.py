@@ -7,7 +7,7 @@ import pytest
 from jax.experimental import checkify
 
 import jaxupo
-from tests.compiling import QUICKLY, quick_jit
+from tests.compiling import QUICKLY
 
 KEY = jax.random.key(0)
 
@@ -25,7 +25,7 @@ def test_noise_and_jax_random_on_one_key_are_independent():
         return state, ((first < 0.5) & (second < 0.5))[action], False
 
     plan = jaxupo.planner(domain_of(step, horizon=1), 9000, agent="mcts", root="uniform")
-    np.testing.assert_allclose(quick_jit(plan)(KEY, 1.0).q_values, 0.25, atol=0.03)
+    np.testing.assert_allclose(jax.jit(plan)(KEY, 1.0).q_values, 0.25, atol=0.03)
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float8_e4m3fn, jnp.int8])
@@ -36,7 +36,7 @@ def test_small_products_of_any_type_under_strict_promotion(dtype):
 
     with jax.numpy_dtype_promotion("strict"):
         plan = jaxupo.planner(domain_of(step, horizon=1), 3, agent="mcts")
-        assert quick_jit(plan)(KEY, jnp.ones(3, dtype)).q_values.tolist() == [6, 6, 6]
+        assert jax.jit(plan)(KEY, jnp.ones(3, dtype)).q_values.tolist() == [6, 6, 6]
 
 
 @pytest.mark.parametrize("agent", ["mcts", "random"])
@@ -63,7 +63,7 @@ def careful(key, state, action):
 def test_checkify_sees_the_steps_that_can_be_reached(errors, message):
     domain = domain_of(careful, horizon=3, legal_actions=lambda _: jnp.array([True, False, True]))
     plan = jax.vmap(jaxupo.planner(domain, 30), (None, None, 0))
-    checked = quick_jit(checkify.checkify(plan, errors))
+    checked = jax.jit(checkify.checkify(plan, errors))
     assert message in checked(KEY, 1.0, np.int32([1, 3]))[0].get()
     error, decisions = checked(KEY, 1.0, np.int32([1, 2]))
     assert error.get() is None

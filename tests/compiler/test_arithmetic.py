@@ -9,7 +9,6 @@ from jax import lax
 import jaxupo
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from tests.compiler.in_lanes import in_lanes
-from tests.compiling import quick_jit
 
 SIZE, CASES, PROGRAMS = 4, 32, 40
 FLOATS = np.float32(
@@ -86,7 +85,7 @@ def assert_same(ours, theirs, label):
 
 
 def one_by_one(function, states):
-    single = quick_jit(function)
+    single = jax.jit(function)
     results = [single(jax.tree.map(lambda x, at=at: x[at], states)) for at in range(CASES)]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
@@ -103,7 +102,7 @@ def compared(seeds):
     suited = [seed for seed in seeds if unrolled(programs([seed]), first)]
     assert len(suited) > 0.8 * len(seeds)
     for unrolls, chosen in ((False, seeds), (True, suited)):
-        for seed, ours in quick_jit(in_lanes(programs(chosen), unrolls))(states).items():
+        for seed, ours in jax.jit(in_lanes(programs(chosen), unrolls))(states).items():
             yield np.asarray(ours), expected[seed], f"program {seed}, {unrolls=}"
 
 
@@ -139,7 +138,7 @@ def test_what_xla_computes_in_its_own_way():
 
     expected = one_by_one(programs, states)
     for unrolls in (False, True):
-        for name, ours in quick_jit(in_lanes(programs, unrolls))(states).items():
+        for name, ours in jax.jit(in_lanes(programs, unrolls))(states).items():
             assert_same(np.asarray(ours), expected[name], f"{name}, {unrolls=}")
 
 
@@ -151,7 +150,7 @@ def test_narrow_floats_stay_arrays_and_round_as_under_jit(dtype):
         return x @ x[::-1].clip(0, 3), x.sum(), x.cumsum(), x[:2].at[PLACES // 4].add(x[2:6])
 
     assert unrolled(programs, states[0]) is None
-    ours = quick_jit(in_lanes(programs, unrolls=False))(states)
+    ours = jax.jit(in_lanes(programs, unrolls=False))(states)
     jax.tree.map(np.testing.assert_array_equal, ours, one_by_one(programs, states))
 
 
@@ -180,5 +179,5 @@ def test_the_search_finds_the_reward_of_the_step(reward, state, right):
         reset=lambda key: state,
         step=lambda key, state, action: (state, reward(state).astype(jnp.float32), False),
     )
-    decision = quick_jit(jaxupo.planner(domain, iterations=4))(jax.random.key(0), state)
+    decision = jax.jit(jaxupo.planner(domain, iterations=4))(jax.random.key(0), state)
     assert decision.q_values[0] == right

@@ -10,7 +10,6 @@ from jax import lax
 
 from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.lanes.kernels import fits_one_kernel
-from tests.compiling import quick_jit
 
 pytestmark = pytest.mark.usefixtures("strict_ranks")
 
@@ -61,6 +60,6 @@ def test_it_gives_what_jax_gives(name):
     function = (REWRITTEN | LEFT_ALONE)[name]
     ours = jax.vmap(hoist(function, GRID, FIRST[0], SECOND[0]), (None, 0, 0))
     assert fits_one_kernel(jax.make_jaxpr(ours)(GRID, FIRST, SECOND).jaxpr) == (name in REWRITTEN)
-    one = quick_jit(function)
+    one = jax.jit(function)
     expected = np.stack([one(GRID, i, j) for i, j in zip(FIRST, SECOND, strict=True)])
-    np.testing.assert_array_equal(quick_jit(ours)(GRID, FIRST, SECOND), expected, strict=True)
+    np.testing.assert_array_equal(jax.jit(ours)(GRID, FIRST, SECOND), expected, strict=True)

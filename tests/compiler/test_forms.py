@@ -11,7 +11,7 @@ from jax import lax
 import jaxupo
 from jaxupo.agents import AGENTS
 from jaxupo.compiler.lanes import forms, lanewise
-from tests.compiling import optimised, quick_jit
+from tests.compiling import optimised
 from tests.contract.programs import WITH_A_TREE
 from tests.experiments.sweep import support
 from tests.plain.tables import as_domain, random_tables
@@ -40,7 +40,7 @@ def corridor(actions, horizon, legal):
 
 def decisions(domain, steps_left, iterations=40, **options):
     plan = jaxupo.planner(domain, iterations, **options)
-    return quick_jit(jax.vmap(lambda key, left: plan(key, jnp.int32(0), left)))(KEYS, steps_left)
+    return jax.jit(jax.vmap(lambda key, left: plan(key, jnp.int32(0), left)))(KEYS, steps_left)
 
 
 def assert_same(first, second):

@@ -9,7 +9,6 @@ import pytest
 from jax import lax
 
 import jaxupo
-from tests.compiling import quick_jit
 
 LANES = 16
 KEYS = np.random.default_rng(0).integers(2**32, size=(LANES, 2), dtype=np.uint32)
@@ -68,7 +67,7 @@ def test_one_kernel_gives_what_many_give():
     one = batch(paying(PLAIN.values()), agent="mcts")
     many = batch(paying([*PLAIN.values(), lambda *_: lax.optimization_barrier(0)]), agent="mcts")
     assert search_is_one_kernel(one) and not search_is_one_kernel(many)
-    np.testing.assert_allclose(quick_jit(one)(KEYS), quick_jit(many)(KEYS), rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(one)(KEYS), jax.jit(many)(KEYS), rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", OTHER)
@@ -85,7 +84,7 @@ def test_a_state_may_hold_no_array():
     domain = jaxupo.Domain(
         num_actions=3, horizon=1, reset=lambda key: (), step=lambda key, s, a: (s, 2.0 * a, False)
     )
-    assert quick_jit(batch(domain, agent="mcts"))(KEYS).tolist() == [[0, 2, 4]] * LANES
+    assert jax.jit(batch(domain, agent="mcts"))(KEYS).tolist() == [[0, 2, 4]] * LANES
 
 
 SHARDED = """

@@ -7,7 +7,6 @@ import pytest
 from jax import lax
 
 from jaxupo.compiler.lanes import lanes_last
-from tests.compiling import quick_jit
 
 LANES = 5
 RANDOM = np.random.default_rng(0)
@@ -73,8 +72,8 @@ def test_it_gives_what_vmap_gives(shares_grid):
 
     jaxpr, consts = traced(everything)
     grids, axis = (GRIDS[0], None) if shares_grid else (np.moveaxis(GRIDS, 0, -1), -1)
-    expected = quick_jit(jax.vmap(everything, (axis, 0), -1))(grids, ACTIONS)
-    for found, wanted in zip(quick_jit(in_lanes)(grids, ACTIONS), expected, strict=True):
+    expected = jax.jit(jax.vmap(everything, (axis, 0), -1))(grids, ACTIONS)
+    for found, wanted in zip(jax.jit(in_lanes)(grids, ACTIONS), expected, strict=True):
         np.testing.assert_array_equal(found, wanted, strict=True)
 
 

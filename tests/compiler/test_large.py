@@ -13,7 +13,6 @@ from jaxupo.compiler.lanes import forms, large
 from jaxupo.compiler.lanes.batching import visible_lanes
 from jaxupo.simulation.fingerprint import fingerprint
 from jaxupo.simulation.tracing import trace_model
-from tests.compiling import quick_jit
 from tests.plain.tables import as_domain, random_tables
 
 SMALL = dataclasses.replace(as_domain(random_tables(1)), discount=0.5)
@@ -91,7 +90,7 @@ def guides(names, number):
 
 def decisions(domain, lanes, **options):
     function, *arguments = searches(domain, lanes, **options)
-    return quick_jit(function)(*arguments)
+    return jax.jit(function)(*arguments)
 
 
 def assert_same(expected, found):
@@ -163,5 +162,5 @@ def test_a_decision_is_constant_in_the_parameters_of_a_prior():
 def test_every_pair_of_entries_of_a_long_array_has_its_own_fingerprint(dtype):
     first, second = np.triu_indices(67)
     states = (np.eye(67, dtype=bool)[first] | np.eye(67, dtype=bool)[second]).astype(dtype)
-    for half in quick_jit(jax.vmap(lambda state: fingerprint(jnp.int32(0), state)))(states):
+    for half in jax.jit(jax.vmap(lambda state: fingerprint(jnp.int32(0), state)))(states):
         assert len(np.unique(half)) == len(states)

@@ -13,7 +13,6 @@ from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.compiler.lanes.hoisting import hoist
 from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.problem.hashing import Stream
-from tests.compiling import quick_jit
 
 WIDTH = 12
 UNARY = """abs acos asin atan cbrt ceil cos cosh erf erf_inv exp exp2 expm1 floor is_finite log
@@ -132,7 +131,7 @@ def in_a_kernel(function):
 def test_it_compiles_and_gives_what_vmap_gives(name, lanes):
     function = flat(CASES[name])
     x = (np.random.default_rng(0).integers(1, 60, (lanes, WIDTH)) / 64).astype(np.float32)
-    both = quick_jit(
+    both = jax.jit(
         lambda x: (
             in_a_kernel(function)(x),
             jax.vmap(lambda x: function(x) + function(x + 1 / 64))(x),

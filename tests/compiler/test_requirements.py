@@ -4,7 +4,6 @@ import pytest
 
 from jaxupo.compiler.rewriting import packing
 from jaxupo.compiler.rewriting.requirements import Requirements
-from tests.compiling import quick_jit
 
 
 @pytest.mark.parametrize(("conditions", "items"), [(0, 5), (3, 32), (19, 170), (40, 4096)])
@@ -12,6 +11,6 @@ def test_an_item_is_kept_if_all_that_it_needs_holds(conditions, items):
     random = np.random.default_rng(0)
     needing, holds = random.random((conditions, items)) < 0.1, random.random((9, conditions)) < 0.7
     expected = ~(needing & ~holds[:, :, None]).any(axis=1)
-    found = quick_jit(jax.vmap(Requirements(needing).met))(holds)
+    found = jax.jit(jax.vmap(Requirements(needing).met))(holds)
     np.testing.assert_array_equal(found, packing.fixed_words(expected))
     np.testing.assert_array_equal(packing.flags_of_words(found[0], items), expected[0])

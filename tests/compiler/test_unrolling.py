@@ -12,7 +12,6 @@ from jaxupo.compiler.rewriting.keys import cheap_key
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.hashing import Stream
 from jaxupo.simulation.tracing import trace_model
-from tests.compiling import quick_jit
 
 SIZE, CASES = 6, 64
 
@@ -106,7 +105,7 @@ def test_a_random_program_gives_the_same_values_and_draws(seed):
         packed = packing.pack(state)
         return unrolled(step, stream, packed)(stream, packed), step(stream, packed), state
 
-    ours, theirs, given = quick_jit(jax.vmap(both))(streams, states)
+    ours, theirs, given = jax.jit(jax.vmap(both))(streams, states)
     for own, other in zip(
         *map(jax.tree.leaves, ((ours, ours[0][:4]), (theirs, given))), strict=True
     ):
@@ -121,7 +120,7 @@ def test_a_mask_of_shared_conditions_packs_every_flag(size):
     def mask(flags):
         return packing.as_words([(jnp.append(flags[:4], ~flags[4]) | ~needs).all(axis=1)])
 
-    words = np.asarray(quick_jit(jax.vmap(unrolled(mask, flags[0])))(flags))
+    words = np.asarray(jax.jit(jax.vmap(unrolled(mask, flags[0])))(flags))
     expected = ((flags ^ (np.arange(5) == 4))[:, None] | ~needs).all(axis=2)
     found = np.unpackbits(words.view(np.uint8), axis=1, bitorder="little")
     np.testing.assert_array_equal(found, np.pad(expected, [(0, 0), (0, -size % 32)]))
@@ -173,9 +172,7 @@ def test_a_packed_search_is_the_search_on_the_arrays():
         "return_tree": True,
     }
     one, other = (
-        quick_jit(jaxupo.planner(domain, 60, **options))(
-            jax.random.key(0), np.arange(40) > 0, 5, 2.0
-        )
+        jax.jit(jaxupo.planner(domain, 60, **options))(jax.random.key(0), np.arange(40) > 0, 5, 2.0)
         for domain in (plain, packed)
     )
     jax.tree.map(np.testing.assert_allclose, one.tree, other.tree)

@@ -15,7 +15,7 @@ import pytest
 import jaxupo
 from jaxupo.agents import AGENTS, make_settings
 from jaxupo.planning import search_shape
-from tests.compiling import optimised_jit, quick_jit
+from tests.compiling import optimised_jit
 from tests.contract.problems import ACTIONS, END, LONGEST, STATES
 
 SEARCHING = [name for name, agent in AGENTS.items() if agent.search is not None]
@@ -180,7 +180,7 @@ class Planner:
             plan = jaxupo.planner(domain, agent=agent, **static, **guides, **traced)
             return plan(key, state, steps_left, params, memory)
 
-        self._single = quick_jit(one)
+        self._single = jax.jit(one)
         jit = optimised_jit if program.is_optimised else jax.jit
         self.vmapped = self._batch = jit(jax.vmap(one, (0, 0, 0, 0, None, None, None)))
         if self.budget > 1000:  # its own batch fills the lanes, and fast machine code repays

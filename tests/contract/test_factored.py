@@ -10,7 +10,6 @@ import pytest
 
 import jaxupo
 from jaxupo.agents import AGENTS
-from tests.compiling import quick_jit
 from tests.contract.programs import SEARCHING, TWINS, as_parameters
 
 PAYS, MODE_PAYS = np.float32([1, 5, -2, 4, 3]), np.float32([1, -3, 2, 0])
@@ -48,7 +47,7 @@ def compiled(agent):
         return plan(key, (stock, jnp.int32(0)), steps_left, None, memory)
 
     shapes = jax.eval_shape(one, jax.random.key(0), np.ones(5, bool), 2, None, 1.0, 0.0, 0.0).memory
-    return quick_jit(one), jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    return jax.jit(one), jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
 def decide(agent, seed=0, stock=(1,) * 5, steps_left=2, memory=None, scale=1, shift=0, odd=0):
@@ -120,7 +119,7 @@ def test_a_factored_part_goes_with_a_box():
 
     space = {"mode": jaxupo.MultiDiscrete([4]), "u": jaxupo.Box(-1.0, 1.0)}
     domain = jaxupo.Domain(action_space=space, horizon=1, reset=lambda key: jnp.int32(0), step=step)
-    action = quick_jit(jaxupo.planner(domain, 3000))(jax.random.key(0), jnp.int32(0)).action
+    action = jax.jit(jaxupo.planner(domain, 3000))(jax.random.key(0), jnp.int32(0)).action
     assert action["mode"] == 2 and action["u"] == pytest.approx(0.3, abs=0.05)
 
 

@@ -10,7 +10,6 @@ import pytest
 
 import jaxupo
 from jaxupo.agents import AGENTS
-from tests.compiling import quick_jit
 from tests.contract.programs import SEARCHING, as_parameters
 
 SPACE = {
@@ -53,7 +52,7 @@ def compiled(agent):
         return plan(key, (stock, jnp.int32(0)), steps_left, None, memory)
 
     shapes = jax.eval_shape(one, jax.random.key(0), 2.0, 2, None, 1.0, 0.0, 0.0).memory
-    return quick_jit(one), jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    return jax.jit(one), jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
 def decide(agent, seed=0, stock=2, steps_left=2, memory=None, scale=1, shift=0, odd=0):
@@ -125,7 +124,7 @@ def test_a_leaf_value_a_discount_and_a_rollout_policy_work_together(agent, budge
         **budget or {"iterations": 2000},
     )
     key = jax.random.key(0)
-    decision = quick_jit(plan)(key, domain.reset(key))
+    decision = jax.jit(plan)(key, domain.reset(key))
     spend = float(decision.action["spend"])
     earned = 4 * spend**0.5 + 2 * (2 - spend) ** 0.5 + decision.action["gear"]
     assert decision.finite and decision.action["lamps"].any()

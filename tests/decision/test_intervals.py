@@ -10,7 +10,6 @@ from scipy import stats
 import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.decision.grouping import compared_intervals
-from tests.compiling import quick_jit
 from tests.plain import aupo
 
 pytestmark = pytest.mark.usefixtures("strict_ranks")
@@ -78,4 +77,4 @@ def kurtosis_intervals():
         statistics = jaxupo.root_statistics(actions, np.zeros((len(actions), 0)), returns, 5)
         return compared_intervals(statistics, settings)["std"]
 
-    return quick_jit(of_std)
+    return jax.jit(of_std)

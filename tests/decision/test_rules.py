@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxupo
-from tests.compiling import quick_jit
 from tests.plain import assert_mean, aupo
 
 pytestmark = pytest.mark.usefixtures("strict_ranks")
@@ -38,7 +37,7 @@ def compiled(**static):
     def decide(key, actions, values, traced):
         return jaxupo.aupo(key, statistics_of(actions, values), **static, **traced)
 
-    return quick_jit(jax.vmap(decide, (0, 0, 0, None)))
+    return jax.jit(jax.vmap(decide, (0, 0, 0, None)))
 
 
 def decide_all(cases, **options):
@@ -129,7 +128,7 @@ def test_an_eliminated_action_cannot_lead_a_group():
 
 def test_greedy_takes_the_best_visited_action_with_ties_at_random():
     statistics = jaxupo.root_statistics([0, 2, 3, 3], np.zeros((4, 0)), [-5, -1, -2, 0], 5)
-    decisions = quick_jit(jax.vmap(jaxupo.greedy, (0, None)))(KEYS, statistics)
+    decisions = jax.jit(jax.vmap(jaxupo.greedy, (0, None)))(KEYS, statistics)
     assert_mean(np.array(decisions.action)[:, None] == np.arange(5), [0, 0, 0.5, 0.5, 0])
     np.testing.assert_array_equal(decisions.groups[0], np.diag([1, 0, 1, 1, 0]))
 
@@ -153,4 +152,4 @@ def random_abs():
     def decide(key, actions, values, probability):
         return jaxupo.random_abs(key, statistics_of(actions, values), probability)
 
-    return quick_jit(jax.vmap(decide, (0, None, None, None)))
+    return jax.jit(jax.vmap(decide, (0, None, None, None)))

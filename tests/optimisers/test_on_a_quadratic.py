@@ -14,7 +14,6 @@ from jaxupo.optimisers.evolution import Evolution, elite_count
 from jaxupo.optimisers.feedback import Controller, Feedback
 from jaxupo.optimisers.interface import Room, Trajectories
 from jaxupo.problem.hashing import Stream, unit_interval
-from tests.compiling import quick_jit
 
 STEPS, BATCH = 6, 128
 DEPTHS = np.arange(STEPS, dtype=np.int32)
@@ -31,7 +30,7 @@ def optimised(first, room, play, generations):
         generation = now.ask(room, Stream(jnp.uint32(1), jnp.uint32(2)), number)
         return now.tell(room, generation.candidates, play(generation))
 
-    return quick_jit(lambda: jax.lax.fori_loop(0, generations, one_generation, first))()
+    return jax.jit(lambda: jax.lax.fori_loop(0, generations, one_generation, first))()
 
 
 def luck(generation, index=0):

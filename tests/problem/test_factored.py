@@ -11,7 +11,6 @@ import jaxupo
 from jaxupo import JaxupoError, MultiBinary, MultiDiscrete
 from jaxupo.actions import vectors
 from jaxupo.actions.kinds import codec_of
-from tests.compiling import quick_jit
 
 KEYS = jax.random.split(jax.random.key(0), 6000)
 
@@ -26,7 +25,7 @@ def domain_of(space, is_legal=None):
 
 def random_actions(domain, count):
     plan = jaxupo.planner(domain, agent="random")
-    decisions = quick_jit(jax.vmap(lambda key: plan(key, jnp.int32(0))))(KEYS[:count])
+    decisions = jax.jit(jax.vmap(lambda key: plan(key, jnp.int32(0))))(KEYS[:count])
     return jax.device_get((decisions.action, decisions.legal))
 
 
@@ -52,9 +51,7 @@ def test_an_action_comes_back_from_its_vector():
         "a": MultiDiscrete([[3, 1], [2, 4]], start=2, default=2),
         "b": MultiBinary(2, default=1),
     }
-    back = quick_jit(
-        lambda action: vectors.to_action(space, None, vectors.to_vector(space, action))
-    )
+    back = jax.jit(lambda action: vectors.to_action(space, None, vectors.to_vector(space, action)))
     for values in itertools.product(range(2, 5), [2], range(2, 4), [2, 5], range(2), range(2)):
         action = {"a": np.reshape(values[:4], (2, 2)), "b": np.array(values[4:])}
         jax.tree.map(np.testing.assert_array_equal, back(action), action)
@@ -64,7 +61,7 @@ def test_changes_are_made_in_order_while_the_action_stays_legal():
     weights = np.array([3, 1, 4, 1, 5, 2, 6, 2, 3, 1])
     domain = domain_of(MultiBinary(10), lambda state, action: (weights * action).sum() <= 9)
     x = np.random.default_rng(0).uniform(-0.5, 1, (200, 10)).astype(np.float32)
-    found, legal = quick_jit(jax.vmap(lambda x: codec_of(domain).complete(0, x)))(x)
+    found, legal = jax.jit(jax.vmap(lambda x: codec_of(domain).complete(0, x)))(x)
     for priorities, action in zip(x, np.asarray(found), strict=True):
         greedy = np.zeros(10, int)
         for at in np.argsort(-priorities):

@@ -12,7 +12,6 @@ from jaxupo.actions import vectors
 from jaxupo.actions.box import ROOT_TRIES, legal_vector
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.hashing import Stream
-from tests.compiling import quick_jit
 
 STREAM = Stream(np.uint32(1), np.uint32(2))
 MIXED = {
@@ -36,7 +35,7 @@ def repaired(space, is_legal, xs, **options):
         x, flag = legal_vector(own, 0.0, x, STREAM.fold(number), **options)
         return vectors.to_action(space, 0.0, x), flag
 
-    return jax.device_get(quick_jit(jax.vmap(repair))(np.float32(xs), np.arange(len(xs))))
+    return jax.device_get(jax.jit(jax.vmap(repair))(np.float32(xs), np.arange(len(xs))))
 
 
 @pytest.mark.filterwarnings("ignore:.*precision lowered")
@@ -104,7 +103,7 @@ def test_vectors_become_actions_and_back():
     assert high.tolist() == [0.5, 2, 1, 1, np.inf, 3, 3]
     assert vectors.is_whole(space).tolist() == [False, True, True, True, True, False, False]
     x = np.float32([-7.25, 9, 0.4, 0.6, 1e20, np.nan, 5])
-    action = quick_jit(lambda state: vectors.to_action(space, state, x))(-3.0)
+    action = jax.jit(lambda state: vectors.to_action(space, state, x))(-3.0)
     text = "drive=(gas=-7.25, gear=2), lamps=[False, True], order=[2147483647], valve=[0, 3]"
     assert domain(space).action_name(action) == text
     assert [leaf.dtype.name for leaf in jax.tree.leaves(action)] == [
@@ -117,7 +116,7 @@ def test_whole_bounds_past_float32_round_inward():
     def largest(limit):
         return vectors.to_action(Box(0, limit, (), np.int32), None, np.float32([1e9]))
 
-    for found in (largest(2**24 + 3), quick_jit(largest)(2**24 + 3)):
+    for found in (largest(2**24 + 3), jax.jit(largest)(2**24 + 3)):
         assert 2**24 <= found <= 2**24 + 3
 
 
@@ -125,7 +124,7 @@ def test_only_bounds_that_vary_cost_a_test():
     x, flag = legal_vector(domain(Box(0.0, 1.0)), 0.0, np.float32([3]), STREAM)
     assert x.tolist() == [1] and flag is np.True_
     varying = domain(Box(0.0, lambda state: state))
-    legal = quick_jit(jax.vmap(lambda s: legal_vector(varying, s, np.ones(1), STREAM)[1]))
+    legal = jax.jit(jax.vmap(lambda s: legal_vector(varying, s, np.ones(1), STREAM)[1]))
     assert legal(np.float32([2, 0, -1, np.nan])).tolist() == [True, True, False, False]
 
 
@@ -167,5 +166,5 @@ def test_the_repair_unrolls():
         return vectors.to_action(MIXED, state, legal_vector(own, state, x, stream)[0])
 
     inputs = np.float32(2), np.float32([0, 1, 1, 0, 4, 2, 1.5]), STREAM
-    action = quick_jit(unrolled(act, *inputs))(*inputs)
+    action = jax.jit(unrolled(act, *inputs))(*inputs)
     assert 1.5 < action["valve"].sum() <= 2

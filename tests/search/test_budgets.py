@@ -15,7 +15,6 @@ from jaxupo.host import clock
 from jaxupo.planning import search_shape
 from jaxupo.simulation.guides import Guides
 from jaxupo.simulation.tracing import traced_once
-from tests.compiling import quick_jit
 from tests.plain.tables import as_domain, random_tables, read_trajectory
 from tests.plain.uct import Uct
 
@@ -31,8 +30,8 @@ def test_a_traced_budget_gives_what_a_fixed_one_gives(agent):
         return jaxupo.planner(DOMAIN, iterations, agent=agent, **more)(key, START)
 
     budgets = np.int32([30, 0, 1, 30, 300, 999, 30, 7])
-    traced = quick_jit(jax.vmap(functools.partial(plan, capacity=300)))(KEYS, budgets)
-    fixed = quick_jit(jax.vmap(lambda key: plan(key, 30)))(KEYS)
+    traced = jax.jit(jax.vmap(functools.partial(plan, capacity=300)))(KEYS, budgets)
+    fixed = jax.jit(jax.vmap(lambda key: plan(key, 30)))(KEYS)
     assert (
         traced.iterations.tolist() == traced.visits.sum(axis=1).tolist() == [*budgets.clip(0, 300)]
     )
@@ -75,7 +74,7 @@ def slow_clock(monkeypatch):
 
 
 def test_whole_decisions_keep_their_time_or_warn_once(slow_clock):
-    plan = quick_jit(jaxupo.planner(DOMAIN, seconds=0.02, agent="paired", capacity=50))
+    plan = jax.jit(jaxupo.planner(DOMAIN, seconds=0.02, agent="paired", capacity=50))
 
     def timed():
         began, decision = slow_clock.now, jax.device_get(plan(KEYS[0], START))
@@ -116,9 +115,7 @@ def remembering(capacity, **options):
     plan = jaxupo.planner(
         DOMAIN, 24, memory=True, capacity=capacity, return_tree=True, depth=STEPS, **options
     )
-    step = quick_jit(
-        jax.vmap(lambda key, state, left, memory: plan(key, state, left, None, memory))
-    )
+    step = jax.jit(jax.vmap(lambda key, state, left, memory: plan(key, state, left, None, memory)))
     empty = jax.vmap(plan.empty_memory)(np.zeros(len(KEYS), np.int32))
 
     def search(number, states, steps_left, memory=empty):
@@ -192,7 +189,7 @@ def test_a_full_memory_goes_on_with_its_latest_trajectories(agent):
         decision = plan(key, START, None, None, memory)
         return decision.memory, decision._replace(memory=None)
 
-    run = quick_jit(lambda: jax.lax.scan(again, plan.empty_memory(START), KEYS)[1])
+    run = jax.jit(lambda: jax.lax.scan(again, plan.empty_memory(START), KEYS)[1])
     decisions = jax.device_get(run())
     assert decisions.finite.all() and TABLES.legal[0, decisions.action].all()
     assert all(29 <= count <= 32 for count in decisions.visits[1:].sum(axis=1))

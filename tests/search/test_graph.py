@@ -11,7 +11,7 @@ import jaxupo
 from jaxupo.agents import make_settings
 from jaxupo.planning import search_shape
 from jaxupo.search.graph.probes import empty_graph
-from tests.compiling import optimised, optimised_jit, quick_jit
+from tests.compiling import optimised, optimised_jit
 from tests.plain.tables import HORIZON, as_domain, exact_q, from_rules, random_tables
 
 START = np.int32(0)
@@ -86,7 +86,7 @@ def test_memory_finds_what_one_small_search_cannot():
         return decision.memory, decision.q_values.max()
 
     keys = jax.random.split(jax.random.key(0), 30)  # enough to fill the memory twice
-    values = quick_jit(lambda: jax.lax.scan(again, plan.empty_memory(START), keys)[1])()
+    values = jax.jit(lambda: jax.lax.scan(again, plan.empty_memory(START), keys)[1])()
     assert values[0] < 0.01 and np.all(values[-10:] == 1)
 
 
@@ -98,7 +98,7 @@ def test_a_sequence_reaches_a_goal_where_no_state_recurs():
 
     start = jnp.int32(0), jnp.float32(0)
     domain = jaxupo.Domain(num_actions=6, horizon=15, reset=lambda key: start, step=step)
-    plan = quick_jit(jaxupo.planner(domain, 40_000, agent="graph"))
+    plan = jax.jit(jaxupo.planner(domain, 40_000, agent="graph"))
     decision = plan(jax.random.key(0), start)
     assert decision.action == 4 and decision.q_values[4] == 1
 
@@ -107,7 +107,7 @@ def test_a_sequence_reaches_a_goal_where_no_state_recurs():
 def test_a_young_search_heads_for_a_far_target():
     """The target is two slews south-east away. A young sequence mostly learns that slews cost."""
     domain = jaxupo.make("earth-observation")
-    plan = quick_jit(jaxupo.planner(domain, 5000, agent="graph"))
+    plan = jax.jit(jaxupo.planner(domain, 5000, agent="graph"))
     keys = jax.random.split(jax.random.key(0), 40)
     names = [domain.action_names[plan(key, domain.reset(key)).action] for key in keys]
     assert names.count("slew south-east") >= 30
@@ -123,7 +123,7 @@ def test_a_lock_is_opened_among_a_thousand_actions_that_mostly_do_nothing():
 
     domain = jaxupo.Domain(num_actions=1000, horizon=14, reset=lambda key: START, step=step)
     plan = jaxupo.planner(domain, 20_000, agent="graph", capacity=20_000)
-    decide, memory, actions = quick_jit(plan), plan.empty_memory(START), []
+    decide, memory, actions = jax.jit(plan), plan.empty_memory(START), []
     for key in jax.random.split(jax.random.key(0), 20):
         decision = decide(key, START, np.int32(12), None, memory)
         memory = decision.memory
@@ -145,7 +145,7 @@ def test_a_far_goal_is_found_where_chance_makes_most_states_new():
 
     start = jnp.uint32(1), jnp.uint32(0)
     domain = jaxupo.Domain(num_actions=3, horizon=40, reset=lambda key: start, step=step)
-    plan = quick_jit(jaxupo.planner(domain, 8000, agent="graph"))
+    plan = jax.jit(jaxupo.planner(domain, 8000, agent="graph"))
     shape = search_shape(domain, make_settings("graph", iterations=8000))
     structure = jax.tree.structure(empty_graph(shape, np.float32))  # which leads the payload
     memories = [plan(key, start).memory for key in jax.random.split(jax.random.key(0), 10)]
@@ -166,7 +166,7 @@ def test_the_policy_goes_on_where_a_state_is_missing():
 
     start = jnp.int32(0), jnp.bool_(False), jnp.bool_(True), jnp.float32(0)
     domain = jaxupo.Domain(num_actions=2, horizon=5, reset=lambda key: start, step=step)
-    decision = quick_jit(jaxupo.planner(domain, 40_000, agent="graph"))(jax.random.key(0), start)
+    decision = jax.jit(jaxupo.planner(domain, 40_000, agent="graph"))(jax.random.key(0), start)
     # The optimum is 4. A sequence earns 2, and random play after the second step 1.875.
     assert decision.q_values.max() > 3
 

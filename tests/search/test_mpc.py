@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxupo
-from tests.compiling import optimised_jit, quick_jit
+from tests.compiling import optimised_jit
 
 STEPS = 40
 
@@ -85,6 +85,6 @@ def test_a_plan_that_overflows_is_ruled_out_where_the_range_is_open():
 
     space, key = jaxupo.Box(-np.inf, np.inf), jax.random.key(0)
     domain = jaxupo.Domain(action_space=space, horizon=3, reset=lambda key: 0.0, step=step)
-    decision = quick_jit(jaxupo.planner(domain, 3000))(key, domain.reset(key))
+    decision = jax.jit(jaxupo.planner(domain, 3000))(key, domain.reset(key))
     assert decision.finite
     assert decision.action[0] == pytest.approx(1, abs=0.15)

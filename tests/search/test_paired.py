@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxupo
-from tests.compiling import quick_jit
 from tests.plain import assert_mean
 
 pytestmark = pytest.mark.usefixtures("strict_ranks")
@@ -46,7 +45,7 @@ def compiled(**options):
         plan = jaxupo.planner(gamble(means, spreads, legal), return_tree=True, **options)
         return plan(key, (jnp.int32(0), jnp.int32(0)), steps_left)
 
-    return quick_jit(jax.vmap(one, (0, None, None, None, None)))
+    return jax.jit(jax.vmap(one, (0, None, None, None, None)))
 
 
 def search(means, spreads, legal=range(ACTIONS), steps_left=3, **options):
@@ -153,7 +152,7 @@ def test_paired_rollouts_are_uniform_and_agree_wherever_the_first_draw_is_legal(
     )
     plan = jax.vmap(jaxupo.planner(domain, 2, agent="mcts", pairing=True), (0, None))
     keys = jax.random.split(jax.random.key(0), 20_000)
-    wide, narrow = np.array(quick_jit(plan)(keys, (np.int32(0), np.int32(0))).q_values[:, :2].T)
+    wide, narrow = np.array(jax.jit(plan)(keys, (np.int32(0), np.int32(0))).q_values[:, :2].T)
     for drawn, legal in ((wide, actions != 3), (narrow, (actions != 3) & (actions > 0))):
         assert_mean(drawn[:, None] == actions, legal / legal.sum())
     # Drawing by rank would agree half the time.

@@ -9,7 +9,6 @@ import pytest
 
 import jaxupo
 from jaxupo.compiler.lanes import forms, kernels
-from tests.compiling import quick_jit
 from tests.plain.tables import HORIZON, as_domain, random_tables
 
 AGENTS = ["aupo", "mcts", "paired"]
@@ -46,7 +45,7 @@ def wide(agent):
         plan = jaxupo.planner(domain, iterations, capacity=2000, agent=agent, prior=given)
         return plan(key, START, params=logits)._replace(groups=None)
 
-    run = quick_jit(jax.vmap(one, (0, None, None, None)))
+    run = jax.jit(jax.vmap(one, (0, None, None, None)))
     return lambda iterations, logits, legal=True: jax.device_get(
         run(KEYS[:16], iterations, np.float32(logits), np.broadcast_to(legal, ARMS))
     )
@@ -101,7 +100,7 @@ def toward_the_key(place, strength):
 def test_the_prior_steers_below_the_root_and_is_remembered(agent):
     options = {"agent": agent, "prior": toward_the_key, "rollout_length": 0, "memory": True}
     plan = jaxupo.planner(lock(), 60, **options)
-    run, empty = quick_jit(plan), plan.empty_memory(START, 0.0)
+    run, empty = jax.jit(plan), plan.empty_memory(START, 0.0)
     first = run(KEYS[0], START, 6, 5.0, empty)
     assert first.action == 1 and first.q_values[1] > 0 and first.value > 0
     assert not run(KEYS[0], START, 6, 0.0, empty).q_values.any()
@@ -115,7 +114,7 @@ def test_a_flat_prior_is_plain_uct_in_both_forms():
 
     def tree(**options):
         plan = jaxupo.planner(domain, 80, agent="mcts", return_tree=True, **options)
-        return quick_jit(jax.vmap(lambda key: plan(key, START, HORIZON).tree))(KEYS[:8])
+        return jax.jit(jax.vmap(lambda key: plan(key, START, HORIZON).tree))(KEYS[:8])
 
     plain, flat = tree(), tree(prior=lambda state, _: jnp.full(domain.num_actions, 3.0))
     with forms.forcing_accelerator_form():
@@ -134,7 +133,7 @@ def small(agent):
         return jaxupo.planner(bandit(MEANS, noise), 12, **options)(key, START, params=logits)
 
     keys = np.random.default_rng(0).integers(2**32, size=(2000, 2), dtype=np.uint32)
-    run = quick_jit(jax.vmap(one, (0, None, None, None)))
+    run = jax.jit(jax.vmap(one, (0, None, None, None)))
     return lambda logits, noise, root_noise: jax.device_get(
         run(keys, np.float32(logits), float(noise), float(root_noise))
     )
@@ -173,7 +172,7 @@ def test_the_weights_and_the_value_follow_their_definition():
 @pytest.mark.thorough
 def test_every_agent_gives_weights_without_a_prior(agent):
     legal = MEANS < 1
-    plan = quick_jit(jaxupo.planner(bandit(MEANS, 0, legal), 40, agent=agent))
+    plan = jax.jit(jaxupo.planner(bandit(MEANS, 0, legal), 40, agent=agent))
     decision, idle = plan(KEYS[0], START, 1), plan(KEYS[0], START, 0)
     expected = legal / 7 if agent == "random" else np.arange(8) == 4
     np.testing.assert_allclose(decision.action_weights, expected, atol=1e-6)
@@ -188,7 +187,7 @@ def test_noise_that_all_actions_share_does_not_reach_the_weights():
 
     domain = jaxupo.Domain(num_actions=8, horizon=1, reset=lambda key: START, step=step)
     plan = jaxupo.planner(domain, 30, agent="paired", trees=2)
-    weights = quick_jit(jax.vmap(lambda key: plan(key, START).action_weights))(KEYS)
+    weights = jax.jit(jax.vmap(lambda key: plan(key, START).action_weights))(KEYS)
     assert np.all(weights[:, 5] > 0.99)
 
 
@@ -233,7 +232,7 @@ def test_a_search_split_around_its_network_is_the_same_search(options):
             leaf_value=lambda state, steps_left, weights: network(state, weights)[3],
             **options,
         )
-        return quick_jit(jax.vmap(lambda key: plan(key, START, params=WEIGHTS)))(KEYS[:8])
+        return jax.jit(jax.vmap(lambda key: plan(key, START, params=WEIGHTS)))(KEYS[:8])
 
     split = run()
     with kernels.many_kernels():

@@ -8,7 +8,6 @@ import pytest
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.search import race
 from jaxupo.simulation.budget import Turn
-from tests.compiling import quick_jit
 
 STREAM = Stream(np.uint32(1), np.uint32(2))
 
@@ -26,7 +25,7 @@ def raced(means, batch, batches, entered=True):
         first = race.start(STREAM, np.full((1, len(means)), entered), jnp.float32, batch)
         return jax.lax.fori_loop(0, batches, one_batch, first).statistics(len(means))
 
-    visits, mean, variance, _ = jax.device_get(quick_jit(run)())
+    visits, mean, variance, _ = jax.device_get(jax.jit(run)())
     return visits, mean[:, 0], variance[:, 0]
 
 

@@ -3,6 +3,7 @@
 import functools
 import statistics
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,7 +11,6 @@ import pytest
 from jaxupo.search.graph import probes, solving
 from jaxupo.search.graph.shape import GraphShape
 from jaxupo.simulation.fingerprint import Fingerprint
-from tests.compiling import quick_jit
 
 STATES, ACTIONS, PROBES, STEPS = 5, 3, 24, 7
 SHAPE = GraphShape(ACTIONS, 0, STEPS, 1, PROBES, 1, STEPS, 1, ACTIONS, 0, 0)
@@ -30,7 +30,7 @@ def table(seed):
     return owners, used, kinds, random.normal(size=shape), random.integers(STATES, size=shape)
 
 
-@quick_jit
+@jax.jit
 def solved(owners, used, kinds, rewards, successors, steps, discount):
     graph = probes.empty_graph(SHAPE, np.float32)
     given = graph.probes._replace(

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxupo
-from tests.compiling import quick_jit
 from tests.plain import assert_mean, aupo, sysadmin
 from tests.plain.sysadmin import ALL_RUNNING, IDLE
 
@@ -55,7 +54,7 @@ def example():
     # The rewards have heavier tails than χ² assumes, so only a high level keeps equals together.
     options = {"depth": 3, "confidence": 1 - 1e-7, "return_filter": False}
     plan = jaxupo.planner(domain, iterations=11, trees=TREES, return_tree=True, **options)
-    return jax.device_get(quick_jit(plan)(jax.random.key(0), domain.make_state(down=[3])))
+    return jax.device_get(jax.jit(plan)(jax.random.key(0), domain.make_state(down=[3])))
 
 
 def test_the_search_finds_the_exact_moments(example):

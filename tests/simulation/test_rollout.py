@@ -14,7 +14,6 @@ from jaxupo.simulation.guides import Guides
 from jaxupo.simulation.model import side_by_side
 from jaxupo.simulation.task import Scenario
 from jaxupo.simulation.tracing import trace_model
-from tests.compiling import quick_jit
 
 STREAM, GOAL, DEAD_END = Stream(np.uint32(1), np.uint32(2)), 4, 12
 # Action 1 goes on by one and pays the place. Action 0 stays, and is legal only in place 1.
@@ -58,7 +57,7 @@ def test_both_ways_of_playing_count_rewards_and_leaves_alike():
             (rollout.earned(simulator, zeros, x), leaves.beyond(simulator, x)) for x in both
         ]
 
-    steps, totals = quick_jit(play)()
+    steps, totals = jax.jit(play)()
     assert steps.reward.T.tolist() == list(rewards)
     for earned, beyond in totals:
         assert earned.tolist() == (np.array(rewards) @ [1, 0.5, 0.25]).tolist()
