@@ -28,6 +28,8 @@ class Agent:
     Attributes:
         search: None if it simulates nothing.
         own_options: The names of those that it reads beside its search's.
+        revision: Raised whenever its returns change by more than chance, so that a sweep never
+            pools episodes from before and after.
         remembers: Whether `memory` is on unless it is turned off.
         memory_grows: Whether its memory needs room for earlier searches. If not, its budget stays
             fixed, which spares an accelerator all waits.
@@ -40,6 +42,7 @@ class Agent:
     search: Search | None
     rule: choice.Rule
     own_options: tuple[str, ...] = ()
+    revision: int = 0
     remembers: bool = False
     memory_grows: bool = True
     always_pairs: bool = False

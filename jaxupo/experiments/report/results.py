@@ -11,7 +11,7 @@ import numpy as np
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.outcome import half_width_99
 from jaxupo.experiments.sweep.cells import Cell, wanted_episodes
-from jaxupo.experiments.sweep.store import Part, Provenance, Store
+from jaxupo.experiments.sweep.store import Part, Provenance, Store, of_one_revision
 
 
 class Mean(NamedTuple):
@@ -77,6 +77,7 @@ def load(folder: Path, all_results: bool = False) -> Results:
         *_missing_notes(missing, len(wanted)),
         *_leftover_notes(len(stored.keys() - covered.keys())),
         *_version_notes(cells),
+        *_revision_notes([part for result in cells for part in stored[result.cell]]),
     ]
     if not cells:
         advice = f"There are no results in {folder}. Run: jaxupo sweep FILE --out {folder}"
@@ -85,7 +86,7 @@ def load(folder: Path, all_results: bool = False) -> Results:
 
 
 def _summarise(cell: Cell, parts: list[Part], limit: float) -> Result | None:
-    parts = [part for part in parts if part.episodes.start < limit]
+    parts = [part for part in of_one_revision(parts, limit) if part.episodes.start < limit]
     if not parts:
         return None
     # Sweeps that ran side by side may have stored an episode twice.
@@ -121,3 +122,13 @@ def _version_notes(cells: list[Result]) -> list[str]:
     versions = sorted({how.jaxupo_version for result in cells for how in result.provenance})
     note = f"These results come from several releases of jaxupo: {', '.join(versions)}."
     return [note] if len(versions) > 1 else []
+
+
+def _revision_notes(parts: list[Part]) -> list[str]:
+    played = {(part.cell.agent.name, part.provenance.agent_revision) for part in parts}
+    return [
+        f"The {name} agent changed while these results were played. Each cell counts the episodes "
+        "of one revision alone, which results.csv names."
+        for name, count in sorted(collections.Counter(name for name, _ in played).items())
+        if count > 1
+    ]

@@ -24,11 +24,13 @@ def results(cells: list[Result]) -> bytes:
     """Holds no timing, so equal results give an equal file."""
     options = _option_names(result.cell for result in cells)
     columns = [*_cell_columns(options), "horizon", "discount", "episodes", "mean_return", "ci99"]
-    rows = (
-        [*_cell_row(r.cell, options), r.provenance[0].horizon, r.provenance[0].discount, *r.whole]
-        for r in cells
-    )
-    return _csv(columns, rows)
+
+    def row(result: Result) -> list[Any]:
+        how, versions = result.provenance[0], {each.jaxupo_version for each in result.provenance}
+        played = [*result.whole, " ".join(sorted(versions)), how.agent_revision]
+        return [*_cell_row(result.cell, options), how.horizon, how.discount, *played]
+
+    return _csv([*columns, "jaxupo_version", "agent_revision"], map(row, cells))
 
 
 def missing(shortfalls: list[Shortfall]) -> bytes:

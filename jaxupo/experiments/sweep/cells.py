@@ -54,6 +54,11 @@ class Agent:
         return self.options["agent"]
 
     @property
+    def revision(self) -> int:
+        """That this release plays."""
+        return AGENTS[self.name].revision
+
+    @property
     def iterations(self) -> int:
         """In one decision, over all trees. An agent that does not search counts as one."""
         return self.options.get("iterations", 1) * self.options.get("trees", 1)

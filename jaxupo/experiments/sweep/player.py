@@ -59,7 +59,8 @@ class Player:
             results = [
                 r for group in groups for r in evaluator.play_together(group, None, on_progress)
             ]
-        return [Outcome(result.returns, _provenance(domain, result)) for result in results]
+        revision = first.cell.agent.revision
+        return [Outcome(each.returns, _provenance(domain, each, revision)) for each in results]
 
     def close(self) -> None:
         self._evaluators.clear()
@@ -94,7 +95,7 @@ def _job(domain: Domain, task: Task) -> Job:
     return Job(PlanningActor(domain, settings), task.episodes, task.cell.seed)
 
 
-def _provenance(domain: Domain, result: Evaluation) -> Provenance:
+def _provenance(domain: Domain, result: Evaluation, revision: int) -> Provenance:
     return Provenance(
         horizon=domain.horizon,
         discount=float(domain.discount),
@@ -108,4 +109,5 @@ def _provenance(domain: Domain, result: Evaluation) -> Provenance:
         jaxlib_version=jaxlib.version.__version__,
         python_version=platform.python_version(),
         jax_settings=current_settings(),
+        agent_revision=revision,
     )

@@ -18,7 +18,7 @@ from jaxupo.experiments.sweep.grid import read_grid
 from jaxupo.experiments.sweep.player import Outcome, Player
 from jaxupo.experiments.sweep.progress import Progress
 from jaxupo.experiments.sweep.store import Part, Store
-from jaxupo.experiments.sweep.tasks import Task, batches, remaining_tasks
+from jaxupo.experiments.sweep.tasks import Task, batches, remaining_tasks, usable
 from jaxupo.host.configuration import current_settings
 from jaxupo.version import VERSION
 
@@ -68,11 +68,11 @@ def sweep(
         raise JaxupoError(f"{out} is a file. Give a folder for the results.")
     grid, store = read_grid(Path(file)), None if out is None else Store(Path(out))
     wanted, stored = wanted_episodes(grid.blocks), store.parts() if store else {}
-    tasks = remaining_tasks(grid, wanted, stored)
-    parts = [part for each in stored.values() for part in each]
-    costs = Costs(parts)
+    reused = {cell: usable(cell, stored[cell], wanted[cell]) for cell in wanted if cell in stored}
+    tasks = remaining_tasks(grid, wanted, reused)
+    costs = Costs(part for parts in stored.values() for part in parts)
     if store:
-        _warn(store, [part for part in parts if part.cell in wanted])
+        _warn(store, [part for parts in reused.values() for part in parts])
     if store and not dry_run:
         store.tidy()
         store.set_grid(Path(file).name, grid.blocks)
@@ -92,6 +92,14 @@ def _warn(store: Store, reused: list[Part]) -> None:
         _say(
             f"Keeping results from jaxupo {', '.join(sorted(others))}. To play them again with "
             f"{VERSION}, use a new folder."
+        )
+    changed = {
+        x.cell.agent.name for x in reused if x.provenance.agent_revision != x.cell.agent.revision
+    }
+    if changed:
+        _say(
+            f"Keeping finished cells of {', '.join(sorted(changed))} from another revision of the "
+            "agent. To play them again, use a new folder."
         )
     for other in {part.provenance.jax_settings for part in reused} - {None, current_settings()}:
         _say(

@@ -32,6 +32,7 @@ class Provenance(NamedTuple):
     jaxlib_version: str
     python_version: str
     jax_settings: str | None = None  # as JSON text. Older files lack it.
+    agent_revision: int = 0  # Files that lack it have the first.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Store:
     def has(self, cell: Cell, episodes: range) -> bool:
         """Whether exactly this part is stored, perhaps just now by another sweep."""
         try:
-            files.read_sealed(self._path(cell, episodes))
+            files.read_sealed(self._path(cell, episodes, cell.agent.revision))
         except (OSError, files.Damaged):
             return False
         return True
@@ -74,7 +75,7 @@ class Store:
         span = {"first_episode": episodes.start, "episode_count": len(episodes)}
         arrays = {"episode": list(episodes), "returns": returns.tolist()}
         record = _describe(cell) | span | how._asdict() | arrays
-        files.write_sealed(self._path(cell, episodes), record)
+        files.write_sealed(self._path(cell, episodes, how.agent_revision), record)
 
     def blocks(self) -> list[Block]:
         """The blocks of every sweep file that was run here, each as it was run last."""
@@ -115,11 +116,26 @@ class Store:
             except FileNotFoundError:  # another sweep has just put it aside
                 continue
 
-    def _path(self, cell: Cell, episodes: range) -> Path:
+    def _path(self, cell: Cell, episodes: range, revision: int) -> Path:
         digest = hashlib.sha256(json.dumps(_describe(cell), sort_keys=True).encode()).hexdigest()
         hint = re.sub(r"[^a-z0-9]+", "-", f"{cell.problem.domain[-40:]} {cell.agent.name}".lower())
-        span = f"{episodes.start}-{episodes.stop - 1}"
+        span = f"{episodes.start}-{episodes.stop - 1}" + f"-r{revision}" * (revision > 0)
         return self._returns / f"{hint.strip('-')}-{digest[:20]}-{span}.jsonl"
+
+
+def of_one_revision(parts: list[Part], wanted: float) -> list[Part]:
+    """One cell's parts from the agent's revision that has most of the episodes below `wanted`.
+
+    Of equal ones it is the latest. Episodes of different revisions are never pooled.
+    """
+
+    def merit(revision: int) -> tuple[int, int]:
+        spans = (part.episodes for part in parts if part.provenance.agent_revision == revision)
+        return len({number for span in spans for number in span if number < wanted}), revision
+
+    revisions = {part.provenance.agent_revision for part in parts}
+    best = max(revisions, key=merit) if len(revisions) > 1 else None
+    return [part for part in parts if best in (None, part.provenance.agent_revision)]
 
 
 def _describe(cell: Cell) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jaxupo.experiments.sweep.cells import Agent, Cell, Problem
 from jaxupo.experiments.sweep.grid import Grid
 from jaxupo.experiments.sweep.models import Model
-from jaxupo.experiments.sweep.store import Part
+from jaxupo.experiments.sweep.store import Part, of_one_revision
 from jaxupo.settings import Settings
 
 _ANY_BUDGET = "any budget"
@@ -67,6 +67,14 @@ def remaining_tasks(
         )
         tasks += [Task(cell, piece, program, grid.models[problem]) for cell, piece in group]
     return tasks
+
+
+def usable(cell: Cell, parts: list[Part], wanted: int) -> list[Part]:
+    """A finished cell stays, whichever revision played it. Others go on only from this one's."""
+    best = of_one_revision(parts, wanted)
+    if not any(gaps(wanted, (part.episodes for part in best))):
+        return best
+    return [part for part in parts if part.provenance.agent_revision == cell.agent.revision]
 
 
 def batches(tasks: Iterable[Task], room: Callable[[Task], int]) -> Iterator[list[Task]]:

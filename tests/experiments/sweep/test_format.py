@@ -4,12 +4,14 @@
 """
 
 import csv
+import dataclasses
 import shutil
 from pathlib import Path
 
 import pytest
 
 import jaxupo
+from jaxupo.agents import AGENTS
 from jaxupo.experiments.sweep.cells import Agent, Cell, Problem, wanted_episodes
 from jaxupo.experiments.sweep.grid import read_grid
 from jaxupo.experiments.sweep.store import Store
@@ -46,7 +48,8 @@ def test_cells_with_and_without_memory_are_resumed_and_reported(tmp_path, capsys
     assert "damaged" not in capsys.readouterr().err
     assert {path: path.read_bytes() for path in folder.glob("*/*")} == stored
     cells = wanted_episodes(read_grid(folder / "sweep.toml").blocks)
-    assert all(Store(folder).has(cell, range(2)) for cell in cells)  # under the same file names
+    # Only an agent that has changed since would write under other file names.
+    assert all(Store(folder).has(cell, range(2)) != bool(cell.agent.revision) for cell in cells)
 
     with jaxupo.report(folder).table.open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
@@ -58,6 +61,34 @@ def test_cells_with_and_without_memory_are_resumed_and_reported(tmp_path, capsys
         ("mpc", "true", 9.63),
         ("paired", "", 7.82),
     ]
+
+
+def test_episodes_of_a_changed_agent_are_kept_and_never_pooled(folder, monkeypatch, capsys):
+    def reported():
+        done = jaxupo.report(folder)
+        with done.table.open(encoding="utf-8") as file:
+            (row,) = csv.DictReader(file)
+        assert row["jaxupo_version"]
+        return (
+            row["episodes"],
+            row["agent_revision"],
+            "agent changed" in done.page.read_text("utf-8"),
+        )
+
+    def swept(episodes):
+        file.write_text(f'domains = "bandit"\nagent = "random"\nepisodes = {episodes}')
+        return jaxupo.sweep(file, folder, progress=False).new_episodes
+
+    shutil.rmtree(folder)
+    file = folder.with_name("random.toml")
+    assert swept(4) == 4
+    stored = {path: path.read_bytes() for path in folder.glob("returns/*")}
+    monkeypatch.setitem(AGENTS, "random", dataclasses.replace(AGENTS["random"], revision=1))
+    assert (swept(4), reported()) == (0, ("4", "0", False))
+    assert "another revision" in capsys.readouterr().err
+    assert (swept(6), reported()) == (6, ("6", "1", True))
+    assert (swept(7), reported()) == (1, ("7", "1", True))
+    assert all(path.read_bytes() == data for path, data in stored.items())
 
 
 def test_a_later_format_is_refused_and_left_alone(folder):
