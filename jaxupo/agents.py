@@ -70,29 +70,33 @@ AGENTS = {
     "paired": Agent(
         with_a_menu(tree_search(HalvingRoot)),
         choice.PAIRED,
+        revision=1,
         always_pairs=True,
         depth=lambda settings: 1,
         account="Actions with equal visits and Q are grouped. The choice is among the most "
-        "visited,\non the rounds that they all played, and gives extra weight to good outcomes.",
+        "visited,\non the rounds that they all played.",
     ),
     "graph": Agent(
         with_a_menu(GRAPH),
         choice.RACED,
+        revision=1,
         remembers=True,
+        memory_grows=False,
         always_pairs=True,
         account="Each Q is the mean return of the action and then the graph's policy or the best "
-        "open-loop\nsequence, whichever did better. All played the same scenarios, the worst "
-        "dropped out, and the\nchoice is among the most visited. Actions with equal visits and Q "
-        "are grouped.",
+        "open-loop\nsequence, whichever did better. All played the same scenarios, and the worst "
+        "dropped out. The\ngraph's best action is taken unless another did clearly better. Actions "
+        "with equal visits and Q\nare grouped.",
     ),
     "mpc": Agent(
         MPC,
         choice.RACED,
+        revision=1,
         remembers=True,
         memory_grows=False,
         always_pairs=True,
-        account="Each Q is the mean return of a plan that starts with the action. "
-        "The plans are\ncompared on the same scenarios, other than those that selected them.",
+        account="Each Q is the mean return of a sequence that starts with the action. "
+        "They are\ncompared on the same scenarios, other than those that selected them.",
     ),
     "mcts": Agent(_UCT, choice.GREEDY, _UCB_OPTIONS),
     "random-abs": Agent(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.actions.kinds import codec_of
@@ -20,13 +21,11 @@ from jaxupo.simulation.guides import Guides
 from jaxupo.support import lacking, refuse_unsupported, warn_of_unread
 
 _LOG = logging.getLogger("jaxupo")
-# `graph` plays 512 at once, and needs a few such batches. With fewer, `paired` does better.
-_FEWEST_ITERATIONS = 2000
+# With fewer, `paired` does better unless states recur, as they do if they are a few whole numbers.
+_FEWEST_ITERATIONS, _FEW_NUMBERS = 2000, 4
 # By a count of operations, which reads about three times too slow for a model that is unrolled.
 _FEWEST_TRAJECTORIES = 500
 _LEAST_STEP_SECONDS = 5e-9
-# Past this many masked actions, `graph` compiled three times as long as `mpc`, and earned no more.
-_MOST_MASKED_ACTIONS = 32
 
 
 def settings_for(
@@ -56,9 +55,9 @@ def _picked(domain: Domain, settings: Settings, guides: Guides) -> tuple[str, st
         return "paired", "a prior can steer its tree"
     iterations = settings.capacity if checks.is_traced(settings.iterations) else settings.iterations
     if settings.seconds is None and iterations < _FEWEST_ITERATIONS:
+        if domain.horizon > 1 and _has_few_states(domain):
+            return "graph", "states of a few whole numbers recur"
         return "paired", f"{iterations:,} iterations are few"
-    if domain.legal_actions is not None and (domain.num_actions or 0) > _MOST_MASKED_ACTIONS:
-        return "mpc", f"a graph of {domain.num_actions:,} masked actions would stay shallow"
     if settings.seconds is not None and _trajectories(domain, settings) < _FEWEST_TRAJECTORIES:
         return "mpc", "the step is too slow to fill a graph in this time"
     return "graph", "the budget can fill a graph"
@@ -71,3 +70,15 @@ def _trajectories(domain: Domain, settings: Settings) -> float:
     traced = jax.make_jaxpr(functools.partial(checked_step, domain))(key, state, np.int32(0))
     step = max(estimated_seconds(traced.jaxpr, in_rows=True), _LEAST_STEP_SECONDS)
     return settings.seconds / (step * (settings.lookahead or domain.lookahead or domain.horizon))
+
+
+def _has_few_states(domain: Domain) -> bool:
+    """An unsigned word is taken for a set of bits, and so counts as many numbers."""
+    try:
+        leaves = jax.tree.leaves(abstract_start(domain))
+    except Exception:  # a domain that is only planned on needs no true `reset`
+        return False
+    flags = sum(leaf.size for leaf in leaves if leaf.dtype == bool)
+    numbers = [leaf for leaf in leaves if leaf.dtype != bool]
+    are_whole = all(jnp.issubdtype(leaf.dtype, jnp.signedinteger) for leaf in numbers)
+    return are_whole and sum(leaf.size for leaf in numbers) + flags / 4 <= _FEW_NUMBERS

@@ -63,7 +63,7 @@ def _percent(problem: Problem, episodes: int, agent: str, iterations: int) -> li
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @click.option("--agent", default="auto", show_default=True)
 @click.option("--iterations", "budgets", type=int, multiple=True, default=[100, 4000])
-@click.option("--episodes", type=click.IntRange(min=2), default=32, show_default=True)
+@click.option("--episodes", type=click.IntRange(min=2), default=24, show_default=True)
 @data_files.csv_option
 def main(file: Path, agent: str, budgets: list[int], episodes: int, data_file: Path | None) -> None:
     kept, records = comparing.keeping(file, episodes), []

@@ -5,6 +5,7 @@ or else a data file, which is shown whole.
 """
 
 import re
+import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
@@ -134,6 +135,18 @@ def _paired(data: Data) -> Rows:
     return [*rows, *others]
 
 
+def _regret(data: Data) -> Rows:
+    by_budget: dict[str, Records] = {}
+    for each in data["regret"]:
+        by_budget.setdefault(f"{int(each['iterations']):,} iterations", []).append(each)
+    rows = [
+        [own[0]["problem"].capitalize(), *(f"{x['regret_percent']} ± {x['ci99']}" for x in own)]
+        for own in zip(*by_budget.values(), strict=True)
+    ]
+    means = (statistics.fmean(_column(own, "regret_percent")) for own in by_budget.values())
+    return [["Regret (%)", *by_budget], *rows, ["Mean", *(f"{mean:.2f}" for mean in means)]]
+
+
 def _claims(data: Data) -> Rows:
     claims: dict[str, list[str]] = {}
     for each in data["paper-claims"]:
@@ -187,6 +200,7 @@ _SUMMARIES: dict[str, Callable[[Data], Rows]] = {
     "large-instances": _large_instances,
     "agreement": _agreement,
     "paper-claims": _claims,
+    "regret": _regret,
     "paired": _paired,
     "prost": _prost,
     "control": _control,

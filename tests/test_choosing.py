@@ -25,12 +25,24 @@ def costing(products):
 
 
 def test_the_budget_and_a_prior_decide_among_listed_actions():
-    assert picked(BANDIT) == picked(BANDIT, iterations=1000) == "paired"
-    assert picked(BANDIT, iterations=50_000) == "graph"
-    for count, agent in ((32, "graph"), (33, "mpc")):
-        masks = {"num_actions": count, "legal_actions": lambda state, n=count: jnp.ones(n, bool)}
-        assert picked(dataclasses.replace(costing(1), **masks), iterations=50_000) == agent
+    assert picked(costing(1)) == picked(costing(1), iterations=1000) == "paired"
+    assert picked(costing(1), iterations=50_000) == "graph"
+    masks = {"num_actions": 33, "legal_actions": lambda state: jnp.ones(33, bool)}
+    assert picked(dataclasses.replace(costing(1), **masks), iterations=50_000) == "graph"
     assert picked(BANDIT, iterations=50_000, prior=lambda state, params: jnp.zeros(20)) == "paired"
+
+
+@pytest.mark.parametrize(
+    ("state", "agent"),
+    [
+        ({"stock": np.int32([1, 2, 3]), "is_open": np.ones(4, bool)}, "graph"),
+        (np.int32([1, 2, 3, 4, 5]), "paired"),
+        (np.ones(17, bool), "paired"),
+        (np.uint32(1), "paired"),
+    ],
+)
+def test_a_state_of_a_few_whole_numbers_gets_the_graph_at_any_budget(state, agent):
+    assert picked(dataclasses.replace(costing(1), reset=lambda key: state)) == agent
 
 
 def test_a_traced_budget_counts_as_its_capacity():
@@ -53,12 +65,12 @@ def test_a_space_gets_mpc():
 @pytest.mark.thorough
 def test_it_says_what_it_picked_and_plays_as_that_agent(caplog):
     with caplog.at_level(logging.INFO, "jaxupo"):
-        result = jaxupo.evaluate(BANDIT, agent="auto", episodes=8)
+        result = jaxupo.evaluate(costing(1), agent="auto", episodes=8)
     assert result.agent == "paired" and "auto picks paired, since" in caplog.text
-    named = jaxupo.evaluate(BANDIT, agent="paired", episodes=8)
+    named = jaxupo.evaluate(costing(1), agent="paired", episodes=8)
     np.testing.assert_array_equal(result.returns, named.returns)
 
 
 def test_an_option_that_the_pick_ignores_is_warned_of():
     with pytest.warns(UserWarning, match="paired agent ignores confidence"):
-        picked(BANDIT, confidence=0.9)
+        picked(costing(1), confidence=0.9)

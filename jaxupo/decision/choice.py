@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxupo.actions.codec import Codec
 from jaxupo.actions.listed import best
 from jaxupo.compiler.lanes.batching import over_lanes
-from jaxupo.decision import finalists, paired, rules
+from jaxupo.decision import paired, rules
 from jaxupo.decision.result import Result
 from jaxupo.decision.rules import Decision
 from jaxupo.decision.statistics import RootStatistics
@@ -25,44 +25,58 @@ from jaxupo.settings import Settings
 from jaxupo.simulation.plain import follow
 from jaxupo.simulation.task import CHOICE_STREAM, DRAW_STREAM, Query
 
+# The sum of an action's gains over the root of their squares, past which it replaces a trusted
+# incumbent. That is their number of standard errors, or the root of their count if they are equal.
+_CONVINCING = 2.0
+
+Picked = tuple[Decision, jax.Array]
+
 
 class Rule(NamedTuple):
     """How an agent reads a search's result.
 
     Attributes:
-        pick: Gives the decision's `action`, as a number from 0 to A − 1, and its `groups`.
+        pick: Gives a decision whose `action` is a number from 0 to A − 1, and the rivals, bool[A],
+            which a prior may prefer to that.
         comparable: Gives statistics whose Q can be compared.
-        has_groups: Whether a prior weighs in only within the group of the pick.
     """
 
-    pick: Callable[[Stream, Result, Settings], Decision]
+    pick: Callable[[Stream, Result, Settings], Picked]
     comparable: Callable[[Result, Settings], RootStatistics] = lambda result, _: result.statistics
-    has_groups: bool = False
 
 
-def _of_the_paper(
-    decide: Callable[[Stream, RootStatistics, Settings], Decision], has_groups: bool
-) -> Rule:
-    return Rule(
-        lambda stream, result, settings: decide(stream, result.statistics, settings),
-        has_groups=has_groups,
-    )
+def _pick_greedy(stream: Stream, result: Result, settings: Settings) -> Picked:
+    return rules.decide_greedy(stream, result.statistics, settings), result.statistics.visits > 0
 
 
-def _pick_paired(stream: Stream, result: Result, settings: Settings) -> Decision:
-    return _with_copies_grouped(paired.best_finalist(stream, result, settings), result.statistics)
+def _by_groups(decide: Callable[[Stream, RootStatistics, Settings], Decision]) -> Rule:
+    def pick(stream: Stream, result: Result, settings: Settings) -> Picked:
+        decision = decide(stream, result.statistics, settings)
+        return decision, decision.groups[decision.action]
+
+    return Rule(pick)
 
 
-def _pick_raced(stream: Stream, result: Result, settings: Settings) -> Decision:
+def _pick_paired(stream: Stream, result: Result, settings: Settings) -> Picked:
+    finalists, q = paired.finalists(result, settings)
+    return _with_copies_grouped(_best(stream, q, finalists), result.statistics), finalists
+
+
+def _pick_raced(stream: Stream, result: Result, settings: Settings) -> Picked:
+    """The best finalist. Near-ties go to any incumbent, and not to noise."""
     assert result.standing is not None
-    statistics = result.statistics
-    allowed = finalists.candidates(statistics, result.standing)
-    return _with_copies_grouped(_best(stream, statistics.mean[:, -1], allowed), statistics)
+    finalists, incumbent, gains, trust = result.standing
+    better = finalists
+    if gains is not None and trust is not None:
+        better &= gains.total > _CONVINCING * trust * jnp.sqrt(gains.squares)
+        better |= ~better.any() & (jnp.arange(len(better)) == incumbent)
+    number = _best(stream, result.statistics.mean[:, -1], better)
+    return _with_copies_grouped(number, result.statistics), finalists
 
 
-GREEDY = _of_the_paper(rules.decide_greedy, has_groups=False)
-AUPO = _of_the_paper(rules.decide_aupo, has_groups=True)
-RANDOM_ABS = _of_the_paper(rules.decide_random_abs, has_groups=True)
+GREEDY = Rule(_pick_greedy)
+AUPO = _by_groups(rules.decide_aupo)
+RANDOM_ABS = _by_groups(rules.decide_random_abs)
 PAIRED = Rule(_pick_paired, paired.on_common_scenarios)
 RACED = Rule(_pick_raced)
 
@@ -113,12 +127,15 @@ def _weighed(
     legal: jax.Array,
 ) -> Decision:
     """The rule's decision once any prior has weighed in, with its training targets."""
-    decision, compared = rule.pick(stream, result, settings), rule.comparable(result, settings)
+    decision, rivals = rule.pick(stream, result, settings)
+    compared = rule.comparable(result, settings)
     policy = improved_policy(compared._replace(samples=None), prior and prior.logits, legal)
     number, finite = decision.action, decision.finite & result.finite
     if prior is not None:
-        rivals = decision.groups[number] if rule.has_groups else decision.visits > 0
-        number = _best(stream, policy.logits + prior.noise, rivals)
+        # The rule has judged the evidence, so only the prior can lift a rival above its pick.
+        scores = policy.prior + jnp.minimum(policy.evidence, policy.evidence[number]) + prior.noise
+        favoured = _best(stream, scores, rivals)
+        number = jnp.where(scores[favoured] > scores[number], favoured, number)
         finite &= ~(legal & jnp.isnan(prior.logits)).any()
     return decision._replace(
         action=number,

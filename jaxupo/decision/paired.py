@@ -1,50 +1,43 @@
 """The rule of the paired planner, whose root actions took turns on common scenarios."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxupo.actions.listed import best
 from jaxupo.compiler.lanes.batching import over_lanes
-from jaxupo.compiler.lanes.kernels import in_one_kernel
-from jaxupo.compiler.lanes.lanewise import WIDE, ordered_sum
 from jaxupo.decision.result import Result
 from jaxupo.decision.statistics import (
     RootStatistics,
     Samples,
     moments,
     samples_of,
-    sum_by_action,
+    summarise,
 )
-from jaxupo.problem.hashing import Stream
 from jaxupo.settings import Settings
 
-# Standard deviations over the temperature of the soft maximum. More finds rewards that random play
-# hides, and favours gambles. Tuned on the paper's domains.
-OPTIMISM = 0.75
-_LARGEST_EXPONENT = 60  # keeps a sum of exponentials within float32
 
+def finalists(result: Result, settings: Settings) -> tuple[jax.Array, jax.Array]:
+    """Those that stayed to the end, bool[A], and the Q float[A] by which they can be compared.
 
-def best_finalist(stream: Stream, result: Result, settings: Settings) -> jax.Array:
-    """The finalist with the best soft value, over the rounds that were finished.
-
-    The statistics have the first reward and the return of each trajectory.
+    Only the rounds that were finished count.
     """
     assert result.rounds is not None
     statistics, (settled, rounds) = result.statistics, result.rounds
     actions, values = samples_of(statistics, "The paired decision")
-    samples, count = Samples(jnp.where(settled, actions, -1), values), len(statistics.visits)
-    readmitted = None
-    if settings.memory:  # the finalists may then have played different scenarios
-        by_tree = (_by_tree(settings, each) for each in (samples.actions, rounds))
-        trees = jax.vmap(functools.partial(_in_last_round, count))(*by_tree).sum(axis=0)
-        settled_ones = result._replace(statistics=statistics._replace(samples=samples))
-        compared = on_common_scenarios(settled_ones, settings)
-        readmitted = most_visited(trees * (compared.visits > 0)), compared.mean[:, 0]
-    return over_lanes(lambda inputs, _: _choose(count, *inputs), (stream, samples, readmitted))
+    samples, count = (
+        Samples(jnp.where(settled, actions, -1), values[:, -1:]),
+        len(statistics.visits),
+    )
+    if not settings.memory:
+        finished = summarise(samples, count)
+        return most_visited(finished.visits), finished.mean[:, 0]
+    # Actions that were admitted again have played different scenarios.
+    by_tree = (_by_tree(settings, each) for each in (samples.actions, rounds))
+    trees = jax.vmap(functools.partial(_in_last_round, count))(*by_tree).sum(axis=0)
+    settled_ones = result._replace(statistics=statistics._replace(samples=samples))
+    compared = on_common_scenarios(settled_ones, settings)
+    return most_visited(trees * (compared.visits > 0)), compared.mean[:, 0]
 
 
 def _by_tree(settings: Settings, rows: jax.Array) -> jax.Array:
@@ -105,48 +98,3 @@ def _less_effects(
 def most_visited(visits: jax.Array) -> jax.Array:
     """bool[A, ...]: the finalists of sequential halving."""
     return (visits == visits.max(axis=0)) & (visits > 0)
-
-
-def _choose(num_actions: int, stream: Stream, samples: Samples, readmitted: Any) -> jax.Array:
-    """int32[L]. The first reward counts at its mean, and what follows at its soft maximum.
-
-    Args:
-        readmitted: With a memory, the finalists and the mean returns on common scenarios, [A, L].
-    """
-    first, whole = samples.values[:, 0], samples.values[:, -1]
-    parts = samples._replace(values=jnp.stack([first, whole - first], axis=1))
-    statistics = moments(parts, num_actions)
-    value = statistics.mean[:, 0] + _soft_maximum(parts, statistics)
-    if readmitted is None:
-        return _apart(num_actions)(best, stream, value, most_visited(statistics.visits))
-    optimism = value - statistics.mean[:, 0] - statistics.mean[:, 1]
-    return best(stream, readmitted[1] + optimism, readmitted[0])
-
-
-def _apart(num_actions: int) -> Callable[..., Any]:
-    """Runs a loop over the actions. With many, scatters keep the whole from being one kernel."""
-    return in_one_kernel if num_actions > WIDE else lambda work, *arguments: work(*arguments)
-
-
-def _soft_maximum(samples: Samples, statistics: RootStatistics) -> jax.Array:
-    """T·log E[exp(x / T)] of the last column, as float[A, L], where T = its std / OPTIMISM.
-
-    Random rollouts undervalue a state in which the choice of action matters. Weighting the good
-    outcomes makes up for some of that and, unlike a bonus for spread, never favours a gamble whose
-    every outcome is worse.
-    """
-    mean, variance = statistics.mean[:, -1:], statistics.variance[:, -1:]
-    count = statistics.visits[:, None].astype(mean.dtype)
-    squares, total = _apart(len(count))(
-        functools.partial(ordered_sum, lambda one: one),
-        (jnp.maximum(count - 1, 0) * variance, count),
-    )
-    temperature = jnp.sqrt(squares / jnp.maximum(total, 1)) / OPTIMISM
-    divisor = jnp.where(temperature > 0, temperature, 1)
-
-    def weight(values: jax.Array, mean: jax.Array, divisor: jax.Array) -> jax.Array:
-        return jnp.exp(jnp.minimum((values - mean) / divisor, _LARGEST_EXPONENT))
-
-    later = samples._replace(values=samples.values[:, -1:])
-    weights = sum_by_action(later, weight, mean, jnp.broadcast_to(divisor, mean.shape))
-    return (mean + temperature * jnp.log(weights / jnp.maximum(count, 1)))[:, 0]

@@ -20,21 +20,16 @@ class Rounds(NamedTuple):
     numbers: jax.Array
 
 
-class Promise(NamedTuple):
-    """What a sampled model expects of M root actions, beside what they earned in a race.
+class Gains(NamedTuple):
+    """The sums of some arms' gains over one arm in the same scenarios, and of their squares."""
 
-    Attributes:
-        actions, q: int32[M] and float[M].
-        is_known: bool[M], false for the entries that are to be passed over.
-        leads: bool, whether the model's policy has lately done best in the races.
-        reach: A return that some arm earns in its good scenarios, however badly it does in others.
-    """
+    total: jax.Array
+    squares: jax.Array
 
-    actions: jax.Array
-    q: jax.Array
-    is_known: jax.Array
-    leads: jax.Array
-    reach: jax.Array
+    def added(self, arms: jax.Array, gains: jax.Array) -> "Gains":
+        """With a gain for each of these arms int32[T]. Those out of range stand for none."""
+        total = self.total.at[arms].add(gains, mode="drop")
+        return Gains(total, self.squares.at[arms].add(gains**2, mode="drop"))
 
 
 class Standing(NamedTuple):
@@ -42,14 +37,16 @@ class Standing(NamedTuple):
 
     Attributes:
         finalists: bool[A], those whose Q can be compared.
-        stays: bool[A], those that are known to keep the state as it is.
-        originals: int32[A], the action that played in place of each.
+        incumbent: int32, the action that is taken unless another has done clearly better. If it
+            is None, so are the gains.
+        gains: [A], over the incumbent.
+        trust: float32 from 0 to 1, how far the incumbent rests on more than a guess.
     """
 
     finalists: jax.Array
-    stays: jax.Array | None = None
-    promise: Promise | None = None
-    originals: jax.Array | None = None
+    incumbent: jax.Array | None = None
+    gains: Gains | None = None
+    trust: jax.Array | None = None
 
 
 class Result(NamedTuple):

@@ -28,12 +28,13 @@ class ImprovedPolicy(NamedTuple):
     """The prior, moved toward the actions with the better Q.
 
     Attributes:
-        logits: float[A], of the weights. They are −∞ where an action is illegal.
+        prior, evidence: float[A], the two terms of the weights' logits.
         weights: float[A], all 0 if no action is legal.
         value: float scalar, the mean Q under the weights.
     """
 
-    logits: jax.Array
+    prior: jax.Array
+    evidence: jax.Array
     weights: jax.Array
     value: jax.Array
 
@@ -54,9 +55,9 @@ def improved_policy(
     gaps = jnp.where(visited, q - best, 0)
     gaps = jnp.where(visited, gaps, (_softmax(logits, visited) * gaps).sum())
     evidence = gaps / jnp.maximum(_temperature(statistics, gaps), jnp.finfo(q.dtype).tiny)
-    logits = jnp.where(legal, logits + jnp.maximum(evidence, _LOWEST_EVIDENCE), -jnp.inf)
-    weights = _softmax(logits, legal)
-    return ImprovedPolicy(logits, weights, best + (weights * gaps).sum())
+    evidence = jnp.maximum(evidence, _LOWEST_EVIDENCE)
+    weights = _softmax(logits + evidence, legal)
+    return ImprovedPolicy(logits, evidence, weights, best + (weights * gaps).sum())
 
 
 def relative_logits(logits: jax.Array, legal: jax.Array | None) -> jax.Array:

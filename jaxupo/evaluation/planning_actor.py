@@ -72,7 +72,8 @@ class PlanningActor(Actor):
         shape, trees, model = self._shape(), self.settings.trees, self.model
         iterations = trees * min(self.settings.iterations, shape.iterations)
         return Workload(
-            lanes=trees * shape.batch,
+            # A batch is one kernel only if it is searched alone, so a small one counts as full.
+            lanes=trees if shape.batch == 1 else max(shape.batch, ONE_KERNEL_LANES),
             steps=iterations * min(shape.lookahead, self.domain.horizon) / 2,
             bytes=trees * shape.lane_bytes(is_accelerated),
             most_at_once=shape.most_lanes(is_accelerated) // trees,

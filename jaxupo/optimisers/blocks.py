@@ -142,8 +142,10 @@ def _weights(gains: jax.Array, is_shift: jax.Array) -> jax.Array:
     """float32[T]: how far to follow each shift that gained, by a parabola and by its slope."""
     opposite = gains.reshape(-1, 2)[:, ::-1].ravel()
     slope = jnp.where(is_shift & (gains > 0), jnp.maximum(gains - opposite, 0) / 2, 0)
-    peak = slope / jnp.maximum(-(gains + opposite), slope / _FURTHEST)
-    return jnp.where(slope > 0, peak * (slope / slope.max()), 0).astype(jnp.float32)
+    bend = jnp.maximum(-(gains + opposite), slope / _FURTHEST)  # a tiny slope underflows to 0 here
+    return jnp.where((slope > 0) & (bend > 0), slope / bend * (slope / slope.max()), 0).astype(
+        jnp.float32
+    )
 
 
 def _stretches(streams: Stream, steps: int, limit: jax.Array) -> jax.Array:

@@ -23,10 +23,11 @@ def sampled_signatures(lane: Lane, stream: Stream, scenarios: int) -> jax.Array:
     """uint32[A], a hash of what each action does at the root in so many scenarios."""
     count = lane.shape.num_actions
     model, actions = lane.simulator(count).model, jnp.arange(count, dtype=jnp.int32)
+    # Outside the kernel, where XLA's simplifier would go in circles over all that is broadcast.
+    worlds, roots = spread(stream, count), lane.roots(count)
 
     def add(number: jax.Array, total: jax.Array) -> jax.Array:
-        world = spread(stream.fold(number), count)
-        state, reward, done = model.step(world, lane.roots(count), actions)
+        state, reward, done = model.step(worlds.fold(number), roots, actions)
         return mix(
             total, signature(model.fingerprint(jnp.zeros_like(actions), state), reward, done)
         )

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.decision.paired import most_visited
+from jaxupo.decision.result import Gains, Standing
 from jaxupo.decision.statistics import RootStatistics
+from jaxupo.search.race import Race
 from jaxupo.simulation.batch import Lane
 
 # Standard errors by which a Q must move to show that the policy behind it has changed. Among 4,096
@@ -22,35 +24,48 @@ class Pool(NamedTuple):
     Attributes:
         iterations: float32, of all those races.
         visits, mean, variance: As in `RootStatistics`.
+        incumbent, gains: As in `Standing`.
     """
 
     iterations: jax.Array
     visits: jax.Array
     mean: jax.Array
     variance: jax.Array
+    incumbent: jax.Array | None = None
+    gains: Gains | None = None
 
     @classmethod
-    def empty(cls, lane: Lane) -> "Pool":
-        zeros = jnp.zeros((lane.shape.num_actions, 1), lane.dtype)
-        return cls(jnp.float32(0), jnp.zeros(len(zeros), jnp.int32), zeros, zeros)
+    def empty(cls, lane: Lane, has_incumbent: bool = True) -> "Pool":
+        zeros = jnp.zeros(lane.shape.num_actions, lane.dtype)
+        counts, gains = zeros.astype(jnp.int32), Gains(zeros, zeros)
+        pool = cls(jnp.float32(0), counts, zeros[:, None], zeros[:, None])
+        return pool._replace(incumbent=counts[0], gains=gains) if has_incumbent else pool
+
+    @classmethod
+    def of(cls, race: Race, iterations: jax.Array, num_actions: int) -> "Pool":
+        pool = cls(iterations.astype(jnp.float32), *race.statistics(num_actions)[:3])
+        if race.incumbent is None:
+            return pool
+        arm, _, gains = race.incumbent
+        return pool._replace(incumbent=arm % num_actions, gains=race.by_action(gains, num_actions))
 
     def statistics(self) -> RootStatistics:
         return RootStatistics(self.visits, self.mean, self.variance)
 
 
-def pooled(lane: Lane, race: RootStatistics, iterations: jax.Array) -> tuple[Pool, jax.Array]:
-    """The `pool` of the memory's payload with one more race, and its finalists as bool[A].
+def pooled(lane: Lane, own: Pool, trust: jax.Array) -> tuple[Pool, Standing]:
+    """The `pool` of the memory's payload with one more race.
 
-    Among pooled races those are all actions that were visited. The earlier races are dropped if
-    they were for another decision, or if the policies have changed since.
+    Among pooled races, all actions that were visited are finalists. The earlier races are dropped
+    if they were for another decision, or if the policies have changed since.
     """
-    own = Pool(iterations.astype(jnp.float32), *race[:3]), most_visited(race.visits)
-    if (memory := lane.query.memory) is None:
-        return own
-    earlier: Pool = memory.payload.pool
-    joined = _joined(earlier, own[0])
-    goes_on = memory.is_same & (earlier.iterations > 0) & ~_has_changed(earlier, own[0])
-    return select(goes_on, (joined, joined.visits > 0), own)
+    pool, finalists = own, most_visited(own.visits)
+    if (memory := lane.query.memory) is not None:
+        earlier: Pool = memory.payload.pool
+        joined = _joined(earlier, own)
+        goes_on = memory.is_same & (earlier.iterations > 0) & ~_has_changed(earlier, own)
+        pool, finalists = select(goes_on, (joined, joined.visits > 0), (pool, finalists))
+    return pool, Standing(finalists, pool.incumbent, pool.gains, trust)
 
 
 def _joined(old: Pool, new: Pool) -> Pool:
@@ -64,7 +79,9 @@ def _joined(old: Pool, new: Pool) -> Pool:
     mean = jnp.where(before + now > 0, old.mean + level + share * (change - effect), 0)
     variance = old.variance + share * (new.variance - old.variance)
     visits = jnp.minimum(old.visits + new.visits, _MOST_VISITS)
-    return new._replace(iterations=iterations, visits=visits, mean=mean, variance=variance)
+    adds_up = old.incumbent == new.incumbent
+    gains = jax.tree.map(lambda earlier, own: own + adds_up * earlier, old.gains, new.gains)
+    return Pool(iterations, visits, mean, variance, new.incumbent, gains)
 
 
 def _has_changed(old: Pool, new: Pool) -> jax.Array:

@@ -6,13 +6,14 @@ one batch or, if the active arms outnumber a batch, several.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import pick
+from jaxupo.decision.result import Gains
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
 from jaxupo.simulation.batch import Lane, by_turn, in_each
@@ -25,8 +26,8 @@ FINALISTS = 3
 # The share of a race after which only the finalists are left. The rest tells them apart. Tuned on
 # the paper's domains.
 _SHRINKING = 0.75
-_REACH = 2  # standard deviations. A return that lies further above the mean is seldom earned.
 
+Arrays = TypeVar("Arrays")
 Play = Callable[[Scenario, jax.Array], jax.Array]  # the returns float[T] of these arms int32[T]
 
 
@@ -65,18 +66,33 @@ class Moments(NamedTuple):
         )
 
 
+class Incumbent(NamedTuple):
+    """The arm that plays first in every round, and with which the others are compared.
+
+    Attributes:
+        arm: int32
+        latest: Its return in the first scenario of this round.
+        gains: [E], of each arm's returns over its returns in the same scenarios.
+    """
+
+    arm: jax.Array
+    latest: jax.Array
+    gains: Gains
+
+
 class Race(NamedTuple):
     """A race under way.
 
     Attributes:
         moments: Of the returns less `shift`, a scalar.
-        queue: int32[E], the active arms first, the best of them first.
+        queue: int32[E], the active arms first: any incumbent, and then the best.
         cursor: int32, how many of them have played in this round.
         rounds: int32, those that have begun.
         level: The active arms' mean when this round began.
         drift: float[E], how far that mean has moved since an arm dropped out. That is the effect
             of the scenarios that the arm missed.
         finite: bool, false once a return was NaN or infinite.
+        incumbent: None if no arm has that part.
     """
 
     is_active: jax.Array
@@ -88,16 +104,12 @@ class Race(NamedTuple):
     level: jax.Array
     drift: jax.Array
     finite: jax.Array
+    incumbent: Incumbent | None
 
     def values(self) -> jax.Array:
         """float[E], each arm's mean return as if it had played all scenarios. 0 if unvisited."""
         mean = self.shift + (self.moments.mean + _drift(self))
         return jnp.where(self.moments.visits > 0, mean, 0)
-
-    def within_reach(self) -> jax.Array:
-        """A return that some arm earns in its good scenarios, however badly it does in others."""
-        highs = self.values() + _REACH * jnp.sqrt(self.moments.variance())
-        return jnp.where(self.moments.visits > 0, highs, -jnp.inf).max()
 
     def keeping(self, arms: jax.Array) -> "Race":
         """As if only these arms, bool[E], had entered. For the end of the first round."""
@@ -105,15 +117,18 @@ class Race(NamedTuple):
         return self._replace(is_active=self.is_active & arms, moments=moments)
 
     def statistics(self, num_actions: int) -> RootStatistics:
-        """By root action, where arm e starts with action e % A.
+        every = self.moments.visits, self.values()[:, None], self.moments.variance()[:, None]
+        return self.by_action(RootStatistics(*every), num_actions)
+
+    def by_action(self, of_arms: Arrays, num_actions: int) -> Arrays:
+        """From arrays [E, ...], where arm e starts with action e % A.
 
         An action's are those of its arm that lasted longest, or else earned most.
         """
-        visits, values = self.moments.visits, self.values()
-        counts, q = visits.reshape(-1, num_actions), values.reshape(-1, num_actions)
+        counts, q = (x.reshape(-1, num_actions) for x in (self.moments.visits, self.values()))
         best = jnp.where(counts == counts.max(axis=0), q, -jnp.inf).argmax(axis=0)
-        every = RootStatistics(visits, values[:, None], self.moments.variance()[:, None])
-        return jax.tree.map(lambda x: pick(x, best * num_actions + jnp.arange(num_actions)), every)
+        arms = best * num_actions + jnp.arange(num_actions)
+        return jax.tree.map(lambda leaf: pick(leaf, arms), of_arms)
 
 
 def run(
@@ -124,6 +139,7 @@ def run(
     play: Callable[..., jax.Array],
     inputs: Any,
     review: Callable[..., Race] | None = None,
+    incumbent: jax.Array | None = None,
 ) -> tuple[Race, jax.Array]:
     """Each lane's race on what is left of the budget, and its iterations. The lanes come first.
 
@@ -132,11 +148,12 @@ def run(
         entered: bool[L, C, A]
         play: `(lane, inputs, scenario, arms) -> returns`
         review: `(lane, inputs, race) -> race`, after the first batch.
+        incumbent: int32[L], an arm that has entered.
     """
     size = task.shape.batch
 
-    def begin(lane: Lane, entered: jax.Array) -> Race:
-        return start(lane.query.stream.fold(index), entered, lane.dtype, size)
+    def begin(lane: Lane, entered: jax.Array, incumbent: jax.Array | None) -> Race:
+        return start(lane.query.stream.fold(index), entered, lane.dtype, size, incumbent)
 
     def one_batch(lane: Lane, turn: Turn, race: Race, inputs: Any) -> Race:
         own = functools.partial(play, lane, inputs)
@@ -145,20 +162,33 @@ def run(
             return race
         return loops.either(turn.number == 0, lambda: review(lane, inputs, race), race)
 
-    first = in_each(task, begin, entered)
+    first = in_each(task, begin, entered, incumbent)
     return spend(task, by_turn(task, one_batch, inputs), first, Share(size, 1 - spent, spent))
 
 
-def start(stream: Stream, entered: jax.Array, dtype: jnp.dtype, batch: int) -> Race:
-    """Among the arms bool[C, A]. If the budget ends in the first round, early rows have played."""
+def start(
+    stream: Stream, entered: jax.Array, dtype: jnp.dtype, batch: int, arm: jax.Array | None = None
+) -> Race:
+    """Among the arms bool[C, A]. The first round plays the incumbent `arm`, then row by row."""
     keys = jnp.where(entered, jnp.arange(len(entered))[:, None], len(entered)).astype(jnp.uint32)
     places = jnp.arange(entered.size, dtype=jnp.int32)
     lots = stream.bits(places) >> 8 if entered.size > batch else 0
-    queue = jnp.argsort(keys.ravel() << 24 | lots).astype(jnp.int32)
+    keys = (keys.ravel() + 1) << 24 | lots  # 0 is for the incumbent
+    queue = jnp.argsort(keys if arm is None else keys * (places != arm)).astype(jnp.int32)
     zeros, zero = jnp.zeros(entered.size, dtype), jnp.int32(0)
     moments = Moments(jnp.zeros_like(places), zeros, zeros, zeros, zeros)
+    incumbent = None if arm is None else Incumbent(arm, zeros[0], Gains(zeros, zeros))
     return Race(
-        entered.ravel(), moments, zeros[0], queue, zero, zero + 1, zeros[0], zeros, zero == 0
+        entered.ravel(),
+        moments,
+        zeros[0],
+        queue,
+        zero,
+        zero + 1,
+        zeros[0],
+        zeros,
+        zero == 0,
+        incumbent,
     )
 
 
@@ -174,8 +204,13 @@ def play_batch(race: Race, stream: Stream, turn: Turn, batch: int, play: Play) -
     arms = pick(race.queue, jnp.where(is_used, race.cursor + seats, 0))
     returns = play(Scenario.of(stream.fold(race.rounds), numbers), arms)
     shift = jnp.where((turn.number == 0) & is_used[0], returns[0], race.shift)
+    arms, incumbent = jnp.where(is_used, arms, len(race.queue)), race.incumbent
+    if incumbent is not None:  # a round of several batches has one scenario
+        own = jnp.where(race.cursor == 0, pick(returns, numbers * active), incumbent.latest)
+        incumbent = Incumbent(incumbent.arm, own[0], incumbent.gains.added(arms, returns - own))
     return race._replace(
-        moments=race.moments.added(jnp.where(is_used, arms, len(race.queue)), returns - shift),
+        incumbent=incumbent,
+        moments=race.moments.added(arms, returns - shift),
         shift=shift,
         cursor=race.cursor + batch,
         finite=race.finite & (jnp.isfinite(returns) | ~is_used).all(),
@@ -188,7 +223,10 @@ def _next_round(race: Race, turn: Turn) -> Race:
     order = jnp.argsort(keys).astype(jnp.int32)
     ranked = pick(keys, order)
     is_copy = jnp.append(False, ranked[1:] == ranked[:-1])
-    queue = pick(order, jnp.argsort(2 * (ranked == jnp.inf) + is_copy))
+    tiers = 2 * (ranked == jnp.inf) + is_copy
+    if race.incumbent is not None:
+        tiers = jnp.where(order == race.incumbent.arm, -1, tiers)
+    queue = pick(order, jnp.argsort(tiers))
     entered = jnp.maximum((race.moments.visits > 0).sum(), FINALISTS)
     spent = jnp.minimum(turn.number / jnp.maximum(_SHRINKING * turn.budget, 1), 1)
     stays = jnp.arange(len(queue)) < jnp.round(entered * (FINALISTS / entered) ** spent)

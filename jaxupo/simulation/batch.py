@@ -1,12 +1,13 @@
 """Searches that simulate a batch of T trajectories at once. Their code is written for one lane."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxupo.actions import action_sets
+from jaxupo.actions import action_sets, listed
 from jaxupo.compiler.lanes.batching import each_lane, over_lanes
 from jaxupo.compiler.lanes.kernels import computed_once, in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select
@@ -22,9 +23,10 @@ from jaxupo.simulation.task import Query, Request, Scenario, Shape, Sizes, Task,
 
 Results = TypeVar("Results")
 
-# A timed search has room for this many batches, if its step is no slower than it looks. With fewer,
-# the last would end far from the deadline.
+# A budget has room for this many batches, if the step is no slower than it looks. With fewer, the
+# last would end far from the deadline, or from the count.
 LEAST_BATCHES = 8
+_FEWEST_COUNTED = 16  # trajectories in a batch. A count is kept to twice this anyway.
 # The steps that a trajectory is taken to last at most, if it can end. Horizons beyond this mostly
 # stand for "until it ends".
 _USUAL_STEPS = 256
@@ -42,6 +44,12 @@ class Lane(Task[Sizes]):
         if self.root_legal is None:
             return jnp.full(count, self.limit > 0)
         return action_sets.unpack(self.root_legal[:, None], count)[:, 0] & (self.limit > 0)
+
+    def repaired(self, action: jax.Array, stream: Stream) -> jax.Array:
+        """The listed action if it is legal at the root, and otherwise a random one that is."""
+        legal = None if self.root_legal is None else self.root_legal[:, None]
+        bits, count = stream.bits(0)[None], self.shape.num_actions
+        return listed.repaired(action[None], bits, legal, count, alike=False)[0]
 
     def valued_steps(self) -> jax.Array:
         """The steps that a return covers. A leaf value reaches past the look-ahead."""
@@ -79,13 +87,25 @@ class Policy(NamedTuple):
     is_cut: Callable[[Any], jax.Array] | None = None
 
 
+def trajectory_steps(request: Request) -> int:
+    """The simulated steps that an iteration stands for."""
+    return min(request.lookahead, _USUAL_STEPS) if request.cost.can_end else request.lookahead
+
+
+def affordable_steps(request: Request) -> float:
+    """The simulated steps that the budget pays for, whether it is counted or timed."""
+    settings, cost = request.settings, request.cost.seconds
+    if settings.seconds is None:
+        return settings.as_arrays().capacity * trajectory_steps(request)
+    return settings.seconds / cost if cost else math.inf
+
+
 def affordable_batch(request: Request, usual: int) -> int:
-    """`usual`, or a smaller power of two if `seconds` has no room for enough such batches."""
-    if request.settings.seconds is None or not request.cost.seconds:
-        return usual
-    steps = min(request.lookahead, _USUAL_STEPS) if request.cost.can_end else request.lookahead
-    fitting = int(request.settings.seconds / (LEAST_BATCHES * steps * request.cost.seconds))
-    return usual if fitting >= usual else 1 << max(fitting.bit_length() - 1, 0)
+    """`usual`, or a smaller power of two if the budget has no room for enough such batches."""
+    fitting = affordable_steps(request) / (LEAST_BATCHES * trajectory_steps(request))
+    if request.settings.seconds is None:  # no clock makes up for the rounding of several loops
+        fitting = max(fitting / 2, _FEWEST_COUNTED)
+    return usual if fitting >= usual else 1 << max(int(fitting).bit_length() - 1, 0)
 
 
 def spread(tree: Any, count: int) -> Any:
@@ -170,7 +190,7 @@ def by_turn(task: Task, function: Callable[..., Any], *fixed: Any) -> Callable[[
     def one_turn(turn: Turn, carry: Any) -> Any:
         def one_lane(lane: Lane, budget: jax.Array, carry: Any, *fixed: Any) -> Any:
             # Under `shard_map`, JAX maps a `cond` only if all that it closes over varies.
-            after = function(lane, varying(Turn(turn.number, budget)), carry, *fixed)
+            after = function(lane, varying(Turn(turn.number, budget)), carry, *varying(fixed))
             return after if turn.is_own is None else select(turn.number < budget, after, carry)
 
         budgets = jnp.broadcast_to(turn.budget, task.limit.shape)

@@ -36,7 +36,8 @@ class Share(NamedTuple):
     """The part of a budget that one of several loops gets. They keep no log of their passes.
 
     Attributes:
-        cost: The iterations that one pass counts as. The last pass may overshoot.
+        cost: The iterations that one pass counts as. A counted loop makes the nearest number of
+            passes, and at least one.
         fraction: Of the iterations. It may be traced only if the budget is a time.
         spent: The fractions of the loops before it. It gets its share of the time that they left.
     """
@@ -65,7 +66,7 @@ def spend(
         return carry, zeros + done * cost
     per_pass = round(cost / fraction)
     budget: Any = room if settings.iterations is None else jnp.clip(settings.iterations, 0, room)
-    budget = (budget + per_pass - 1) // per_pass
+    budget = (budget + per_pass // 2) // per_pass + ((budget > 0) & (2 * budget < per_pass))
 
     def one_turn(number: jax.Array, carry: Carry) -> Carry:
         return iterate(

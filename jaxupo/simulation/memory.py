@@ -35,11 +35,13 @@ class Recalled(NamedTuple):
     Attributes:
         is_same: bool, whether it is from this very state, with as many steps left.
         is_this_episode: bool, false if it is empty, or if more steps are left than were then.
+        steps_since: int32. It is 0 if it `is_same`, and otherwise at least 1.
     """
 
     payload: Payload
     is_same: jax.Array
     is_this_episode: jax.Array
+    steps_since: jax.Array
 
 
 def sealed(payload: Payload, root: Fingerprint, steps_left: jax.Array, finite: Any) -> Memory:
@@ -62,6 +64,7 @@ def opened(memory: object, like: Payload, root: Fingerprint, steps_left: jax.Arr
         payload=jax.tree.unflatten(structure, memory.arrays),
         is_same=memory.is_used & is_here,
         is_this_episode=memory.is_used & (steps_left <= memory.steps_left),
+        steps_since=jnp.where(is_here, 0, jnp.maximum(memory.steps_left - steps_left, 1)),
     )
 
 

@@ -73,7 +73,7 @@ def asked(monkeypatch):
 def test_pyrddlgym_drives_the_agent_to_the_best_return(tmp_path, vectorized, memory):
     model = read_model(write(tmp_path, FLUENTS, CPFS, RULES, REWARD, concurrent=2))
     env = pyRDDLGym.RDDLEnv(model, None, enforce_action_constraints=True, vectorized=vectorized)
-    agent = jaxupo.rddl_agent(env, agent="paired", iterations=4000, memory=memory)
+    agent = jaxupo.rddl_agent(env, agent="paired", iterations=20_000, memory=memory)
     # One lamp and @hi, then 2 is bet at each of four steps. The last is free, and too late to pay.
     assert agent.evaluate(env, episodes=2)["min"] == 4 * 2 + 4 * 20
     assert [play(env, agent) for _ in range(2)] == [4 * 2 + 4 * 20] * 2

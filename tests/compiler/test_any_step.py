@@ -1,5 +1,7 @@
 """Whatever runs under `jit` and `vmap` plans, and means the same."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,9 +74,15 @@ def test_checkify_sees_the_steps_that_can_be_reached(errors, message):
 
 def test_without_checkify_the_extra_play_is_not_compiled():
     plan = jaxupo.planner(jaxupo.make("sysadmin"), 7)
-    lowered = jax.jit(plan).lower(KEY, jaxupo.make("sysadmin").reset(KEY))
-    assert "length=350" in str(jax.make_jaxpr(plan)(KEY, jaxupo.make("sysadmin").reset(KEY)))
-    assert "dense<350>" not in lowered.as_text()
+    without, state = dataclasses.replace(plan, checkable=False), plan.domain.reset(KEY)
+    assert ["length=50" in str(jax.make_jaxpr(x)(KEY, state)) for x in (plan, without)] == [
+        True,
+        False,
+    ]
+    loops = [
+        jax.jit(x).lower(KEY, state).as_text().count("stablehlo.while") for x in (plan, without)
+    ]
+    assert loops[0] == loops[1]
 
 
 def test_a_kernel_that_xla_refuses_falls_back_and_says_so(monkeypatch):

@@ -118,7 +118,7 @@ def as_parameters(agents):
 
 def budget(agent, program):
     """Iterations enough for these problems: more if the search simulates many at once."""
-    batch = search_shape(jaxupo.make("bandit"), make_settings(agent)).batch
+    batch = search_shape(jaxupo.make("bandit"), make_settings(agent, iterations=10**5)).batch
     return max(400, batch * max(16, program.num_actions // 4))
 
 

@@ -96,3 +96,13 @@ def test_feedback_learns_a_target_that_moves_with_the_state():
     found = optimised(first, room, play, 150)
     np.testing.assert_allclose(found.average, TARGET, atol=0.05)
     np.testing.assert_allclose(found.controller.gains, gains, atol=0.05)
+
+
+def test_gains_that_nearly_underflow_leave_no_nan():
+    zeros = jnp.zeros_like(TARGET)
+    first, room = Blocks.init(zeros, zeros, zeros, jnp.float32(0)), room_in(jaxupo.Box(-1, 1, (2,)))
+
+    def play(generation):
+        return 1e-36 * generation.act(jnp.int32(0), None)[0]
+
+    assert all(np.isfinite(leaf).all() for leaf in optimised(first, room, play, 20))

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxupo
-from jaxupo.agents import make_settings
 from jaxupo.planning import search_shape
 from jaxupo.search.graph.probes import empty_graph
 from tests.compiling import optimised, optimised_jit
@@ -68,6 +67,11 @@ def test_nothing_is_visited_with_no_steps_left():
     assert decision.finite and not decision.visits.any() and not decision.q_values.any()
 
 
+def graph_in(memory, plan):
+    like = jax.tree.structure(empty_graph(search_shape(plan.domain, plan.settings), np.float32))
+    return like.unflatten(memory.arrays[: like.num_leaves])  # it leads the payload
+
+
 def lock():
     """Twenty right steps in a row pay, and a wrong one leads back to the start."""
 
@@ -79,13 +83,13 @@ def lock():
 
 
 def test_memory_finds_what_one_small_search_cannot():
-    plan = jaxupo.planner(lock(), 1500, agent="graph", capacity=6000)
+    plan = jaxupo.planner(lock(), 40, agent="graph")
 
     def again(memory, key):
         decision = plan(key, START, memory=memory)
         return decision.memory, decision.q_values.max()
 
-    keys = jax.random.split(jax.random.key(0), 30)  # enough to fill the memory twice
+    keys = jax.random.split(jax.random.key(0), 30)  # enough to fill the memory
     values = jax.jit(lambda: jax.lax.scan(again, plan.empty_memory(START), keys)[1])()
     assert values[0] < 0.01 and np.all(values[-10:] == 1)
 
@@ -145,11 +149,10 @@ def test_a_far_goal_is_found_where_chance_makes_most_states_new():
 
     start = jnp.uint32(1), jnp.uint32(0)
     domain = jaxupo.Domain(num_actions=3, horizon=40, reset=lambda key: start, step=step)
-    plan = jax.jit(jaxupo.planner(domain, 8000, agent="graph"))
-    shape = search_shape(domain, make_settings("graph", iterations=8000))
-    structure = jax.tree.structure(empty_graph(shape, np.float32))  # which leads the payload
-    memories = [plan(key, start).memory for key in jax.random.split(jax.random.key(0), 10)]
-    graphs = [structure.unflatten(each.arrays[: structure.num_leaves]) for each in memories]
+    plan = jaxupo.planner(domain, 8000, agent="graph")
+    decide = jax.jit(plan)
+    keys = jax.random.split(jax.random.key(0), 10)
+    graphs = [graph_in(decide(key, start).memory, plan) for key in keys]
     assert sum(bool((graph.probes.rewards == 1).any()) for graph in graphs) >= 8
 
 
@@ -189,17 +192,13 @@ def test_whole_episodes_against_the_clock():
     assert result.iterations >= 2 * 48 + 2 * 512 and result.decisions >= 40
 
 
-@pytest.mark.parametrize(
-    ("noise", "drift", "is_cut"), [(3, -1, True), (0, -1, False), (3, 1, False)]
-)
+@pytest.mark.parametrize(("noise", "drift"), [(3, -1), (0, -1), (3, 1)])
 @pytest.mark.thorough
-def test_only_noisy_falling_rewards_shorten_a_timed_search(noise, drift, is_cut):
-    """A penalty in the last of 200 steps shows whether it is still looked at."""
-    decisions = drifting()(np.float32(noise), np.float32(drift))
-    gaps = decisions.q_values[:, 0] - decisions.q_values[:, 1]
-    np.testing.assert_allclose(gaps, [0.5, 0.5 * (not is_cut)], atol=0.05)
-    if is_cut:  # the rest is filled in at the mean rate of the steps that were played
-        assert -200 * 50 < decisions.q_values[1, 0] < -200 * 3
+def test_a_timed_search_sees_a_late_cost_whatever_the_rewards_do_before(noise, drift):
+    """The first action costs a half in the last of 200 steps."""
+    q = drifting()(np.float32(noise), np.float32(drift)).q_values
+    np.testing.assert_allclose(q[:, 0] - q[:, 1], 0.5, atol=0.05)
+    np.testing.assert_allclose(q[:, 0], drift * sum(range(200)), atol=50)
 
 
 @functools.cache
@@ -221,3 +220,13 @@ def drifting():
         return jax.lax.scan(again, plan.empty_memory(start), jax.random.split(jax.random.key(0)))[1]
 
     return optimised_jit(twice, like_evaluate=True)
+
+
+@pytest.mark.thorough
+def test_the_probes_of_a_call_without_a_memory_are_found_by_the_next():
+    plan, key = jaxupo.planner(lock(), 200, agent="graph"), jax.random.key(0)
+    first = jax.jit(plan)(key, START).memory
+    second = jax.jit(plan)(key, START, memory=first).memory
+    before, after = (graph_in(each, plan) for each in (first, second))
+    assert 0 < before.cursor == before.nodes.counts.sum() == after.nodes.counts.sum() / 2
+    assert after.nodes.scenarios.sum() == after.cursor  # so no state's count began anew

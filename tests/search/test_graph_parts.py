@@ -1,16 +1,11 @@
-"""The graph planner's choice of a probe's actions, of novel states, and of the root's action."""
+"""The graph planner's choice of a probe's actions, and of novel states."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 from jaxupo.actions import action_sets
-from jaxupo.decision import finalists
-from jaxupo.decision.result import Promise, Standing
-from jaxupo.decision.statistics import RootStatistics
 from jaxupo.problem.hashing import Stream
-from jaxupo.search import race
 from jaxupo.search.graph import columns, novelty
 from jaxupo.search.graph.probes import ABSENT, Useful
 
@@ -82,32 +77,3 @@ def test_states_without_whole_scalars_are_all_as_novel():
     states = jnp.arange(12).reshape(3, 4), jnp.arange(4.0)
     counts = novelty.counted(novelty.no_counts(), states)
     assert not counts.any() and len(set(novelty.rarest(counts, states, 4).tolist())) == 1
-
-
-def test_the_good_scenarios_of_a_losing_arm_are_within_reach():
-    raced = race.start(streams(1).fold(0), jnp.ones((1, 3), bool), jnp.float32, 8)
-    moments = raced.moments.added(
-        jnp.int32([0, 0, 0, 1, 1, 1]), jnp.float32([-5] * 3 + [-9, -7, -5])
-    )
-    assert raced._replace(moments=moments).within_reach() == pytest.approx(-7 + 2 * 2)
-
-
-PROMISES = {
-    "clear": ((1, 2, 0), 1, False, 1),
-    "too good to be true": ((1, 9, 0), 1, False, 0),
-    "as good, from a graph that leads": ((1, 9, 0), 1, True, 1),
-    "within the noise": ((1, 9, 0), 100, True, 0),
-    "as high for the winner": ((1.99, 2, 0), 1, False, 0),
-    "outweighed by the race of a graph that leads": ((8.8, 9, 0), 1, True, 0),
-    "never raced": ((1, 0, 99), 1, True, 0),
-}
-
-
-@pytest.mark.parametrize("case", PROMISES)
-def test_the_graph_overrules_the_race_only_by_a_credible_promise(case):
-    promised, deviation, leads, chosen = PROMISES[case]
-    mean, variance = jnp.float32([[1], [0], [0]]), jnp.full((3, 1), deviation**2.0)
-    raced = RootStatistics(jnp.int32([90, 10, 0]), mean, variance)
-    promise = Promise(jnp.arange(3), jnp.float32(promised), True, leads, 1 + 2 * deviation)
-    allowed = finalists.candidates(raced, Standing(raced.visits == 90, promise=promise))
-    assert np.flatnonzero(allowed).tolist() == [chosen]

@@ -14,7 +14,7 @@ from tests.plain import assert_mean
 pytestmark = pytest.mark.usefixtures("strict_ranks")
 
 ACTIONS, ITERATIONS, LANES = 10, 64, 200
-FINALISTS, OPTIMISM, PATIENCE = 3, 0.75, 0.25
+FINALISTS, PATIENCE = 3, 0.25
 
 
 def gamble(means, spreads, legal):
@@ -77,17 +77,6 @@ def rounds(actions, values, legal):
     return played
 
 
-def soft_values(played):
-    seen = {a: np.array([r[a] for r in played if a in r]) for a in played[0]}
-    later = {a: rows[:, 1] - rows[:, 0] for a, rows in seen.items()}
-    squares = sum(((x - x.mean()) ** 2).sum() for x in later.values())
-    temperature = math.sqrt(squares / sum(map(len, later.values()))) / OPTIMISM
-    return {
-        a: seen[a][:, 0].mean() + temperature * math.log(np.exp(later[a] / temperature).mean())
-        for a in played[-1]
-    }
-
-
 @pytest.mark.parametrize("legal", [range(ACTIONS), [1, 2, 4, 7, 8], [3, 6], [5]])
 def test_rounds_and_choice_follow_the_plain_rules(legal):
     means = [0.1, 0.5, 0.5, 0.3, 0.0, 0.5, 0.2, 0.45, -0.1, 0.4]
@@ -95,7 +84,8 @@ def test_rounds_and_choice_follow_the_plain_rules(legal):
     decisions = search(means, spreads, legal, steps_left=2)
     assert (decisions.visits.sum(axis=1) == ITERATIONS).all()
     for action, *samples in zip(decisions.action, *decisions.statistics.samples, strict=True):
-        values = soft_values(rounds(*samples, legal))
+        played = rounds(*samples, legal)
+        values = {a: np.mean([each[a][1] for each in played]) for a in played[-1]}
         assert values[action] == pytest.approx(max(values.values()), abs=1e-4)
 
 

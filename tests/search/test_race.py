@@ -54,3 +54,21 @@ def test_millions_of_returns_lose_no_precision():
     assert visits.tolist() == [2**21] * 2
     np.testing.assert_allclose(mean, np.float32([1000.1, 0.35]), rtol=2e-7)
     np.testing.assert_allclose(squares / 2**21, [0, 0.35**2], rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("batch", [3, 64])
+def test_an_incumbent_stays_however_bad_and_each_gain_is_over_its_return_in_that_scenario(batch):
+    means, batches = np.arange(10, dtype=np.float32), 600 // batch
+
+    def play(scenario, arms):
+        return jnp.asarray(means)[arms] + 100 * unit_interval(scenario.world.bits(0))
+
+    def one_batch(number, now):
+        return race.play_batch(now, STREAM, Turn(number, batches), batch, play)
+
+    first = race.start(STREAM, np.ones((2, 5), bool), jnp.float32, batch, jnp.int32(6))
+    last = jax.jit(lambda: jax.lax.fori_loop(0, batches, one_batch, first))()
+    visits, (total, squares) = last.moments.visits, last.incumbent.gains
+    assert np.flatnonzero(last.is_active).tolist() == [6, 8, 9] and visits[6] == visits.max()
+    np.testing.assert_allclose(total / visits, means - 6, atol=1e-4)
+    np.testing.assert_allclose(squares / visits, (means - 6) ** 2, atol=1e-3)

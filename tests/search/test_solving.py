@@ -13,7 +13,7 @@ from jaxupo.search.graph.shape import GraphShape
 from jaxupo.simulation.fingerprint import Fingerprint
 
 STATES, ACTIONS, PROBES, STEPS = 5, 3, 24, 7
-SHAPE = GraphShape(ACTIONS, 0, STEPS, 1, PROBES, 1, STEPS, 1, ACTIONS, 0, 0)
+SHAPE = GraphShape(ACTIONS, 0, STEPS, 1, PROBES, 2048, 1, STEPS, 0, 1, ACTIONS, 0, 0)
 
 
 def name(states):

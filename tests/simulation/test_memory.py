@@ -16,17 +16,17 @@ PAYLOAD = {"values": np.float32([1, np.nan]), "nothing": None, "count": np.int32
 
 
 @pytest.mark.parametrize(
-    ("root", "steps_left", "is_same", "is_this_episode"),
+    ("root", "steps_left", "said"),
     [
-        (HERE, 5, True, True),
-        (HERE, 4, False, True),
-        (THERE, 5, False, True),
-        (HERE, 6, False, False),
+        (HERE, 5, (True, True, 0)),
+        (HERE, 2, (False, True, 3)),
+        (THERE, 5, (False, True, 1)),
+        (HERE, 6, (False, False, 1)),
     ],
 )
-def test_it_says_where_it_is_from(root, steps_left, is_same, is_this_episode):
+def test_it_says_where_it_is_from(root, steps_left, said):
     recalled = opened(sealed(PAYLOAD, HERE, jnp.int32(5), True), PAYLOAD, root, steps_left)
-    assert (recalled.is_same, recalled.is_this_episode) == (is_same, is_this_episode)
+    assert (recalled.is_same, recalled.is_this_episode, recalled.steps_since) == said
     jax.tree.map(np.testing.assert_array_equal, recalled.payload, PAYLOAD)
 
 

@@ -2,7 +2,8 @@
 
 One policy takes the graph's best actions. In a state that the graph lacks, it acts as in the node
 that the last action has most often led to, and after a few such states it joins the other, which
-follows the best open-loop sequence. An arm's number is `continuation * A + action`.
+follows the best open-loop sequence. Any `rollout_policy` is a third. An arm's number is
+`continuation * A + action`.
 """
 
 import functools
@@ -26,12 +27,28 @@ from jaxupo.simulation import batch
 from jaxupo.simulation.batch import Policy
 from jaxupo.simulation.task import Scenario
 
-_ON_GRAPH = 0  # the continuation that comes first
-# After this many states in a probe that are not in the graph, a trajectory's states are no longer
+_ON_GRAPH, _ON_SEQUENCE = range(2)  # the first continuations
+# After this many states in a row that are not in the graph, a trajectory's states are no longer
 # looked up. A lookup costs more than most steps, and few trajectories come back. No node stands
 # in for later ones: it may differ in what matters, and would repeat a mistake in every step.
 _MOST_MISSES = 3
-_FEWEST_PROBES = 8  # in which root actions must agree to count as copies. Fewer may by chance.
+
+Policies = tuple[Graph, Solution]
+
+
+class Field(NamedTuple):
+    """Who races.
+
+    Attributes:
+        entered: bool[C, A]
+        incumbent, trust: An arm, and as in `Standing`.
+        originals: int32[A], the root action that plays for each.
+    """
+
+    entered: jax.Array
+    incumbent: jax.Array
+    trust: jax.Array
+    originals: jax.Array
 
 
 class _Place(NamedTuple):
@@ -40,7 +57,7 @@ class _Place(NamedTuple):
     Attributes:
         action: The graph's for this step, or ANY.
         ahead: The node that stands in for the next state, should that have none, or ABSENT.
-        misses: How many states in a probe were not in the graph.
+        misses: How many states in a row were not in the graph.
     """
 
     action: jax.Array
@@ -49,42 +66,61 @@ class _Place(NamedTuple):
     steps_left: jax.Array
 
 
-def originals(lane: GraphLane, stream: Stream, graph: Graph) -> jax.Array:
-    """int32[A], the root action that plays for each."""
-    shape, root = lane.shape, root_node(lane, graph)
-    if shape.candidates:  # the root's probes have tried only some actions
-        signatures = copies.sampled_signatures(lane, stream, shape.copy_scenarios)
-        return copies.originals(signatures, lane.playable())
-    is_known = (root != ABSENT) & (pick(graph.nodes.counts, root) >= _FEWEST_PROBES)
-    return copies.originals(pick(graph.nodes.signatures, root), lane.playable() & is_known)
+def field(lane: GraphLane, stream: Stream, graph: Graph, solution: Solution) -> Field:
+    """The incumbent is the caller's rule if there is one, and otherwise the graph's policy."""
+    count, rule = lane.shape.num_actions, lane.model.policy
+    originals = _originals(lane, stream.fold(0), graph)
+    continuations = 1 + lane.shape.has_sequence + (rule is not None)
+    entered = jnp.tile(lane.playable() & (originals == jnp.arange(count)), (continuations, 1))
+    if rule is None:
+        action, trust = _favourite(lane, stream.fold(1), graph, solution), solution.coverage
+    else:
+        action, trust = rule(stream.fold(1), lane.query.state), jnp.float32(1)
+    continuation = _ON_GRAPH if rule is None else continuations - 1
+    action = pick(originals, lane.repaired(action, stream.fold(2)))
+    return Field(entered, continuation * count + action, trust, originals)
 
 
-def entered(lane: GraphLane, originals: jax.Array) -> jax.Array:
-    """bool[C, A]"""
-    plays = lane.playable() & (originals == jnp.arange(len(originals)))
-    return jnp.tile(plays, (lane.shape.continuations, 1))
+def _originals(lane: GraphLane, stream: Stream, graph: Graph) -> jax.Array:
+    """Copies must agree in new scenarios, whose number grows with the budget, and in all probes."""
+    signatures = copies.sampled_signatures(lane, stream, lane.shape.copy_scenarios)
+    if not lane.shape.candidates:  # otherwise the root's probes have tried only some actions
+        root = root_node(lane, graph)
+        signatures += jnp.where(root == ABSENT, 0, pick(graph.nodes.signatures, root))
+    return copies.originals(signatures, lane.playable())
 
 
-def returns(
-    lane: GraphLane, policies: tuple[Graph, Solution], scenario: Scenario, arms: jax.Array
-) -> jax.Array:
+def _favourite(lane: GraphLane, stream: Stream, graph: Graph, solution: Solution) -> jax.Array:
+    """The graph's best action, or ANY. If all tie, keeping the state loses no options."""
+    root = root_node(lane, graph)
+    q, stays = pick(graph.nodes.q, root), pick(solution.ahead, root) == root
+    is_best, columns = q == q.max(), jnp.arange(len(q), dtype=jnp.int32)
+    stays &= is_best & (is_best | (q == -jnp.inf)).all()
+    lots = jnp.where(jnp.where(stays.any(), stays, is_best), stream.bits(columns) | 1, 0)
+    column = lots.argmax().astype(jnp.int32)
+    return jnp.where(root == ABSENT, ANY, probes.action_of(graph.nodes, root, column))
+
+
+def returns(lane: GraphLane, policies: Policies, scenario: Scenario, arms: jax.Array) -> jax.Array:
     """float[T], with one arm for each trajectory."""
     graph, solution = policies
     continuation, action = jnp.divmod(arms, lane.shape.num_actions)
     simulator, length = lane.simulator(len(arms)), lane.settings.rollout_length
     rollout_policy, is_on_graph = simulator.model.policy, continuation == _ON_GRAPH
-    ends_on_sequence = rollout_policy is None and lane.shape.continuations > 1
+    on_sequence = lane.shape.has_sequence & (
+        (rollout_policy is None) | (continuation == _ON_SEQUENCE)
+    )
 
     def act(stream: Stream, state: State, place: _Place, depth: jax.Array) -> jax.Array:
         usual = ANY if rollout_policy is None else rollout_policy(stream, state)
-        usual = jnp.where(ends_on_sequence | ~is_on_graph, action_at(graph.sequence, depth), usual)
+        usual = jnp.where(on_sequence, action_at(graph.sequence, depth), usual)
         return jnp.where(place.action == ANY, usual, place.action)
 
     def is_cut(place: _Place) -> jax.Array:
         """A rollout starts where the graph ends, as it does at a tree's leaf."""
         return is_on_graph & (place.misses > length)
 
-    ahead = jnp.where(is_on_graph, after_root(lane, graph, solution, action), ABSENT)
+    ahead = jnp.where(is_on_graph, _after_root(lane, graph, solution, action), ABSENT)
     misses = jnp.where(is_on_graph, 0, jnp.int32(_MOST_MISSES))
     first = _Place(action, ahead, misses, simulator.limit)
     observe = functools.partial(_locate, simulator.model, graph, solution)
@@ -93,7 +129,7 @@ def returns(
     )
 
 
-def after_root(lane: GraphLane, graph: Graph, solution: Solution, action: jax.Array) -> jax.Array:
+def _after_root(lane: GraphLane, graph: Graph, solution: Solution, action: jax.Array) -> jax.Array:
     """int32[T], the best-known node after each of these root actions, or ABSENT."""
     root = root_node(lane, graph)
     ahead = jnp.where(root == ABSENT, ABSENT, pick(solution.ahead, root))

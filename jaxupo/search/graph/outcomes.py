@@ -14,7 +14,7 @@ from jaxupo.problem.hashing import Stream
 from jaxupo.search import copies
 from jaxupo.search.graph import columns, extrapolation, probes
 from jaxupo.search.graph.probes import ABSENT, Graph, Probes
-from jaxupo.search.graph.shape import LEAF_STEPS, GraphLane
+from jaxupo.search.graph.shape import GraphLane
 from jaxupo.simulation import rollout
 from jaxupo.simulation.fingerprint import Fingerprint
 from jaxupo.simulation.model import is_dead_end
@@ -56,8 +56,7 @@ def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Probes, State
 
     The successors have a last axis of MK, by column and then by walker.
     """
-    count, width, length = len(starts.depths), lane.shape.columns, lane.settings.rollout_length
-    steps = LEAF_STEPS if length is None else min(length, LEAF_STEPS)
+    count, width, steps = len(starts.depths), lane.shape.columns, lane.shape.leaf_steps
     scenario = scenario_of(graph, starts.owners, starts.scenarios)
     # Probes of one new state must choose their columns alike, or the node loses some of its
     # actions. Those of a known state each try other candidates.

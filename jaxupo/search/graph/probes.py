@@ -17,9 +17,6 @@ from jaxupo.simulation.rollout import steps_worth
 
 ABSENT = -1
 ILLEGAL, ENDS, GOES_ON = np.int8(0), np.int8(1), np.int8(2)
-# In each half of the table. A state that finds both its slots taken is left out. This many make
-# that rare, and more would take longer to clear.
-_SLOTS_PER_PROBE, _FEWEST_SLOTS = 4, 2048
 
 
 class Probes(NamedTuple):
@@ -109,14 +106,11 @@ def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
         return Fingerprint(zeros(jnp.uint32, *shape), zeros(jnp.uint32, *shape))
 
     wide, numbers = (size, shape.columns), zeros(jnp.int32, size)
-    reals, slots = (
-        zeros(dtype, *wide),
-        max(1 << (_SLOTS_PER_PROBE * size).bit_length(), _FEWEST_SLOTS),
-    )
+    reals = zeros(dtype, *wide)
     actions = zeros(jnp.int32, *wide) if shape.candidates else None
     count = shape.num_actions
     useful = Useful(zeros(bool, count), zeros(jnp.int32, count + 1)) if shape.candidates else None
-    kinds, table = zeros(jnp.int8, *wide), zeros(jnp.int32, 2 * slots + 1)
+    kinds, table = zeros(jnp.int8, *wide), zeros(jnp.int32, 2 * shape.slots + 1)
     probes = Probes(
         fingerprints(size), numbers, kinds, reals, fingerprints(*wide), reals, reals, actions
     )
@@ -125,6 +119,16 @@ def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
     return Graph(
         probes, nodes, Stream(*fingerprints()), cursor, sequence, useful, novelty.no_counts()
     )
+
+
+def widened(graph: Graph, size: int) -> Graph:
+    """With unused probes up to this many. Its ring may not have been filled."""
+
+    def padded(array: jax.Array) -> jax.Array:
+        return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+    probes, by_node = jax.tree.map(padded, (graph.probes, graph.nodes[1:]))
+    return graph._replace(probes=probes, nodes=Nodes(graph.nodes.table, *by_node))
 
 
 def action_of(nodes: Nodes, node: jax.Array, column: jax.Array) -> jax.Array:

@@ -4,7 +4,13 @@ import dataclasses
 import math
 
 from jaxupo.optimisers import edits
-from jaxupo.simulation.batch import LEAST_BATCHES, Lane, affordable_batch
+from jaxupo.simulation.batch import (
+    LEAST_BATCHES,
+    Lane,
+    affordable_batch,
+    affordable_steps,
+    trajectory_steps,
+)
 from jaxupo.simulation.task import Request, Shape
 
 # Trajectories. Fewer leave a CPU's loops short, and more leave a small budget too few rounds.
@@ -17,15 +23,21 @@ _FEWEST_COLUMNS, _PROBES_PER_SQUARED = 16, 100
 _CANDIDATES_PER_COLUMN = 8  # more find a rare distinct action sooner, and make a probe dearer
 # Of a budget's steps, for finding copies among the root's actions. More see rarer differences.
 _COPY_SHARE, _FEWEST_COPY_SCENARIOS, _MOST_COPY_SCENARIOS = 0.02, 4, 2**16
+# A state that finds both its slots taken is left out. This many make that rare, and more would take
+# longer to clear.
+_SLOTS_PER_PROBE, _FEWEST_SLOTS = 4, 2048
 # With more steps left, the policy for this many is used. Solving takes time and memory for each.
 _MOST_STEPS = 1024
 # A timed search has room for about the outcomes of one decision, as measured on competition
 # problems of up to `_USUAL_STEPS`. More room would take longer to solve than it gains.
 _OUTCOMES_A_SECOND, _USUAL_STEPS = 1.5e6, 64
+# A small counted budget needs the probes of a whole episode, and this many still solve quickly.
+_FEW_OUTCOMES, _OUTCOMES_AN_ITERATION = 2**16, 4
 _MOST_TIMED_OUTCOMES = 4_000_000  # 0.5 GB
 # Of random play after each outcome, to value it. Longer gives fewer outcomes. Tuned on the paper's
-# domains and some competition problems, as were the constants of `walking` and `trend`.
+# domains and some competition problems, as were the constants of `walking`.
 LEAF_STEPS = 4
+_LEAST_FOR_LEAVES = 2**18  # steps. A smaller budget needs the outcomes more, and plays one.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,26 +45,34 @@ class GraphShape(Shape):
     """The sizes of one graph.
 
     Attributes:
-        probes, walkers, steps: R, K and H. There are no walkers if `seconds` has no room for a
+        probes, walkers, steps: R, K and H. There are no walkers if the budget has no room for a
             probe.
-        continuations: How many policies each root action enters the race with, of those in `arms`.
+        slots: In each half of the table of nodes.
+        leaf_steps: Of the rollout after each outcome.
+        pass_iterations: What a probe for each walker counts as, by its simulated steps.
         columns: M, the outcomes in a probe.
         candidates: B, the further actions that a probe tries, or 0 if each action has a column.
-        copy_scenarios: In which the root's actions are compared, if there are candidates.
+        copy_scenarios: In which the root's actions are compared.
     """
 
     probes: int
+    slots: int
     walkers: int
     steps: int
-    continuations: int
+    leaf_steps: int
+    pass_iterations: int
     columns: int
     candidates: int
     copy_scenarios: int
 
     @property
-    def pass_iterations(self) -> int:
-        """What a probe for each walker counts as. A candidate takes one step, and no rollout."""
-        return self.walkers * (self.columns + self.candidates // (1 + LEAF_STEPS))
+    def has_sequence(self) -> bool:
+        return self.batch >= edits.LEAST_BATCH
+
+    def for_one_decision(self) -> "GraphShape":
+        """With a ring that a counted budget cannot fill even once, if that is a smaller one."""
+        passes = self.iterations // max(self.pass_iterations, 1) + 3  # each part may round up
+        return dataclasses.replace(self, probes=min(self.probes, passes * self.walkers or 1))
 
     def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
         outcomes = max(self.probes * self.columns, 4 * self.batch)
@@ -64,22 +84,27 @@ GraphLane = Lane[GraphShape]
 
 
 def graph_shape(request: Request) -> GraphShape:
-    settings, count = request.settings, request.num_actions
-    # A fixed budget gives every action both its arms. A timed one must be able to stop sooner.
-    batch = affordable_batch(request, max(_USUAL_BATCH, 2 * count * (settings.seconds is None)))
-    steps, outcomes = min(request.lookahead, _MOST_STEPS), _outcomes(request)
+    count, budget, outcomes = request.num_actions, affordable_steps(request), _outcomes(request)
     columns, candidates = _probe_size(count, outcomes)
-    walkers, iterations = _walkers(request, columns, candidates), settings.as_arrays().capacity or 0
-    budget = iterations * request.lookahead if settings.seconds is None else _affordable(request)
+    leaf_steps = LEAF_STEPS if budget >= _LEAST_FOR_LEAVES else 1
+    if request.settings.rollout_length is not None:
+        leaf_steps = min(leaf_steps, request.settings.rollout_length)
+    # The steps of a probe. A candidate takes one, and no rollout.
+    probe = min(1 + leaf_steps, request.lookahead) * columns + candidates
+    usual = _MOST_WALKERS if probe * _MOST_WALKERS <= _MOST_STEPS_A_PASS else _MOST_WALKERS // 2
+    walkers = int(min(usual, budget / (2 * LEAST_BATCHES * probe)))
+    probes = (walkers and walkers * max(outcomes // (walkers * columns), 2)) or 1
     return GraphShape(
         num_actions=count,
-        iterations=iterations,
+        iterations=request.settings.as_arrays().capacity or 0,
         lookahead=request.lookahead,
-        batch=batch,
-        probes=(walkers and walkers * max(outcomes // (walkers * columns), 2)) or 1,
+        batch=affordable_batch(request, _USUAL_BATCH),
+        probes=probes,
+        slots=max(1 << (_SLOTS_PER_PROBE * probes).bit_length(), _FEWEST_SLOTS),
         walkers=walkers,
-        steps=steps,
-        continuations=1 if batch < edits.LEAST_BATCH else 2,
+        steps=min(request.lookahead, _MOST_STEPS),
+        leaf_steps=leaf_steps,
+        pass_iterations=math.ceil(walkers * probe / trajectory_steps(request)),
         columns=columns,
         candidates=candidates,
         copy_scenarios=max(
@@ -98,22 +123,14 @@ def _probe_size(count: int, outcomes: int) -> tuple[int, int]:
     return columns // 2, most  # it takes several probes to try all actions, so they must be cheaper
 
 
-def _affordable(request: Request) -> float:
-    """The steps that a timed search has time for."""
-    seconds = request.settings.seconds
-    return seconds / request.cost.seconds if seconds and request.cost.seconds else math.inf
-
-
 def _outcomes(request: Request) -> int:
     """That the ring has room for."""
-    settings, steps = request.settings, min(request.lookahead, _MOST_STEPS)
-    if (capacity := settings.as_arrays().capacity) or settings.seconds is None:
-        return capacity or 0
-    room = settings.seconds * _OUTCOMES_A_SECOND * min(_USUAL_STEPS / steps, 1)
-    return int(min(room, 4 * _affordable(request) / (1 + LEAF_STEPS), _MOST_TIMED_OUTCOMES))
-
-
-def _walkers(request: Request, columns: int, candidates: int) -> int:
-    probe = (1 + LEAF_STEPS) * columns + candidates
-    usual = _MOST_WALKERS if probe * _MOST_WALKERS <= _MOST_STEPS_A_PASS else _MOST_WALKERS // 2
-    return int(min(usual, _affordable(request) / (2 * LEAST_BATCHES * probe)))
+    settings, budget = request.settings.as_arrays(), affordable_steps(request)
+    if settings.capacity and (settings.seconds or settings.iterations is not None):
+        return settings.capacity  # as the caller gave it
+    solvable = min(_USUAL_STEPS / min(request.lookahead, _MOST_STEPS), 1)
+    if settings.seconds is None:
+        few = min(_FEW_OUTCOMES * solvable, budget * min(request.lookahead, _USUAL_STEPS) / 8)
+        return int(max(few, _OUTCOMES_AN_ITERATION * settings.capacity))
+    room = settings.seconds * _OUTCOMES_A_SECOND * solvable
+    return int(min(room, 4 * budget / (1 + LEAF_STEPS), _MOST_TIMED_OUTCOMES))

@@ -42,15 +42,17 @@ class Solution(NamedTuple):
     Attributes:
         policy: int16[H, R], each node's best column by steps left.
         ahead: int32[R, M]. Of the nodes that a column has led to, that with most probes, or ABSENT.
+        coverage: float32, the share of the sampled successors that are nodes.
     """
 
     policy: jax.Array
     ahead: jax.Array
+    coverage: jax.Array
 
     @classmethod
     def empty(cls, graph: Graph) -> "Solution":
         policy = jnp.zeros((len(graph.sequence), len(graph.probes.scenarios)), jnp.int16)
-        return cls(policy, jnp.full(graph.probes.kinds.shape, ABSENT, jnp.int32))
+        return cls(policy, jnp.full(graph.probes.kinds.shape, ABSENT, jnp.int32), jnp.float32(0))
 
 
 def advice(
@@ -104,7 +106,11 @@ def _solved(graph: Graph, horizon: Horizon) -> tuple[Nodes, Solution]:
     q, policy = _iterate_values(graph._replace(probes=own), horizon, owners, children)
     counts, signatures = (_by_node(owners, x) for x in (counts + zeros, probes.signatures(own)))
     nodes = Nodes(table, counts, latest, q, signatures, actions)
-    return nodes, Solution(policy, _best_known(owners, children, counts))
+    inside, all_ = (
+        x.sum(dtype=jnp.int32) for x in (children != ABSENT, own.kinds == probes.GOES_ON)
+    )
+    coverage = (inside / jnp.maximum(all_, 1)).astype(jnp.float32)
+    return nodes, Solution(policy, _best_known(owners, children, counts), coverage)
 
 
 def _by_node(owners: jax.Array, values: jax.Array) -> jax.Array:

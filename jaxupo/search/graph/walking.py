@@ -22,7 +22,6 @@ from jaxupo.search.graph.shape import GraphLane
 # Each of these trades depth, which finds far goals, against probes near the root, which cut noise.
 _HOPS = 4  # through known states, between two probes. More go deeper.
 _WIDE_HOPS = 12  # where a probe is dearer, since it tries candidates
-_EXPLORERS_IN_EIGHT = 4  # more go deeper
 _LEAST_EPSILON = 0.05  # ε is log-uniform from this to 1. Less goes deeper along the best actions.
 _STOP = 0.5  # over a node's probes: the chance to stop there for another. Less goes deeper.
 _RESTART, _EXPLORER_RESTART = 0.5, 0.03  # the chance of a return to the root after a new node
@@ -126,7 +125,7 @@ def _rare_successor(
 
 
 def _started(lane: GraphLane, bits: jax.Array, walkers: Walkers) -> Walkers:
-    is_explorer = jnp.arange(len(bits)) % 8 >= 8 - _EXPLORERS_IN_EIGHT
+    is_explorer = jnp.arange(len(bits)) % 2 == 1
     epsilon = jnp.where(is_explorer, 1, jnp.exp(math.log(_LEAST_EPSILON) * unit_interval(bits)))
     zeros = jnp.zeros_like(walkers.depth)
     fresh = Walkers(lane.roots(len(bits)), zeros, epsilon, zeros > 0, walkers.finite, zeros > 0)

@@ -102,14 +102,11 @@ def _from_sequence(lane: MpcLane, sequence: jax.Array) -> _Kept:
 
 def _start(lane: MpcLane) -> tuple[_Kept, jax.Array]:
     """What to start from, and the rollout policy's sequence, or else the default."""
-
-    def a_step_on(kept: _Kept) -> _Kept:
-        sequence, states = map(moved_on, kept.short[:2])
-        short = kept.short._replace(sequence=sequence, states=states)
-        return kept._replace(long=moved_on(kept.long), short=short)
-
     proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), nothing_kept(lane).long)
-    return recalled(lane, _from_sequence(lane, proposed), a_step_on), proposed
+    kept = recalled(lane, _from_sequence(lane, proposed))
+    long, sequence, states = (moved_on(lane, each) for each in (kept.long, *kept.short[:2]))
+    short = kept.short._replace(sequence=sequence, states=states)
+    return kept._replace(long=long, short=short), proposed
 
 
 def _first_feedback(lane: MpcLane, kept: Controller, long: jax.Array) -> Feedback:

@@ -1,13 +1,15 @@
 """`mpc` on listed actions: each root action is an arm, and the best sequence follows it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.actions.listed import ANY
-from jaxupo.decision.result import Result, Standing
+from jaxupo.decision.result import Result
 from jaxupo.optimisers import edits
+from jaxupo.problem.domain import State
+from jaxupo.problem.hashing import Stream
 from jaxupo.search import race
 from jaxupo.search.mpc.shape import MpcLane, MpcShape
 from jaxupo.search.mpc.warm_start import moved_on, policy_sequence, recalled
@@ -19,7 +21,7 @@ from jaxupo.simulation.budget import Share
 from jaxupo.simulation.task import FIRST_STREAM, Scenario, Task
 
 _EDITING = 0.6  # of the budget. More gives a better sequence, and less a less noisy race.
-_POLICY, _EDITS, _RACE = range(FIRST_STREAM, FIRST_STREAM + 3)
+_POLICY, _EDITS, _RACE, _RULE = range(FIRST_STREAM, FIRST_STREAM + 4)
 
 
 class _Kept(NamedTuple):
@@ -28,7 +30,8 @@ class _Kept(NamedTuple):
 
 
 def nothing_kept(lane: MpcLane) -> _Kept:
-    return _Kept(jnp.full(lane.shape.lookahead, ANY, jnp.int32), Pool.empty(lane))
+    pool = Pool.empty(lane, has_incumbent=lane.model.policy is not None)
+    return _Kept(jnp.full(lane.shape.lookahead, ANY, jnp.int32), pool)
 
 
 def search(task: Task[MpcShape]) -> tuple[Result, _Kept]:
@@ -37,23 +40,36 @@ def search(task: Task[MpcShape]) -> tuple[Result, _Kept]:
     if size >= edits.LEAST_BATCH:
         share, spent = Share(edits.generation_size(size), _EDITING, 0), _EDITING
         best = optimise(task, _EDITS, first, share)
-    entered = batch.in_each(task, lambda lane: lane.playable()[None])
-    raced = race.run(task, _RACE, entered, spent, _after_each_action, best.optimiser.elites[:, 0])
+    sequence = best.optimiser.elites[:, 0]
+    entered, incumbent = batch.in_each(task, _field)
+    raced = race.run(task, _RACE, entered, spent, _returns, sequence, incumbent=incumbent)
     return batch.in_each(task, _conclude, best, *raced)
 
 
 def _first_edits(lane: MpcLane) -> edits.Edits:
     fresh = nothing_kept(lane)
     proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), fresh.sequence)
-    kept = recalled(lane, fresh, lambda kept: kept._replace(sequence=moved_on(kept.sequence)))
-    return edits.Edits.init(kept.sequence, proposed, lane.shape.batch)
+    kept = moved_on(lane, recalled(lane, fresh).sequence)
+    return edits.Edits.init(kept, proposed, lane.shape.batch)
 
 
-def _after_each_action(
-    lane: MpcLane, sequence: jax.Array, scenario: Scenario, arms: jax.Array
-) -> jax.Array:
-    def act(stream: Any, state: Any, notes: None, depth: jax.Array) -> jax.Array:
-        return jnp.where(depth == 0, arms, edits.action_at(sequence, depth))
+def _field(lane: MpcLane) -> tuple[jax.Array, jax.Array | None]:
+    """The arms bool[C, A]. A caller's rule plays on in a second row, and is the incumbent."""
+    rule, stream = lane.model.policy, lane.query.stream.fold(_RULE)
+    if rule is None:
+        return lane.playable()[None], None
+    action = lane.repaired(rule(stream.fold(0), lane.query.state), stream.fold(1))
+    return jnp.tile(lane.playable(), (2, 1)), lane.shape.num_actions + action
+
+
+def _returns(lane: MpcLane, sequence: jax.Array, scenario: Scenario, arms: jax.Array) -> jax.Array:
+    row, action = jnp.divmod(arms, lane.shape.num_actions)
+    rule = lane.simulator(len(arms)).model.policy
+
+    def act(stream: Stream, state: State, notes: None, depth: jax.Array) -> jax.Array:
+        later = edits.action_at(sequence, depth)
+        later = later if rule is None else jnp.where(row == 0, later, rule(stream, state))
+        return jnp.where(depth == 0, action, later)
 
     return batch.returns(lane, scenario, Policy(act))
 
@@ -61,12 +77,13 @@ def _after_each_action(
 def _conclude(
     lane: MpcLane, best: Optimised[edits.Edits], raced: race.Race, iterations: jax.Array
 ) -> tuple[Result, _Kept]:
-    pool, finalists = pooled(lane, raced.statistics(lane.shape.num_actions), iterations)
+    own = Pool.of(raced, iterations, lane.shape.num_actions)
+    pool, standing = pooled(lane, own, trust=jnp.float32(1))
     result = Result(
         statistics=pool.statistics(),
         iterations=best.iterations + iterations,
         finite=best.finite & raced.finite,
-        standing=Standing(finalists),
+        standing=standing,
         sequence=best.optimiser.elites[0],
     )
     return result, _Kept(best.optimiser.elites[0], pool)

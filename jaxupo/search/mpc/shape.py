@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxupo.actions.codec import Kind
-from jaxupo.optimisers import blocks, evolution
+from jaxupo.optimisers import blocks, edits, evolution
 from jaxupo.simulation.batch import Lane, affordable_batch
 from jaxupo.simulation.task import Request, Shape
 
@@ -44,8 +44,10 @@ def mpc_shape(request: Request) -> MpcShape:
     settings, count, steps = request.settings, request.num_actions, request.lookahead
     iterations = settings.as_arrays().capacity or 0
     if request.kind == "listed":
-        usual = max(_LISTED_BATCH, count * (settings.seconds is None))
-        return MpcShape(count, iterations, steps, affordable_batch(request, usual), "listed", 0)
+        batch = affordable_batch(request, _LISTED_BATCH)
+        if settings.seconds is None and iterations >= 2 * edits.LEAST_BATCH:
+            batch = max(batch, edits.LEAST_BATCH)  # without edits it would keep no sequence
+        return MpcShape(count, iterations, steps, batch, "listed", 0)
     budget = iterations
     if settings.seconds is not None:
         budget = int(settings.seconds / (steps * max(request.cost.seconds, 1e-9)))

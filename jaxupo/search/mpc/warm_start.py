@@ -1,12 +1,11 @@
 """The sequences that a decision starts from: the last decision's, and a rollout policy's."""
 
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanes.lanewise import select
+from jaxupo.compiler.lanes.lanewise import pick, select
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.mpc.shape import MpcLane
 from jaxupo.simulation import rollout
@@ -15,17 +14,18 @@ from jaxupo.simulation.task import Scenario
 Kept = TypeVar("Kept")
 
 
-def recalled(lane: MpcLane, fresh: Kept, a_step_on: Callable[[Kept], Kept]) -> Kept:
-    """This episode's payload in place of `fresh`. It moves on unless the decision is the same."""
+def recalled(lane: MpcLane, fresh: Kept) -> Kept:
+    """This episode's payload in place of `fresh`."""
+    memory = lane.query.memory
+    return fresh if memory is None else select(memory.is_this_episode, memory.payload, fresh)
+
+
+def moved_on(lane: MpcLane, sequence: jax.Array) -> jax.Array:
+    """A recalled [H, ...] without the steps that have passed since. Its last step fills it up."""
     if (memory := lane.query.memory) is None:
-        return fresh
-    kept = select(memory.is_same, memory.payload, a_step_on(memory.payload))
-    return select(memory.is_this_episode, kept, fresh)
-
-
-def moved_on(sequence: jax.Array) -> jax.Array:
-    """[H, ...] without its first step, and with its last twice."""
-    return jnp.concatenate([sequence[1:], sequence[-1:]])
+        return sequence
+    steps = jnp.where(memory.is_this_episode, memory.steps_since, 0)
+    return pick(sequence, jnp.minimum(jnp.arange(len(sequence)) + steps, len(sequence) - 1))
 
 
 def policy_sequence(lane: MpcLane, stream: Stream, otherwise: jax.Array) -> jax.Array:
