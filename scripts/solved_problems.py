@@ -39,7 +39,7 @@ class Problem:
 
     def move(self, state: jax.Array, action: jax.Array, shock: jax.Array) -> tuple[Any, ...]:
         numbers, reward, done = self.rule(state, action, shock)
-        successor = jnp.clip(jnp.array(numbers, jnp.int32), 0, np.int32(self.sizes) - 1)
+        successor = jnp.clip(jnp.array(numbers, jnp.int32), 0, np.array(self.sizes, np.int32) - 1)
         return successor, jnp.float32(reward), jnp.bool_(done)
 
     def domain(self) -> jaxupo.Domain:

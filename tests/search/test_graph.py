@@ -13,6 +13,8 @@ from jaxupo.search.graph.probes import empty_graph
 from tests.compiling import optimised, optimised_jit
 from tests.plain.tables import HORIZON, as_domain, exact_q, from_rules, random_tables
 
+pytestmark = pytest.mark.thorough
+
 START = np.int32(0)
 BUDGET = 240_000
 
@@ -94,7 +96,6 @@ def test_memory_finds_what_one_small_search_cannot():
     assert values[0] < 0.01 and np.all(values[-10:] == 1)
 
 
-@pytest.mark.thorough
 def test_a_sequence_reaches_a_goal_where_no_state_recurs():
     def step(key, state, action):
         place = jnp.where(action == 4, state[0] + 1, 0)
@@ -107,7 +108,6 @@ def test_a_sequence_reaches_a_goal_where_no_state_recurs():
     assert decision.action == 4 and decision.q_values[4] == 1
 
 
-@pytest.mark.thorough
 def test_a_young_search_heads_for_a_far_target():
     """The target is two slews south-east away. A young sequence mostly learns that slews cost."""
     domain = jaxupo.make("earth-observation")
@@ -117,7 +117,6 @@ def test_a_young_search_heads_for_a_far_target():
     assert names.count("slew south-east") >= 30
 
 
-@pytest.mark.thorough
 def test_a_lock_is_opened_among_a_thousand_actions_that_mostly_do_nothing():
     """Rows for all actions would leave room for 20 states. One action goes on, and one back."""
 
@@ -137,7 +136,6 @@ def test_a_lock_is_opened_among_a_thousand_actions_that_mostly_do_nothing():
     assert decision.visits[0] > 20 and np.all(decision.visits[2:] == decision.visits[0])
 
 
-@pytest.mark.thorough
 def test_a_far_goal_is_found_where_chance_makes_most_states_new():
     """Each place is a bit. One of three actions goes on, and every step tosses 8 coins."""
 
@@ -156,7 +154,6 @@ def test_a_far_goal_is_found_where_chance_makes_most_states_new():
     assert sum(bool((graph.probes.rewards == 1).any()) for graph in graphs) >= 8
 
 
-@pytest.mark.thorough
 def test_the_policy_goes_on_where_a_state_is_missing():
     """A coin seen after the first step picks one of two long paths, on which no state recurs."""
 
@@ -174,7 +171,6 @@ def test_the_policy_goes_on_where_a_state_is_missing():
     assert decision.q_values.max() > 3
 
 
-@pytest.mark.thorough
 def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
     tables, budgets = random_tables(0), np.int32([1000, 9000])
     keys = jnp.stack([jax.random.key(0)] * 2)
@@ -185,7 +181,6 @@ def test_a_batch_with_its_own_budgets_is_the_searches_one_by_one():
         np.testing.assert_allclose(batch.q_values[at], expected.q_values, rtol=1e-5)
 
 
-@pytest.mark.thorough
 @optimised()
 def test_whole_episodes_against_the_clock():
     result = jaxupo.evaluate(lock(), agent="graph", seconds=0.005, episodes=2)
@@ -193,7 +188,6 @@ def test_whole_episodes_against_the_clock():
 
 
 @pytest.mark.parametrize(("noise", "drift"), [(3, -1), (0, -1), (3, 1)])
-@pytest.mark.thorough
 def test_a_timed_search_sees_a_late_cost_whatever_the_rewards_do_before(noise, drift):
     """The first action costs a half in the last of 200 steps."""
     q = drifting()(np.float32(noise), np.float32(drift)).q_values
@@ -222,7 +216,6 @@ def drifting():
     return optimised_jit(twice, like_evaluate=True)
 
 
-@pytest.mark.thorough
 def test_the_probes_of_a_call_without_a_memory_are_found_by_the_next():
     plan, key = jaxupo.planner(lock(), 200, agent="graph"), jax.random.key(0)
     first = jax.jit(plan)(key, START).memory

@@ -11,6 +11,8 @@ import jaxupo
 from tests.compiling import optimised_jit
 from tests.plain.tables import HORIZON, as_domain, exact_q, from_rules, random_tables
 
+pytestmark = pytest.mark.thorough
+
 AGENTS, BUDGET, END, SEEDS = ["paired", "graph", "mpc"], 20_000, 7, range(6)
 START = np.int32(0)
 
@@ -80,7 +82,6 @@ def test_the_iterations_are_kept(agent, iterations):
     assert abs(spent - iterations) <= max(iterations / 10, 32)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("agent", ["graph", "mpc"])
 def test_a_flat_prior_changes_nothing(agent):
     for seed in range(40):
@@ -90,7 +91,6 @@ def test_a_flat_prior_changes_nothing(agent):
         assert flat.action == plain.action, seed
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("agent", ["graph", "mpc"])
 def test_a_rule_is_left_for_a_clear_gain_and_seldom_for_noise(agent):
     def share_kept(gain):
@@ -106,7 +106,6 @@ def test_a_rule_is_left_for_a_clear_gain_and_seldom_for_noise(agent):
     assert share_kept(1.5) == 0
 
 
-@pytest.mark.thorough
 def test_a_remembered_sequence_moves_on_by_the_steps_that_have_passed():
     wanted = jnp.int32([3, 1, 4, 1, 5, 9, 2, 6, 5, 3]) / 10
     domain = jaxupo.Domain(

@@ -43,8 +43,8 @@ def _start(lane: MpcLane) -> Evolution:
     idle = jnp.tile(ranges.default, (lane.shape.lookahead, 1))
     proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), idle)
     fresh = _Kept(jnp.tile(proposed, (lane.shape.num_actions, 1, 1)), proposed[0])
-    kept, played = recalled(lane, fresh)
-    kept = [moved_on(lane, each) for each in kept]
+    earlier, played = recalled(lane, fresh)
+    kept = [moved_on(lane, each) for each in earlier]
     late = jnp.concatenate([played[None], kept[0][:-1]])
     elites = jnp.stack([*kept, late, proposed, idle, idle][: elite_count(lane.shape.batch)])
     return Evolution.init(elites, ranges, lane.dtype)
