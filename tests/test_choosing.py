@@ -45,6 +45,12 @@ def test_a_state_of_a_few_whole_numbers_gets_the_graph_at_any_budget(state, agen
     assert picked(dataclasses.replace(costing(1), reset=lambda key: state)) == agent
 
 
+@pytest.mark.parametrize(("horizon", "agent"), [(1, "paired"), (100, "graph"), (101, "paired")])
+def test_a_small_budget_gets_the_graph_only_if_it_can_walk_the_lookahead(horizon, agent):
+    domain = dataclasses.replace(costing(1), horizon=horizon, reset=lambda key: np.int32(0))
+    assert picked(domain, iterations=100) == agent
+
+
 def test_a_traced_budget_counts_as_its_capacity():
     names = []
     jax.eval_shape(lambda n: names.append(picked(BANDIT, iterations=n, capacity=50_000)), 10)

@@ -37,7 +37,9 @@ _MOST_TIMED_OUTCOMES = 4_000_000  # 0.5 GB
 # Of random play after each outcome, to value it. Longer gives fewer outcomes. Tuned on the paper's
 # domains and some competition problems, as were the constants of `walking`.
 LEAF_STEPS = 4
-_LEAST_FOR_LEAVES = 2**18  # steps. A smaller budget needs the outcomes more, and plays one.
+# A budget of fewer steps needs the outcomes more, and plays one. But past `_USUAL_STEPS`, one
+# reward would be carried too far.
+_LEAST_FOR_LEAVES = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +88,8 @@ GraphLane = Lane[GraphShape]
 def graph_shape(request: Request) -> GraphShape:
     count, budget, outcomes = request.num_actions, affordable_steps(request), _outcomes(request)
     columns, candidates = _probe_size(count, outcomes)
-    leaf_steps = LEAF_STEPS if budget >= _LEAST_FOR_LEAVES else 1
+    is_small = budget < _LEAST_FOR_LEAVES and request.lookahead <= _USUAL_STEPS
+    leaf_steps = 1 if is_small else LEAF_STEPS
     if request.settings.rollout_length is not None:
         leaf_steps = min(leaf_steps, request.settings.rollout_length)
     # The steps of a probe. A candidate takes one, and no rollout.
