@@ -56,16 +56,12 @@ def _picked(domain: Domain, settings: Settings, guides: Guides) -> tuple[str, st
     iterations = settings.capacity if checks.is_traced(settings.iterations) else settings.iterations
     if settings.seconds is None and iterations < _FEWEST_ITERATIONS:
         # No state recurs within one step, and too few iterations leave a long look-ahead unwalked.
-        if 1 < _lookahead(domain, settings) <= iterations and _has_few_states(domain):
+        if 1 < settings.lookahead_on(domain) <= iterations and _has_few_states(domain):
             return "graph", "states of a few whole numbers recur"
         return "paired", f"{iterations:,} iterations are few"
     if settings.seconds is not None and _trajectories(domain, settings) < _FEWEST_TRAJECTORIES:
         return "mpc", "the step is too slow to fill a graph in this time"
     return "graph", "the budget can fill a graph"
-
-
-def _lookahead(domain: Domain, settings: Settings) -> int:
-    return settings.lookahead or domain.lookahead or domain.horizon
 
 
 def _trajectories(domain: Domain, settings: Settings) -> float:
@@ -74,7 +70,7 @@ def _trajectories(domain: Domain, settings: Settings) -> float:
     state = abstract_start(domain)
     traced = jax.make_jaxpr(functools.partial(checked_step, domain))(key, state, np.int32(0))
     step = max(estimated_seconds(traced.jaxpr, in_rows=True), _LEAST_STEP_SECONDS)
-    return settings.seconds / (step * _lookahead(domain, settings))
+    return settings.seconds / (step * settings.lookahead_on(domain))
 
 
 def _has_few_states(domain: Domain) -> bool:

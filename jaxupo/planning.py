@@ -233,7 +233,7 @@ def search_shape(
 ) -> Shape:
     """Without the `model` or its `step_cost`, a timed search gets its largest sizes."""
     agent = AGENTS[settings.agent]
-    lookahead = settings.lookahead or domain.lookahead or domain.horizon
+    lookahead = settings.lookahead_on(domain)
     if agent.search is None:
         return Shape(domain.num_actions or 1, 0, lookahead, 1)
     depth, has_prior = min(agent.depth(settings), lookahead), guides.prior is not None

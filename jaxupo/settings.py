@@ -11,7 +11,7 @@ import numpy as np
 from jaxupo.errors import JaxupoError
 from jaxupo.options import DEFAULT_AGENT, OPTIONS, Flag, Number, Option, Options, checked_options
 from jaxupo.problem import checks
-from jaxupo.problem.domain import LeafValue, Prior, RolloutPolicy
+from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy
 
 REMEMBERED_SEARCHES = 4  # whose nodes fit into a memory, unless a capacity is given
 
@@ -42,6 +42,9 @@ class Settings(_Fields):
 
     def replace(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)
+
+    def lookahead_on(self, domain: Domain) -> int:
+        return self.lookahead or domain.lookahead or domain.horizon
 
     def as_arrays(self) -> "Settings":
         """A pytree whose leaves are the options that may be traced, as arrays.
