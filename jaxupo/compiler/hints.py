@@ -22,6 +22,7 @@ class Hint(enum.Enum):
 
     BYTE = "its entries fit into int8, if those of every value that NEEDS_BYTE do"
     NEEDS_BYTE = "its entries may be copied into a value that is marked as BYTE"
+    DEAR = "its entries take long to compute, so unrolled code stores them"
     FLAGS_OF_WORDS = "it spreads its last argument, uint32[W], into booleans and drops no set bit"
     LANES_FIRST = "it reads whole rows of tables, so it is fastest with the lanes first"
 
@@ -43,6 +44,16 @@ def of_call(equation: core.JaxprEqn) -> Hint | None:
     called = _called(equation)
     last = called and _last_equation(called.jaxpr)
     return last.params["hint"] if last and last.primitive is MARK else None
+
+
+def has_dear_arrays(jaxpr: core.Jaxpr) -> bool:
+    """Whether a value with several entries is marked as `DEAR`, however deep."""
+    return any(
+        each.params["hint"] is Hint.DEAR and getattr(each.outvars[0].aval, "size", 0) > 1
+        if each.primitive is MARK
+        else any(map(has_dear_arrays, core.jaxprs_in_params(each.params)))
+        for each in jaxpr.eqns
+    )
 
 
 def words_behind(compute: Callable[[], jax.Array]) -> jax.Array | None:

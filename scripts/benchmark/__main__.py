@@ -19,6 +19,7 @@ from scripts.benchmark import (
     callback,
     chart,
     command,
+    draws,
     instances,
     large,
     latency,
@@ -40,6 +41,7 @@ PARTS = (
     "rddl",
     "instances",
     "arrays",
+    "draws",
     "large",
     "actions",
     "network",
@@ -80,6 +82,7 @@ def _measurements(
             for number in instances.INSTANCES
         },
         "arrays": {name: partial(models.measure, name, episodes) for name in models.ARRAYS},
+        "draws": {name: partial(draws.measure, name) for name in draws.DRAWS},
         "large": {name: partial(large.measure, name) for name in large_models},
         "actions": {
             f"{m}, {a}": partial(wide.measure, m, a) for m in wide.MODELS for a in wide.AGENTS

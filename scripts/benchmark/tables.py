@@ -94,6 +94,11 @@ _COLUMNS = {
         Column("For each expression (ns)", lambda row: 1e9 * row["iteration"] / row["expressions"]),
         _READY,
     ],
+    "draws": [
+        _scaled("With a table (ns)", "table", 1e9),
+        Column("Constant, over it", "constant"),
+        Column("By state, over it", "by state"),
+    ],
     "large": [
         _scaled("A step of random play (ns)", "step of play", 1e9),
         *(Column(f"{agent} over it", agent, is_ratio=True) for agent in large.AGENTS),

@@ -12,12 +12,17 @@ from jax.extend import core
 from jaxupo.compiler.lanes import lanes_last, large, meshes
 from jaxupo.compiler.lanes.batching import Tree
 from jaxupo.compiler.lanes.kernels import fits_one_kernel, is_all_plain
+from jaxupo.compiler.rewriting import drawing, keys
 from jaxupo.compiler.rewriting.checkifying import has_checks, without_checks
 from jaxupo.compiler.rewriting.dense import dense_form
 from jaxupo.compiler.rewriting.explicit import form_for_lanes
 from jaxupo.compiler.rewriting.jaxprs import rewritten, without_dead_code
+from jaxupo.errors import JaxupoError
 from jaxupo.problem.checks import is_traced
 from jaxupo.problem.exporting import check_is_fixed
+from jaxupo.problem.hashing import Stream
+
+Rewrite = Callable[[core.Jaxpr], core.Jaxpr]
 
 
 def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Partial:
@@ -25,6 +30,24 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Parti
 
     A batching rule sees only arguments, and a domain's parameters may be batched too.
     """
+    return _hoist(function, examples, lambda jaxpr: jaxpr)
+
+
+def hoist_random(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Partial:
+    """`hoist` of `function(key, ...)` as a function of a stream, whose draws are cheap."""
+
+    def on(make_key: Callable[[Stream], jax.Array], rewrite: Rewrite) -> jax.tree_util.Partial:
+        return _hoist(lambda stream, *rest: function(make_key(stream), *rest), examples, rewrite)
+
+    try:
+        return on(keys.cheap_key, drawing.without_loops)
+    except (NotImplementedError, TypeError, ValueError, JaxupoError):
+        # jax.random.poisson refuses all keys but threefry's. Any other fault comes up again here.
+        pass
+    return on(keys.threefry_key, drawing.without_threefry)
+
+
+def _hoist(function: Callable[..., Tree], examples: Tree, rewrite: Rewrite) -> Any:
     examples = meshes.varying(examples)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     for constant in closed.consts:
@@ -33,7 +56,7 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> jax.tree_util.Parti
     if has_checks(closed):
         closed = jax.make_jaxpr(without_checks(function))(*examples)
     fixed = [None if is_traced(value) else value for value in closed.consts]
-    jaxpr = without_dead_code(closed.jaxpr)
+    jaxpr = rewrite(without_dead_code(closed.jaxpr))
     dense = rewritten(jaxpr, dense_form, closed.consts)
     call = _Hoisted(dense, jaxpr, fixed, jax.tree.structure(shapes))
     return jax.tree_util.Partial(call, [x if is_traced(x) else None for x in closed.consts])

@@ -19,7 +19,7 @@ from jax import lax
 from jax.experimental import xla_metadata
 from jax.extend import core
 
-from jaxupo.compiler.hints import MARK
+from jaxupo.compiler.hints import MARK, Hint, marked
 
 if hasattr(xla_metadata, "xla_metadata_call"):
     _tagged = xla_metadata.xla_metadata_call
@@ -134,6 +134,12 @@ def with_fallback(build: Callable[[], Built]) -> Built:
 def computed_once(value: jax.Array) -> jax.Array:
     """`value`, which XLA would otherwise compute anew inside whatever uses it."""
     return lax.broadcast(value, (2,)).max(axis=0)  # XLA does not repeat a reduction
+
+
+def dear(value: jax.Array) -> jax.Array:
+    """`computed_once`, also if the function is unrolled. Its type has 32 or 64 bits."""
+    words = lax.bitcast_convert_type(value, f"uint{8 * value.dtype.itemsize}")  # a plain type
+    return lax.bitcast_convert_type(marked(computed_once(words), Hint.DEAR), value.dtype)
 
 
 def stored(array: jax.Array) -> jax.Array:

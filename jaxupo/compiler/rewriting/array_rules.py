@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxupo.compiler.hints import MARK
+from jaxupo.compiler.hints import MARK, Hint
 from jaxupo.compiler.rewriting.nodes import BOOL, INDEX, Unsuited
 from jaxupo.compiler.rewriting.origins import ELEMENTWISE
 from jaxupo.compiler.rewriting.scalars import Program
@@ -268,6 +268,11 @@ def _bitcast(program: Program, result: Any, x: np.ndarray, **_: Any) -> np.ndarr
     return each(functools.partial(program.apply, "bitcast_convert_type", result.dtype), x)
 
 
+def _mark(program: Program, result: Any, x: np.ndarray, *, hint: Hint) -> np.ndarray:
+    once = functools.partial(program.apply, "once", result.dtype)
+    return each(once, x) if hint is Hint.DEAR else x
+
+
 def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
     new_axes = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(x, new_axes), shape)
@@ -305,6 +310,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **{name: _moving(move) for name, move in MOVES.items()},
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _REDUCERS.items()},
     **{f"cum{name}": functools.partial(_running, op) for name, op in _REDUCERS.items()},
+    MARK.name: _mark,
     "argmax": functools.partial(_extreme, "gt"),
     "argmin": functools.partial(_extreme, "lt"),
     "bitcast_convert_type": _bitcast,

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
@@ -12,7 +12,15 @@ from jaxupo.compiler.rewriting import origins
 from jaxupo.compiler.rewriting.origins import Origin, Source
 from jaxupo.problem.checks import is_traced
 
-Rule = Callable[[core.JaxprEqn, Sequence[Origin]], Callable[..., Any] | None]
+
+class OfOthers(NamedTuple):
+    """Computes an equation's results from these earlier values, in place of its own operands."""
+
+    function: Callable[..., Any]
+    operands: list[Any]
+
+
+Rule = Callable[[core.JaxprEqn, Sequence[Origin]], Callable[..., Any] | OfOthers | None]
 
 
 @contextlib.contextmanager
@@ -101,11 +109,12 @@ def _are_same(first: Iterable[Any], second: Iterable[Any]) -> bool:
     return all(a is b for a, b in zip(first, second, strict=True))
 
 
-def _call_in_place_of(equation: core.JaxprEqn, function: Callable[..., Any]) -> core.JaxprEqn:
-    types = (variable.aval for variable in equation.invars)
+def _call_in_place_of(equation: core.JaxprEqn, form: Any) -> core.JaxprEqn:
+    function, operands = form if isinstance(form, OfOthers) else (form, equation.invars)
+    types = (variable.aval for variable in operands)
     with usual_promotion():
         (call,) = jax.make_jaxpr(jax.jit(function))(*types).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return call.replace(invars=operands, outvars=equation.outvars)
 
 
 def entries_or_array(compute: Callable[[], jax.Array]) -> list[jax.Array] | jax.Array:
@@ -124,6 +133,13 @@ def without_dead_code(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
+def all_jaxprs(jaxpr: core.Jaxpr) -> Iterator[core.Jaxpr]:
+    """It and all that it calls, once for each call."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for called in core.jaxprs_in_params(equation.params):
+            yield from all_jaxprs(called)
+
+
 def equation_count(jaxpr: core.Jaxpr) -> int:
-    inner = (called for each in jaxpr.eqns for called in core.jaxprs_in_params(each.params))
-    return len(jaxpr.eqns) + sum(map(equation_count, inner))
+    return sum(len(each.eqns) for each in all_jaxprs(jaxpr))

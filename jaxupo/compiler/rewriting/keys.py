@@ -4,6 +4,7 @@ Threefry costs more than most simulations. These keys draw from the mixer behind
 written with `jax.random` is fast too.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -29,14 +30,17 @@ def _indices(shape: tuple[int, ...]) -> jax.Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _random_bits(words: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
+def random_words(words: jax.Array, shape: tuple[int, ...], count: int) -> list[jax.Array]:
+    """One or two independent arrays of random uint32, from a key's words."""
     stream, indices = _stream(words), _indices(shape)
     if indices.size >= _MANY_DRAWS:
         stream = Stream(*map(computed_once, stream))
-    bits = stream.bits(indices).astype(f"uint{width}")
-    if width == 64:
-        bits |= stream.bits(~indices).astype(bits.dtype) << 32
-    return bits
+    return [stream.bits(~indices if number else indices) for number in range(count)]
+
+
+def _random_bits(words: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
+    bits, *high = (x.astype(f"uint{width}") for x in random_words(words, shape, 1 + width // 64))
+    return bits | high[0] << 32 if high else bits
 
 
 # By the name of the primitive that each implements.
@@ -56,6 +60,7 @@ CHEAP = define_prng_impl(
 )
 
 
+@functools.cache
 def cheap_dtype() -> Any:
     return jax.eval_shape(cheap_key, Stream(word(0), word(0))).dtype
 

@@ -18,6 +18,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "xor": lax.bitwise_xor,
     "not": lax.bitwise_not,
     "select": lax.select,
+    "once": computed_once,
     "true_quotient": true_quotient,
 }
 
@@ -32,7 +33,8 @@ class Node(NamedTuple):
     Attributes:
         op: The name of an elementwise function of `lax`; "input"; "const"; "table", which looks its
             argument up in the constants `detail`; "test", whether its argument shares a bit with
-            the mask `detail`; "key", a pair of words; or "true_quotient".
+            the mask `detail`; "key", a pair of words; "once", which is stored; or
+            "true_quotient".
         detail: A constant's bytes, an input's place, or a function's static argument.
     """
 

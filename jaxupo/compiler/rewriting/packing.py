@@ -20,14 +20,16 @@ class Packed(NamedTuple):
     others: tuple[jax.Array, ...]
 
 
-def is_worth_packing(state: Any) -> bool:
-    """Whether it is small, and is not a few numbers already."""
+def is_worth_packing(state: Any, even_scalars: bool = False) -> bool:
+    """Whether it is small and, unless `even_scalars`, is not a few numbers already."""
     leaves = jax.tree.leaves(state)
     if any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in leaves):
         return False
     flags = sum(leaf.size for leaf in leaves if leaf.dtype == bool)
     scalars = math.ceil(flags / 32) + sum(leaf.size for leaf in leaves if leaf.dtype != bool)
-    return scalars <= _MOST_SCALARS and (flags > 1 or any(leaf.ndim for leaf in leaves))
+    return scalars <= _MOST_SCALARS and (
+        even_scalars or flags > 1 or any(leaf.ndim for leaf in leaves)
+    )
 
 
 def as_words(leaves: list[jax.Array]) -> jax.Array:

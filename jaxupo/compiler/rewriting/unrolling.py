@@ -142,7 +142,7 @@ class _Unroller:
         if name.startswith("random_"):
             if len(types) > 1:  # newer JAX can ask `random_bits` for several streams
                 raise Unsuited
-            drawn = self._random(name, params, types[0], *args)
+            drawn = self._random(equation, types[0], *args)
             return [drawn] if equation.primitive.multiple_results else drawn
         if name in RULES:
             return RULES[name](self.program, types[0] if types else None, *args, **params)
@@ -176,13 +176,15 @@ class _Unroller:
             stacked.append(results[carried:])
         return [*carry, *map(np.stack, zip(*stacked[::order], strict=True))]
 
-    def _random(self, name: str, params: dict[str, Any], result: Any, *args: np.ndarray) -> Any:
+    def _random(self, equation: core.JaxprEqn, result: Any, *args: np.ndarray) -> Any:
         """The search's own keys are pairs of words, and their functions are traced like any."""
-        if name == "random_wrap" and result.dtype == keys.cheap_dtype():
+        name, params = equation.primitive.name, equation.params
+        operand: Any = equation.invars[0].aval
+        if name == "random_wrap" and operand.shape[-1] == 2:
             return self._wrap(args[0])
         if name == "random_unwrap":
             return self._unwrap(args[0])
-        if name not in keys.FUNCTIONS:
+        if name not in keys.FUNCTIONS or operand.dtype != keys.cheap_dtype():
             raise Unsuited
         options = [params[option] for option in ("bit_width", "shape") if option in params]
         traced = _traced_key_function(name, *options)

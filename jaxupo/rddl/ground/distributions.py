@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.problem import quantiles
 from jaxupo.problem.noise import Noise
 
-_NEARLY_NORMAL = 1e4  # from this variance on, float32 spoils JAX's exact samplers of counts
+_APART = 2**30  # of a variable's words in the noise, which is more than any problem's variables
 _HUGE = 1e30
 
 
@@ -38,62 +39,64 @@ class Draws(NamedTuple):
     def normal(self) -> jax.Array:
         return self.noise.normal(self.indices)
 
-    def sample(self, sampler: Callable[..., jax.Array], *parameters: jax.Array) -> jax.Array:
-        """`sampler(key, *parameters)` for each variable, where no formula inverts the CDF."""
-        words = self.noise.bits(np.stack([self.indices, ~self.indices], axis=-1))
-        return jax.vmap(sampler)(jax.random.wrap_key_data(words, impl="threefry2x32"), *parameters)
+    def bits(self, number: int) -> jax.Array:
+        """uint32. A distribution that needs several independent words numbers them from 0."""
+        return self.noise.bits(self.indices + np.uint32(number * _APART))
 
 
 def _positive(x: jax.Array) -> jax.Array:
-    """A branch that is not taken may hold any parameter, and must not keep a sampler looping."""
+    """A branch that is not taken may hold any parameter, and must not give NaN."""
     return jnp.where(x > 0, jnp.minimum(x, _HUGE), 1)
 
 
-def _gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
-    return jax.random.gamma(key, _positive(shape), dtype=shape.dtype)
+def _dirichlet(draws: Draws, shapes: jax.Array) -> jax.Array:
+    mean, log_ratio = _gamma_parts(draws, shapes, 0)
+    return jax.nn.softmax(jnp.log(mean) + log_ratio)
 
 
-def _skewed_count(key: jax.Array, mean: Any, variance: Any, skew: Any) -> jax.Array:
-    """The Cornish-Fisher expansion, where `skew` is the third central moment over the variance."""
-    z = jax.random.normal(key)
-    return jnp.round(mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6)
+def _gamma(draws: Draws, shape: jax.Array, first: int = 0) -> jax.Array:
+    mean, log_ratio = _gamma_parts(draws, shape, first)
+    return mean * jnp.exp(log_ratio)
 
 
-def _poisson(key: jax.Array, rate: jax.Array) -> jax.Array:
-    exact = jax.random.poisson(key, jnp.where((rate > 0) & (rate < _NEARLY_NORMAL), rate, 0))
-    return jnp.where(rate < _NEARLY_NORMAL, exact, _skewed_count(key, rate, rate, 1))
+def _gamma_parts(draws: Draws, shape: jax.Array, first: int) -> Any:
+    """It takes two words, from the number `first` on."""
+    shape = jnp.broadcast_to(_positive(shape), draws.indices.shape)
+    return quantiles.log_gamma_ratio(draws.bits(first), draws.bits(first + 1), shape)
 
 
-def _binomial(key: jax.Array, count: jax.Array, chance: jax.Array) -> jax.Array:
-    chance = jnp.clip(jnp.nan_to_num(chance), 0, 1)
-    variance = count * chance * (1 - chance)
-    is_small = variance < _NEARLY_NORMAL
-    exact = jax.random.binomial(key, jnp.where(is_small & (count > 0), count, 0), chance)
-    return jnp.where(is_small, exact, _skewed_count(key, count * chance, variance, 1 - 2 * chance))
+def _poisson(draws: Draws, rate: jax.Array) -> jax.Array:
+    return jnp.add(*quantiles.poisson(draws.bits(0), jnp.maximum(rate, 0)))
 
 
-def _negative_binomial(key: jax.Array, successes: jax.Array, chance: jax.Array) -> jax.Array:
-    first, second = jax.random.split(key)
-    return _poisson(second, _gamma(first, successes) * (1 - chance) / chance)
+def _binomial(draws: Draws, count: jax.Array, chance: jax.Array) -> jax.Array:
+    count, chance = jnp.floor(jnp.maximum(count, 0)), jnp.clip(jnp.nan_to_num(chance), 0, 1)
+    return quantiles.binomial(draws.bits(0), count, chance)
 
 
-def _student(key: jax.Array, freedom: jax.Array) -> jax.Array:
-    return jax.random.t(key, _positive(freedom))
+def _negative_binomial(draws: Draws, successes: jax.Array, chance: jax.Array) -> jax.Array:
+    return _poisson(draws, _gamma(draws, successes, 1) * (1 - chance) / chance)
 
 
-def _beta(key: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-    return jax.random.beta(key, _positive(a), _positive(b))
+def _student(draws: Draws, freedom: jax.Array) -> jax.Array:
+    half = _positive(freedom) / 2
+    return draws.normal() * jnp.sqrt(half / _gamma(draws, half, 1))
 
 
-def _multinomial(key: jax.Array, count: jax.Array, odds: jax.Array) -> jax.Array:
+def _beta(draws: Draws, a: jax.Array, b: jax.Array) -> jax.Array:
+    (first, up), (second, down) = _gamma_parts(draws, a, 0), _gamma_parts(draws, b, 2)
+    return 1 / (1 + second / first * jnp.exp(down - up))
+
+
+def _multinomial(draws: Draws, count: jax.Array, odds: jax.Array) -> jax.Array:
     """A binomial draw from what is left, for each outcome in turn."""
 
-    def share(left: jax.Array, outcome: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        drawn = _binomial(outcome[0], left, outcome[1])
+    def share(left: jax.Array, outcome: tuple[Any, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        drawn = _binomial(Draws(draws.noise, outcome[0]), left, outcome[1])
         return left - drawn, drawn
 
-    chances = odds / jnp.cumsum(odds[::-1])[::-1]
-    return jax.lax.scan(share, count, (jax.random.split(key, len(odds)), chances))[1]
+    chances = odds / jax.lax.cumsum(odds, axis=1, reverse=True)
+    return jax.lax.scan(share, count[:, 0], (draws.indices.T, chances.T))[1].T
 
 
 def _discrete(draws: Draws, *odds: jax.Array) -> jax.Array:
@@ -114,17 +117,7 @@ def _correlated(mean: jax.Array, covariance: jax.Array, standard: jax.Array) -> 
 
 def _multivariate_student(draws: Draws, mean: Any, covariance: Any, freedom: Any) -> jax.Array:
     # As in the simulator, the components that are mixed are independent t variables.
-    each = Draws(draws.noise, draws.indices.ravel())
-    standard = each.sample(_student, jnp.broadcast_to(freedom, mean.shape).ravel())
-    return _correlated(mean, covariance, standard.reshape(mean.shape))
-
-
-def _by_vector(draws: Draws, sampler: Callable[..., jax.Array], *parameters: Any) -> jax.Array:
-    return Draws(draws.noise, draws.indices[:, 0]).sample(sampler, *parameters)
-
-
-def _sampled(sampler: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    return lambda draws, *parameters: draws.sample(sampler, *parameters)
+    return _correlated(mean, covariance, _student(draws, freedom))
 
 
 # Each takes draws and parameters of shape [n].
@@ -132,31 +125,31 @@ SCALARS: dict[str, Callable[..., jax.Array]] = {
     "Bernoulli": lambda draws, chance: draws.uniform() < chance,
     "Discrete": _discrete,
     "UnnormDiscrete": _discrete,
-    "Poisson": _sampled(_poisson),
-    "Binomial": _sampled(_binomial),
-    "NegativeBinomial": _sampled(_negative_binomial),
+    "Poisson": _poisson,
+    "Binomial": _binomial,
+    "NegativeBinomial": _negative_binomial,
     "Geometric": lambda draws, chance: jnp.floor(draws.exponential() / -jnp.log1p(-chance)) + 1,
     "Uniform": lambda draws, low, high: low + (high - low) * draws.uniform(),
     "Normal": lambda draws, mean, variance: mean + jnp.sqrt(variance) * draws.normal(),
     "Exponential": lambda draws, scale: scale * draws.exponential(),
     "Weibull": lambda draws, shape, scale: scale * draws.exponential() ** (1 / shape),
-    "Gamma": lambda draws, shape, scale: scale * draws.sample(_gamma, shape),
-    "Beta": _sampled(_beta),
+    "Gamma": lambda draws, shape, scale: scale * _gamma(draws, shape),
+    "Beta": _beta,
     "Pareto": lambda draws, shape, scale: scale * jnp.expm1(draws.exponential() / shape),
-    "Student": _sampled(_student),
+    "Student": _student,
     "Gumbel": lambda draws, mean, scale: mean - scale * jnp.log(draws.exponential()),
     "Laplace": _laplace,
     "Cauchy": lambda draws, mean, scale: mean + scale * jnp.tan(np.pi * (draws.inner() - 0.5)),
     "Gompertz": lambda draws, shape, scale: jnp.log1p(draws.exponential() / shape) / scale,
-    "ChiSquare": lambda draws, freedom: 2 * draws.sample(_gamma, freedom / 2),
+    "ChiSquare": lambda draws, freedom: 2 * _gamma(draws, freedom / 2),
     "Kumaraswamy": lambda draws, a, b: (-jnp.expm1(-draws.exponential() / b)) ** (1 / a),
 }
 # Each takes draws of shape [n, k], and parameters of shape [n, 1], [n, k] or [n, k * k].
 VECTORS: dict[str, Callable[..., jax.Array]] = {
     "MultivariateNormal": lambda draws, mean, spread: _correlated(mean, spread, draws.normal()),
     "MultivariateStudent": _multivariate_student,
-    "Dirichlet": lambda draws, alpha: _by_vector(draws, jax.random.dirichlet, _positive(alpha)),
-    "Multinomial": lambda draws, count, odds: _by_vector(draws, _multinomial, count[:, 0], odds),
+    "Dirichlet": _dirichlet,
+    "Multinomial": _multinomial,
 }
 _COUNTS = ("Discrete", "Poisson", "Binomial", "NegativeBinomial", "Geometric", "Multinomial")
 KINDS = dict.fromkeys([*SCALARS, *VECTORS], "real") | dict.fromkeys(_COUNTS, "int")
