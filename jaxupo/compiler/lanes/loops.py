@@ -1,5 +1,6 @@
 """The loops and branches of code in lanes, each in the form that suits the platform."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -56,11 +57,17 @@ def bounded_loop(
     size = equation_count(jax.make_jaxpr(body)(start).jaxpr)
     widest = min(max(_MOST_UNROLLED_EQUATIONS // size, 1), _MOST_UNROLLED)
     blocks = max(-(-(most - 1) // widest), 1)
+    passes = -(-(most - 1) // blocks)
 
-    def block(carry: Carry) -> Carry:
-        for _ in range(-(-(most - 1) // blocks)):
+    def unrolled(carry: Carry) -> Carry:
+        for _ in range(passes):
             carry = body(carry)
         return carry
+
+    def block(carry: Carry) -> Carry:
+        # A CPU may run this form too. Its compiler would copy each pass into all that follow.
+        looped = functools.partial(repeat, passes, lambda _, carry: body(carry))
+        return lax.platform_dependent(carry, cpu=looped, default=unrolled)
 
     if most > (_MOST_UNBROKEN_PASSES if never_waits else _MOST_FIXED_PASSES):
         return while_loop(goes_on, block, start)
