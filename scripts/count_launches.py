@@ -1,6 +1,6 @@
-"""Compile the planner for an NVIDIA H100, which need not be there, and count what it would launch.
+"""Compile for an NVIDIA H100, which need not be there, and count what a planner would launch.
 
-Nothing runs. It needs JAX's CUDA plugin and NVIDIA's compiler, for which docs/accelerators.md gives
+Nothing runs. It needs JAX's CUDA plugin and NVIDIA's compiler, for which docs/benchmarks.md gives
 the command. With --check it fails if a count passes the limits that hold for SysAdmin.
 """
 
@@ -17,11 +17,17 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxupo
+from jaxupo.compiler.lanes.forms import FORCING_VARIABLE
+from jaxupo.learning.training import Training
+from jaxupo.simulation.size import LIMIT_VARIABLE
 from scripts import hlo
 
 LANES, ITERATIONS, LEVELS = 4096, 100, 3
-LIMITS = {"Launches": 70, "Waits": 6, "Unknown loops": 2, "Tree copies": 0}
+COUNTS = "Launches", "Waits", "Unknown loops", "Tree copies"
+LIMITS = {"aupo": (70, 6, 2, 0), "graph": (25, 0.5, 1), "mpc": (5, 0, 0)}
+_LEARNING_STEPS = 2**24
 # The figures are from openxla/xla#25919.
+_DEVICE_BYTES = 84_929_347_584
 _DEVICE = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -37,7 +43,7 @@ _DEVICE = {
     "block_dim_limit_z": 65_535,
     "memory_bandwidth": 3_352_320_000_000,
     "l2_cache_size": 52_428_800,
-    "device_memory_size": 84_929_347_584,
+    "device_memory_size": _DEVICE_BYTES,
     "registers_per_core_limit": 65_536,
     "registers_per_block_limit": 65_536,
     "cuda_compute_capability": "{ major: 9 }",
@@ -52,7 +58,7 @@ def absent_h100() -> NamedSharding:
     except ModuleNotFoundError:
         spec = None
     if spec is None or not spec.submodule_search_locations:
-        raise click.ClickException("NVIDIA's compiler is missing. See docs/accelerators.md.")
+        raise click.ClickException("NVIDIA's compiler is missing. See docs/benchmarks.md.")
     toolkit = Path(next(iter(spec.submodule_search_locations)))
     os.environ["PATH"] += f"{os.pathsep}{toolkit / 'bin'}"
     # Tuning would have to run kernels.
@@ -96,16 +102,24 @@ def counts(domain: jaxupo.Domain, agent: str, gpu: NamedSharding) -> dict[str, A
 @click.command(help=__doc__)
 @click.argument("names", metavar="[DOMAIN]...", nargs=-1)
 @click.option("--agent", "agents", multiple=True, default=["aupo"], help="Repeatable.")
+@click.option("--learn", is_flag=True, help="Also compile the programs of `learn`.")
 @click.option("--check", is_flag=True, help="Fail if a count passes its limit.")
-def main(names: tuple[str, ...], agents: tuple[str, ...], check: bool) -> None:
+def main(names: tuple[str, ...], agents: tuple[str, ...], learn: bool, check: bool) -> None:
+    os.environ[FORCING_VARIABLE] = "1"  # or the model is laid out for the CPU that traces it
+    os.environ[LIMIT_VARIABLE] = str(_DEVICE_BYTES / 1e9)
     gpu = absent_h100()
-    click.echo(f"| Domain | Agent | {' | '.join(LIMITS)} | Compiling, s |\n|---|---|{'--:|' * 5}")
+    click.echo(f"| Domain | Agent | {' | '.join(COUNTS)} | Compiling, s |\n|---|---|{'--:|' * 5}")
     for name in names or jaxupo.domain_names():
         for agent in agents:
             row = counts(jaxupo.make(name), agent, gpu)
             click.echo(f"| {name} | {agent} | {' | '.join(map(str, row.values()))} |")
-            if check and (over := [key for key, limit in LIMITS.items() if row[key] > limit]):
+            limits = zip(COUNTS, LIMITS.get(agent, ()), strict=False)
+            if check and (over := [count for count, limit in limits if row[count] > limit]):
                 raise click.ClickException(f"Past the limit: {', '.join(over)}.")
+        if learn:
+            began = time.perf_counter()
+            Training(jaxupo.make(name), _LEARNING_STEPS, 0, list(gpu.device_set), cache=False)
+            click.echo(f"| {name} | learn | {' |' * 4} {time.perf_counter() - began:.0f} |")
 
 
 if __name__ == "__main__":

@@ -1,69 +1,77 @@
 """`jaxupo check`"""
 
 import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from jaxupo.cli.process import device_in_use, importing
+from jaxupo.cli.process import importing, usable_cores
 
 if TYPE_CHECKING:
-    from jaxupo.experiments.accelerator import Comparison, Timing
+    from jaxupo.experiments.accelerator.parts import Part
 
+PART_NAMES = ("basics", "seconds", "division", "agents", "learn", "memory")  # of `PARTS`
 _ONE_GRAPH = (
     "The one-graph option is for NVIDIA GPUs, and is off unless asked for. If it agrees and is "
     "faster on yours, ask for it by setting {}=1."
 )
 
+save_option = click.option(
+    "--save",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="A JSON file of results. Those in it are not measured again.",
+)
+
 
 @click.command()
+@click.argument("names", metavar="[PART]...", type=click.Choice([*PART_NAMES, "all"]), nargs=-1)
+@save_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
-def check(as_json: bool) -> None:
-    """Compare the accelerator's returns with the CPU's and with exact values, and time both.
+def check(names: tuple[str, ...], save: Path | None, as_json: bool) -> None:
+    """Compare the accelerator's results with the CPU's and with exact values, and time both.
 
-    It takes about a minute, and fails if results disagree. Without an accelerator, the CPU runs the
-    accelerator's form of the search in its place.
+    PART is basics, which is the default and takes about a minute, or seconds, division, agents,
+    learn, memory or all. Each ends within 9 minutes. It fails if results disagree. Without an
+    accelerator, the CPU runs the accelerator's form of the search in its place.
     """
     with importing():
-        from jaxupo.experiments import accelerator
-        from jaxupo.experiments.accelerator import Comparison, Timing
-        from jaxupo.host.devices import ONE_GRAPH_VARIABLE
+        from jaxupo.experiments.accelerator.parts import PARTS
 
-    device, one_graph = device_in_use(), _ONE_GRAPH.format(ONE_GRAPH_VARIABLE)
-    say = (lambda _: None) if as_json else click.echo
-    say(f"Devices: {device}")
-    steps, iterations = accelerator.HORIZON, accelerator.ITERATIONS
-    say(f"SysAdmin, {steps} steps, AUPO at {iterations} iterations, one device\n")
-    found = []
-    for finding in accelerator.findings():
-        found.append(finding)
-        say(_line(finding))
-    say(f"\n{one_graph}")
+    names = PART_NAMES if "all" in names else names or PART_NAMES[:1]
+    run_parts({name: PARTS[name] for name in names}, save, as_json)
+
+
+def run_parts(parts: Mapping[str, "Part"], save: Path | None, as_json: bool = False) -> None:
+    """Prints each finding as soon as it is known."""
+    from jaxupo.experiments.accelerator.findings import Comparison, Timing
+    from jaxupo.experiments.accelerator.trials import Trials
+    from jaxupo.host.devices import ONE_GRAPH_VARIABLE
+
+    trials, one_graph = Trials(save, usable_cores()), _ONE_GRAPH.format(ONE_GRAPH_VARIABLE)
+    if advice := trials.machine["advice"]:
+        warnings.warn(advice, stacklevel=1)
+    say, found = (lambda _: None) if as_json else click.echo, []
+    say(f"Devices: {trials.machine['devices']}")
+    for name, part in parts.items():
+        say(f"\n{name}")
+        trials.start_part()
+        for finding in part(trials):
+            found.append(finding)
+            say(finding.line())
+    if "basics" in parts:
+        say(f"\n{one_graph}")
     comparisons = [each._asdict() for each in found if isinstance(each, Comparison)]
     timings = [each._asdict() for each in found if isinstance(each, Timing)]
     agrees = all(each["agrees"] for each in comparisons)
     if as_json:
-        report = {
-            "device": device,
-            "agrees": agrees,
-            "comparisons": comparisons,
-            "timings": timings,
-        }
-        click.echo(json.dumps(report | {"one_graph": one_graph}))
-    if not agrees:
+        report = {"device": trials.machine["devices"], "agrees": agrees, "comparisons": comparisons}
+        click.echo(json.dumps(report | {"timings": timings, "one_graph": one_graph}))
+    if any(each["found"] is not None and not each["agrees"] for each in comparisons):
         raise click.ClickException(
             "Results disagree. Do not trust this device, and please report it."
         )
-
-
-def _line(finding: "Comparison | Timing") -> str:
-    from jaxupo.experiments.accelerator import Comparison
-
-    if isinstance(finding, Comparison):
-        verdict = "ok" if finding.agrees else "DISAGREES"
-        return f"{finding.name:62} {finding.found:9.3f} {finding.expected:9.3f}  {verdict}"
-    name = f"{finding.device}: {finding.episodes:,} episodes{', one graph' * finding.one_graph}"
-    rate = finding.decisions_per_second
-    return f"{name:62} " + (
-        f"failed: {finding.note}" if rate is None else f"{rate:19,.0f}  decisions/s"
-    )
+    if not agrees:
+        raise click.ClickException("Some measurements failed, or had no time to finish.")

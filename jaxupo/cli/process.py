@@ -153,6 +153,9 @@ def _defer_package(name: str) -> None:
 def _configure_jax() -> None:
     import jax
 
+    from jaxupo.host.devices import share_gpu_memory
+
+    share_gpu_memory()
     flags = os.environ.get("XLA_FLAGS", "")
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "host_platform_device_count" not in flags:
         jax.config.update("jax_num_cpu_devices", usable_cores())

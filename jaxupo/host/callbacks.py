@@ -22,6 +22,7 @@ from jaxupo.host import ffi
 Function = TypeVar("Function", bound=Callable[..., tuple[int, int]])
 
 _TARGET = "jaxupo_on_host"
+_ANSWER = jax.ShapeDtypeStruct((2,), np.int32)
 _NAMED: dict[int, Callable[..., tuple[int, int]]] = {}  # by a hash of the name
 _by_name = contextvars.ContextVar("by_name", default=False)
 _failures: list[BaseException] = []  # of named functions, until `finished` raises them
@@ -81,20 +82,20 @@ def on_host(function: Callable[..., tuple[int, int]], *numbers: Any, after: Any 
         numbers = _code(function), *numbers
     # One array each way, as every further one costs the call tens of microseconds.
     given = _unexportable.bind(jnp.stack([jnp.asarray(x).astype(jnp.int32) for x in numbers]))
-    answer = jax.ShapeDtypeStruct((2,), np.int32)
 
     def call(given: Any) -> np.ndarray:
         return np.array(function(*np.asarray(given).tolist()), np.int32)
 
     if is_named:
-        return jax.ffi.ffi_call(_TARGET, answer)(given, *after)
+        return jax.ffi.ffi_call(_TARGET, _ANSWER)(given, *after)
     if not is_on_cpu:
-        return jax.pure_callback(call, answer, given)
+        is_mapped = jax.sharding.get_abstract_mesh().are_all_axes_manual
+        return _from_device.bind(given, call=call, is_mapped=is_mapped)
 
     def in_place(context: Any, out: Any, given: Any, *_: Any) -> None:
         np.asarray(out)[...] = call(given)
 
-    return buffer_callback(in_place, answer)(given, *after)  # in a tenth of the other's time
+    return buffer_callback(in_place, _ANSWER)(given, *after)  # in a tenth of the other's time
 
 
 def _lowered(context: Any, value: Any) -> list[Any]:
@@ -110,3 +111,22 @@ _unexportable = core.Primitive("jaxupo_unexportable")  # the identity
 _unexportable.def_impl(lambda value: value)
 _unexportable.def_abstract_eval(lambda value: value)
 mlir.register_lowering(_unexportable, _lowered)
+
+
+def _lowered_call(context: Any, given: Any, *, call: Any, is_mapped: bool) -> Any:
+    """`jax.pure_callback` puts its arguments on a CPU device, which JAX_PLATFORMS may rule out."""
+    module = context.module_context
+    is_whole = is_mapped or getattr(module.axis_context, "num_devices", 0) == 1
+    if not is_whole or "tpu" in module.platforms:  # one device must ask for all, or be named
+        lower = mlir.lower_fun(functools.partial(jax.pure_callback, call, _ANSWER), False)
+        return lower(context, given)
+    arguments = lambda given: (call(given),), None, [given], context.avals_in, context.avals_out
+    return mlir.emit_python_callback(
+        context, *arguments, has_side_effect=False, returns_token=False
+    )[0]
+
+
+_from_device = core.Primitive("jaxupo_callback")
+_from_device.def_impl(lambda given, call, **_: jnp.asarray(call(given)))
+_from_device.def_abstract_eval(lambda given, **_: given.update(shape=_ANSWER.shape))
+mlir.register_lowering(_from_device, _lowered_call, cacheable=False)

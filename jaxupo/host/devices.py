@@ -27,6 +27,15 @@ def memory_bytes(device: Any) -> float:
     return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_BYTES)
 
 
+def share_gpu_memory() -> None:
+    """For a process of jaxupo's own, before JAX starts: it would claim 75% of a GPU at once."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+
+
 def describe(devices: Sequence[Any]) -> str:
     """Such as "2 x cpu"."""
     return f"{len(devices)} x {devices[0].device_kind}"

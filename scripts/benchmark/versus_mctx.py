@@ -15,7 +15,7 @@ from scripts.benchmark.timing import Row
 SEARCHES = 256
 BUDGETS = (100, 200, 400, 1000)
 _PATIENCE = 15  # seconds for a batch, after which mctx is given no larger budget
-_POLICIES = ("muzero_policy", "gumbel_muzero_policy")
+POLICIES = ("muzero_policy", "gumbel_muzero_policy")
 
 
 def _value(running: jaxupo.BitSet) -> jax.Array:
@@ -29,17 +29,17 @@ def measure() -> Row:
     it stops short of the last, where its time at a smaller budget is then a lower bound.
     """
     results: Row = {}
-    policies: Sequence[str] = _POLICIES
+    policies: Sequence[str] = POLICIES
     for budget in BUDGETS:
-        seconds = results[str(budget)] = _seconds(budget, policies)
-        faster = sorted(policies, key=seconds.__getitem__)[:1]
-        policies = [policy for policy in faster if seconds[policy] < _PATIENCE]
+        row = results[str(budget)] = seconds(budget, policies, SEARCHES)
+        faster = sorted(policies, key=row.__getitem__)[:1]
+        policies = [policy for policy in faster if row[policy] < _PATIENCE]
     return results
 
 
-def _seconds(budget: int, policies: Sequence[str]) -> dict[str, float]:
+def seconds(budget: int, policies: Sequence[str], searches: int) -> dict[str, float]:
     domain = jaxupo.make("sysadmin")
-    keys = jax.random.split(jax.random.key(0), SEARCHES)
+    keys = jax.random.split(jax.random.key(0), searches)
     states = jax.vmap(domain.reset)(keys)
     jobs = {p: timing.compiled(_mctx_search(domain, p, budget), keys[0], states) for p in policies}
     plan = jaxupo.planner(domain, budget, leaf_value=lambda state, *_: _value(state))
@@ -47,28 +47,30 @@ def _seconds(budget: int, policies: Sequence[str]) -> dict[str, float]:
     turns = {
         name: timing.in_turns({name: job}, 1.5, at_least=1)[name] for name, job in jobs.items()
     }
-    return {name: statistics.median(seconds) for name, seconds in turns.items()}
+    return {name: statistics.median(each) for name, each in turns.items()}
 
 
 def _mctx_search(domain: jaxupo.Domain, policy: str, budget: int) -> Callable[..., jax.Array]:
     mctx = import_extra("mctx", "mctx")
-    flat_prior = jnp.zeros((SEARCHES, domain.num_actions))
+
+    def flat_prior(states: Any) -> jax.Array:
+        return jnp.zeros((len(jax.tree.leaves(states)[0]), domain.num_actions))
 
     def recurrent_fn(params: None, key: jax.Array, actions: jax.Array, states: Any) -> Any:
         # Split keys would charge mctx for threefry, which jaxupo's search does not use.
-        words = jax.random.key_data(key)[None] + jnp.arange(SEARCHES, dtype=jnp.uint32)[:, None]
+        words = jax.random.key_data(key)[None] + jnp.arange(len(actions), dtype=jnp.uint32)[:, None]
         states, rewards, _ = jax.vmap(domain.step)(words, states, actions)
         output = mctx.RecurrentFnOutput(
             reward=rewards,
             discount=jnp.ones_like(rewards),
-            prior_logits=flat_prior,
+            prior_logits=flat_prior(states),
             value=jax.vmap(_value)(states),
         )
         return output, states
 
     def search(key: jax.Array, states: Any) -> jax.Array:
         values = jax.vmap(_value)(states)
-        root = mctx.RootFnOutput(prior_logits=flat_prior, value=values, embedding=states)
+        root = mctx.RootFnOutput(prior_logits=flat_prior(states), value=values, embedding=states)
         run = getattr(mctx, policy)
         return run(None, key, root, recurrent_fn, budget, max_depth=domain.horizon).action
 

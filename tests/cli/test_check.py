@@ -1,40 +1,111 @@
 """`jaxupo check`, and what the commands say of devices."""
 
 import json
+import os
 
 import pytest
 from click.testing import CliRunner
 
 from jaxupo.cli import cli
-from jaxupo.experiments import accelerator
+from jaxupo.cli.check import PART_NAMES
+from jaxupo.experiments.accelerator import parts, problems, trials
+from jaxupo.experiments.accelerator.trials import Failure, Trial, Trials
 from jaxupo.host import devices
+
+H100 = {"platform": "cuda", "kind": "H100", "devices": "1 x H100", "advice": None}
+RETURNS = [52.0, 53.0]
 
 
 @pytest.fixture
-def small(monkeypatch):
-    monkeypatch.setattr(accelerator, "_CPU_BATCHES", (256,))
+def device(monkeypatch):
+    """Stands in for the processes of a machine with a GPU. It gives the results by function."""
+    random = problems.exact_returns()[0]
+    results = {
+        "machine": H100,
+        "played": {"returns": [random - 1, random + 1], "changed": 0, "misses": []},
+        "rates": {"rates": [1e3, 1e4], "returns": RETURNS},
+        "learned": {"returns": [54.0, 54.1], "changed": 0, "misses": []},
+        "timed": {"seconds": 0.2, "iterations": 9},
+        "wrong_quotients": 0,
+        "full_chunk": {"share": 0.9},
+    }
+    monkeypatch.setattr(Trials, "_call", lambda own, trial, *_: results[trial.function.__name__])
+    return results
+
+
+def check(*arguments):
+    return CliRunner().invoke(cli, ["check", *map(str, arguments)])
 
 
 @pytest.mark.thorough
-def test_on_a_cpu_alone_it_checks_and_times_both_forms(small):
-    result = CliRunner().invoke(cli, ["check", "--json"])
+def test_on_a_cpu_alone_it_checks_and_times_both_forms(monkeypatch):
+    monkeypatch.setattr(parts, "_CPU_BATCHES", (256,))
+    result = check("--json")
     report = json.loads(result.stdout)
     assert result.exit_code == 0 and report["agrees"] and len(report["comparisons"]) == 5
     assert [each["device"] for each in report["timings"]] == ["cpu", "cpu, accelerator form"]
     assert "JAXUPO_ONE_GRAPH=1" in report["one_graph"]
 
 
-def test_it_fails_where_results_disagree(small, monkeypatch):
-    first = accelerator.findings
-    monkeypatch.setattr(accelerator, "exact_returns", lambda: (48.0, 55.0))
-    monkeypatch.setattr(accelerator, "findings", lambda: [next(first())])
-    result = CliRunner().invoke(cli, ["check"])
+def test_on_a_gpu_it_also_tries_one_graph(device):
+    result = check("all")
+    assert result.exit_code == 0 and "H100: 65,536 episodes, one graph" in result.stdout
+    assert tuple(parts.PARTS) == PART_NAMES
+
+
+@pytest.mark.parametrize(
+    ("part", "function", "wrong"),
+    [
+        ("basics", "played", {"returns": [40.0, 40.1]}),
+        ("basics", "rates", {"returns": [60.0, 60.1]}),
+        ("seconds", "timed", {"seconds": 0.3}),
+        ("agents", "played", {"changed": 1}),
+        ("agents", "played", {"misses": ["Compiling..."]}),
+        ("learn", "learned", {"returns": [49.0, 49.1]}),
+        ("memory", "full_chunk", {"share": 4.7}),
+    ],
+)
+def test_it_fails_where_results_disagree(device, part, function, wrong):
+    device[function] |= wrong
+    result = check(part)
     assert result.exit_code == 1 and "DISAGREES" in result.stdout
 
 
+def test_a_new_run_measures_only_what_failed(device, tmp_path):
+    arguments = "division", "learn", "--save", tmp_path / "results.json"
+    device["wrong_quotients"] = Failure("it crashed")
+    first = check(*arguments)
+    assert first.exit_code == 1 and "FAILED: it crashed" in first.stdout
+    device["wrong_quotients"] = 0
+    del device["learned"]
+    assert check(*arguments).exit_code == 0
+    device["machine"] = H100 | {"kind": "A100"}
+    assert "holds results of" in check(*arguments).stderr
+
+
+@pytest.mark.parametrize("text", ["my notes", '{"mine": 1}', "[]"])
+def test_it_overwrites_no_other_file(device, tmp_path, text):
+    (path := tmp_path / "notes").write_text(text)
+    assert "Name another file" in check("--save", path).stderr
+    assert path.read_text() == text
+
+
+@pytest.mark.thorough
+def test_a_process_that_fails_or_is_late_costs_one_measurement(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    running = Trials(None, 2)
+    failed, shares = running.run(
+        [Trial(json.loads, ("{",)), Trial(os.getenv, ("XLA_PYTHON_CLIENT_PREALLOCATE",))]
+    )
+    assert failed.reason.startswith("JSONDecodeError") and shares == "false"
+    monkeypatch.setattr(trials, "PART_SECONDS", 0)
+    running.start_part()
+    assert "ran out" in running.run([Trial(os.getpid)])[0].reason
+
+
 def test_its_exact_values_are_the_known_ones(monkeypatch):
-    monkeypatch.setattr(accelerator, "HORIZON", 50)
-    assert accelerator.exact_returns() == pytest.approx((229.156, 411.543), abs=1e-3)
+    monkeypatch.setattr(problems, "HORIZON", 50)
+    assert problems.exact_returns() == pytest.approx((229.156, 411.543), abs=1e-3)
 
 
 def test_a_gpu_that_jax_cannot_see_is_pointed_out(tmp_path, monkeypatch):

@@ -10,7 +10,8 @@ from jax import lax
 
 import jaxupo
 from jaxupo.agents import AGENTS
-from jaxupo.compiler.lanes import forms, lanewise
+from jaxupo.compiler.lanes import forms, lanewise, loops
+from jaxupo.compiler.rewriting import packing
 from tests.compiling import optimised
 from tests.contract.programs import WITH_A_TREE
 from tests.experiments.sweep import support
@@ -173,3 +174,18 @@ def test_both_forms_trace_in_64_bit_mode_with_many_actions(options):
     with jax.enable_x64(True):
         jax.export.export(jax.jit(jax.vmap(twice)), platforms=["cpu", "cuda"])(KEYS)
         assert jax.eval_shape(twice, KEYS[0]).dtype == np.int32
+
+
+def test_an_accelerator_keeps_the_arrays_of_a_state_with_many_numbers():
+    few, many = np.zeros(4), np.zeros(16)
+    assert packing.is_worth_packing(many)
+    with forms.forcing_accelerator_form():
+        assert packing.is_worth_packing(few) and not packing.is_worth_packing(many)
+
+
+@pytest.mark.parametrize(("platform", "copies"), [("cuda", 16), ("cpu", 2)])
+def test_only_an_accelerator_unrolls_the_passes_of_its_form(platform, copies):
+    loop = forms.by_platform(lambda x: loops.bounded_loop(lambda x: x < 0, jnp.sin, x, 16))
+    with forms.forcing_accelerator_form():
+        text = jax.export.export(jax.jit(loop), platforms=[platform])(1.0).mlir_module()
+    assert text.count("call @sin") == copies

@@ -33,6 +33,11 @@ def is_forced() -> bool:
     return _forced.get() or bool(os.environ.get(FORCING_VARIABLE))
 
 
+def expects_accelerator() -> bool:
+    """Whether that form will most likely run. A model is laid out before either form is traced."""
+    return is_forced() or expected_platform() != "cpu"
+
+
 def forcing_accelerator_form() -> contextlib.AbstractContextManager[None]:
     return setting(_forced, True)
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.compiler.hints import Hint, marked
+from jaxupo.compiler.lanes.forms import expects_accelerator
 
 _MOST_SCALARS = 64  # each is carried, selected and hashed on its own
+_MOST_ON_ACCELERATOR = 8  # There arrays cost nothing, and each scalar is a result of some kernel.
 
 
 class Packed(NamedTuple):
@@ -26,10 +28,11 @@ def is_worth_packing(state: Any, even_scalars: bool = False) -> bool:
     if any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in leaves):
         return False
     flags = sum(leaf.size for leaf in leaves if leaf.dtype == bool)
-    scalars = math.ceil(flags / 32) + sum(leaf.size for leaf in leaves if leaf.dtype != bool)
-    return scalars <= _MOST_SCALARS and (
-        even_scalars or flags > 1 or any(leaf.ndim for leaf in leaves)
-    )
+    numbers = sum(leaf.size for leaf in leaves if leaf.dtype != bool)
+    if numbers > _MOST_ON_ACCELERATOR and expects_accelerator():
+        return False
+    has_arrays = flags > 1 or any(leaf.ndim for leaf in leaves)
+    return math.ceil(flags / 32) + numbers <= _MOST_SCALARS and (has_arrays or even_scalars)
 
 
 def as_words(leaves: list[jax.Array]) -> jax.Array:

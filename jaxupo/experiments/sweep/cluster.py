@@ -15,6 +15,7 @@ from jaxupo.errors import JaxupoError, import_extra
 from jaxupo.experiments.sweep.player import Outcome, Player
 from jaxupo.experiments.sweep.tasks import Program, Task, batches
 from jaxupo.host.configuration import current_settings, using_settings
+from jaxupo.host.devices import share_gpu_memory
 from jaxupo.version import VERSION
 
 _SPARE_TASKS = 8  # submitted beyond two a thread, for workers that join later
@@ -124,6 +125,7 @@ def _sealed(batch: list[Task], cache: bool) -> Callable[[], Any]:
 
 
 def _play(batch: list[Task], jax_settings: str, cache: bool) -> tuple[list[Outcome], int]:
+    share_gpu_memory()  # several workers may have one GPU
     with _ONE_AT_A_TIME, using_settings(jax_settings):
         _PLAYER.cache = cache
         return _PLAYER.play(batch), _PLAYER.room(batch[0])

@@ -1,0 +1,1 @@
+"""Whether this machine's accelerator plans correctly, and how fast."""

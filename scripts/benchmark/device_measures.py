@@ -1,0 +1,81 @@
+"""What `scripts.benchmark.accelerator` measures. Each function runs in a process of its own."""
+
+import statistics
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+import jaxupo
+from jaxupo.agents import make_settings
+from jaxupo.evaluation import chunks
+from jaxupo.evaluation.evaluator import Evaluator
+from jaxupo.evaluation.planning_actor import PlanningActor
+from jaxupo.host.devices import is_accelerator, is_out_of_memory
+from jaxupo.learning.learner import Budget, Learner
+from scripts import check_reference
+from scripts.benchmark import throughput, timing, versus_mctx
+
+ITERATIONS = 100
+_SMALLEST, _GROWTH, _ON_A_CORE = 1024, 8, 256  # searches
+_QUARTERS = 3  # of the device's memory, in the largest batch
+_LEARNING_SECONDS = 10
+
+
+def against_the_authors(number: int) -> dict[str, float]:
+    row = check_reference.read_rows()[number]
+    result = check_reference.play(row, int(row["episodes"]))
+    return {"mean": result.mean_return, "z": check_reference.z_score(row, result)}
+
+
+def batches(agent: str, one_graph: bool) -> list[tuple[int, float]]:
+    """Each batch that fits, and its decisions a second in SysAdmin."""
+    domain, device = jaxupo.make("sysadmin"), jax.local_devices()[0]
+    actor, sizes = PlanningActor(domain, make_settings(agent, iterations=ITERATIONS)), [_ON_A_CORE]
+    if device.platform != "cpu":
+        workload = actor.workload(True)
+        usual = chunks.largest_chunk(device, workload, chunks.state_bytes(domain))
+        sizes = _sizes_up_to(min(_QUARTERS * usual, workload.most_at_once))
+
+    def compiled(size: int) -> Evaluator | None:
+        chunk = size if is_accelerator(device) else None
+        evaluator = Evaluator(domain, size, chunk_size=chunk, devices=[device], one_graph=one_graph)
+        try:
+            evaluator.compile(actor)
+        except jaxupo.JaxupoError:  # it needs more memory than was estimated
+            return None
+        return evaluator
+
+    with ThreadPoolExecutor() as pool:
+        evaluators = list(pool.map(compiled, sizes))
+    rates = []
+    for size, evaluator in zip(sizes, evaluators, strict=True):
+        try:
+            if evaluator is not None:
+                at_once = min(size, evaluator.compile(actor).size)  # a core may take fewer
+                job = throughput.one_round(evaluator, actor, at_once)
+                rates.append((at_once, at_once / _seconds(job)))
+        except jax.errors.JaxRuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+    return rates
+
+
+def _sizes_up_to(largest: int) -> list[int]:
+    rising = (_SMALLEST * _GROWTH**power for power in range(8))
+    return [*(size for size in rising if 2 * size <= largest), largest]
+
+
+def _seconds(job: timing.Job) -> float:
+    return statistics.median(timing.in_turns({"": job}, seconds=1)[""])
+
+
+def beside_mctx(searches: int) -> dict[str, Any]:
+    return versus_mctx.seconds(ITERATIONS, versus_mctx.POLICIES, searches)
+
+
+def learning() -> float:
+    """Steps a second."""
+    budget = Budget(_LEARNING_SECONDS, None)
+    Learner(jaxupo.make("sysadmin"), budget, seed=0, cache=False).run()
+    return budget.steps / budget.seconds
