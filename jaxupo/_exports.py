@@ -4,6 +4,7 @@ from jaxupo.adapters.gymnax import from_gymnax
 from jaxupo.adapters.jumanji import from_jumanji
 from jaxupo.adapters.mctx import from_mctx
 from jaxupo.adapters.pgx import from_pgx
+from jaxupo.belief.belief import Belief
 from jaxupo.decision.rules import Decision, aupo, greedy, random_abs
 from jaxupo.decision.statistics import RootStatistics, root_statistics
 from jaxupo.decision.tree import Tree
@@ -30,6 +31,7 @@ from jaxupo.problem.registry import domain_names, make
 from jaxupo.problem.spaces import Box, Discrete
 
 __all__ = [
+    "Belief",
     "BitSet",
     "Box",
     "Comparison",

@@ -8,7 +8,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxupo.actions.legality import Breach
-from jaxupo.problem.domain import State
+from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.spaces import Action
 from jaxupo.simulation.model import StepCost
 
@@ -73,7 +73,10 @@ class Workload(NamedTuple):
 
 
 class Actor(abc.ABC):
-    """Acts in one state, as a pure function. A cheap rule defines `act` and nothing else."""
+    """Acts in one state, as a pure function. A cheap rule defines `act` and nothing else.
+
+    Where the state is hidden, it is given a `Belief` in the state's place.
+    """
 
     legal_advice = "Make the policy keep to the domain's legal actions."  # after a breach
 
@@ -86,6 +89,14 @@ class Actor(abc.ABC):
         self, key: jax.Array, state: State, steps_left: jax.Array, params: Params, memory: Memory
     ) -> tuple[Action, Memory, Info]:
         """`steps_left` is an int32 scalar. It is 0 once the episode is over, and nothing counts."""
+
+    def believes(self, world: Domain) -> Domain:
+        """The domain by which its beliefs are updated."""
+        return world
+
+    def reads_particles(self) -> bool:
+        """If not, its beliefs have none, which spares nearly all their cost."""
+        return True
 
     def blank_info(self) -> Info:
         """With zeros in the shapes of any `breach` and `targets` that `act` reports."""

@@ -1,7 +1,7 @@
 """The agents. Each is one entry of `AGENTS`, which says how it searches and how it decides."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -34,6 +34,7 @@ class Agent:
         memory_grows: Whether its memory needs room for earlier searches. If not, its budget stays
             fixed, which spares an accelerator all waits.
         always_pairs: Whether it uses common random numbers without the `pairing` option.
+        refuses: For each field of a domain under which it would be unsound, the reason.
         depth: How many of a trajectory's first rewards the decision needs.
         partings: For `explain`, the tests that part two actions: bool[A, A, D + 1] by statistic.
         account: For `explain`, how it grouped and chose, where no test says so.
@@ -46,6 +47,7 @@ class Agent:
     remembers: bool = False
     memory_grows: bool = True
     always_pairs: bool = False
+    refuses: Mapping[str, str] = dataclasses.field(default_factory=dict)
     depth: Callable[[Settings], int] = lambda settings: 0
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
     account: str = ""
@@ -83,6 +85,7 @@ AGENTS = {
         remembers=True,
         memory_grows=False,
         always_pairs=True,
+        refuses={"observe": "its policy would read the state"},
         account="Each Q is the mean return of the action and then the best of a few policies, such "
         "as the\ngraph's. All played the same scenarios, and the worst dropped out. The graph's "
         "best action\nis taken unless another did clearly better. Actions with equal visits and Q "

@@ -9,12 +9,13 @@ import jax
 
 from jaxupo.actions.kinds import codec_of, listed_count
 from jaxupo.agents import AGENTS, default_agent, make_settings
+from jaxupo.belief.belief import stand_in
 from jaxupo.compiler.cost import estimated_seconds
 from jaxupo.errors import JaxupoError
 from jaxupo.options import AGENT_NAMES, AUTO
 from jaxupo.problem import checks
 from jaxupo.problem.calls import abstract_start, census
-from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.domain import MAX_HORIZON, Domain, State
 from jaxupo.settings import Settings, checked_settings
 from jaxupo.simulation.guides import Guides
 from jaxupo.support import lacking, refuse_unsupported, warn_of_unread
@@ -45,7 +46,8 @@ def guides_for(domain: Domain, options: Mapping[str, Any], own: Guides, policy: 
         raise JaxupoError("A guide plays the rollouts. Leave it or the rollout_policy out.")
     has_value = own.on(domain).leaf_value is not None
     policy.check_fits(domain)
-    if not has_value and _guided_lookahead(domain, options) < domain.horizon:
+    is_cut = _guided_lookahead(domain, options) < domain.horizon
+    if is_cut and not has_value and domain.observe is None:
         own = own._replace(leaf_value=functools.partial(_value, policy))
     return own._replace(guide=functools.partial(_code, domain, policy))
 
@@ -58,13 +60,14 @@ def _code(
     domain: Domain, policy: Any, key: jax.Array, state: State, steps_left: jax.Array, params: Any
 ) -> jax.Array:
     """Of the action once it is repaired, which is the one that the policy alone would play."""
-    codec = codec_of(domain)
-    return codec.encode(codec.complete(state, policy.code(key, state, steps_left))[0])
+    codec, code = codec_of(domain), policy.code(key, state, steps_left)
+    return codec.encode(codec.complete(stand_in(domain, state), code)[0])
 
 
 def _guided_lookahead(domain: Domain, options: Mapping[str, Any]) -> int:
     given = checked_settings({x: options[x] for x in options.keys() & {"lookahead"}}).lookahead
-    return given or min(domain.horizon, _GUIDED_LOOKAHEAD)
+    # A leaf value gets a hidden state, of which a policy's value says nothing.
+    return given or min(domain.horizon, MAX_HORIZON if domain.observe else _GUIDED_LOOKAHEAD)
 
 
 def settings_for(
@@ -96,6 +99,8 @@ def _picked(domain: Domain, settings: Settings, guides: Guides) -> tuple[str, st
     """An agent's name, and the reason."""
     if not listed_count(domain):
         return "mpc", "the actions are too many to list"
+    if domain.observe is not None:
+        return "paired", "its tree can weigh what an action would show"
     if guides.prior is not None:
         return "paired", "a prior can steer its tree"
     iterations = settings.capacity if checks.is_traced(settings.iterations) else settings.iterations

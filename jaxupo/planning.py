@@ -12,6 +12,8 @@ from jax import lax
 from jaxupo.actions import vectors
 from jaxupo.actions.kinds import codec_of, listed_count
 from jaxupo.agents import AGENTS
+from jaxupo.belief.belief import check_belief, stand_in
+from jaxupo.belief.simulating import traced_on_beliefs
 from jaxupo.choosing import guides_for, settings_for
 from jaxupo.compiler.lanes.batching import visible_lanes
 from jaxupo.compiler.lanes.meshes import on_any_mesh
@@ -38,6 +40,7 @@ from jaxupo.simulation.plain import play_for_checkify
 from jaxupo.simulation.size import check_fits, tree_bytes
 from jaxupo.simulation.task import NOISE_STREAM, Query, Request, Shape
 from jaxupo.simulation.tracing import Tracer, trace_model
+from jaxupo.support import refuse_unsound
 
 _MOST_NOISE = 1e6
 
@@ -79,7 +82,7 @@ class Plan:
         params: Any = None,
         memory: Memory | None = None,
     ) -> Decision:
-        """The decision in `state`.
+        """The decision in `state`, or on a `Belief` in its place if the state is hidden.
 
         Args:
             steps_left: Steps to the episode's end, by default the domain's horizon. May be traced.
@@ -89,6 +92,7 @@ class Plan:
         """
         if memory is not None and not self.settings.memory:
             raise JaxupoError("This planner keeps no memory. Build it with memory=True.")
+        check_belief(self.domain, state)
         steps_left = self.domain.horizon if steps_left is None else steps_left
         return on_any_mesh(self._timed)(key, state, steps_left, params, memory)
 
@@ -97,13 +101,13 @@ class Plan:
         search = AGENTS[self.settings.agent].search
         if search is None or not self.settings.memory:
             return None
+        check_belief(self.domain, state)
 
         def any_memory(state: State, params: Any) -> Memory:
             query = _query(self.domain, Stream(*jnp.zeros(2, jnp.uint32)), as_state(state), 0)
-            model, root = self._traced(query, params)
-            arguments = self._shape(model), self._search_settings, model
-            payload = search.init(*arguments, query._replace(state=root))
-            return sealed(payload, model.fingerprint(jnp.int32(0), root), query.steps_left, True)
+            model, own = self._traced(query, params)
+            payload = search.init(self._shape(model), self._search_settings, model, own)
+            return sealed(payload, model.fingerprint(jnp.int32(0), own.state), own.steps_left, True)
 
         shapes = jax.eval_shape(lambda: on_any_mesh(any_memory)(state, params))
         return jax.tree.map(jnp.zeros_like, shapes)
@@ -134,14 +138,15 @@ class Plan:
     def _decide(self, query: Query, params: Any, memory: Memory | None) -> Decision:
         agent, settings, codec = AGENTS[self.settings.agent], self.settings, codec_of(self.domain)
         result, prior = _nothing_found(self.domain.num_actions or 1), None
+        given, query = query, query._replace(state=stand_in(self.domain, query.state))
         if agent.search is not None:
-            model, root = self._traced(query, params)
+            model, own = self._traced(given, params)
             lanes = visible_lanes(query.stream.low) * settings.trees
-            check_fits(self._shape(model), lanes, state_bytes=tree_bytes(root))
+            check_fits(self._shape(model), lanes, state_bytes=tree_bytes(own.state))
             if self.checkable and checks.is_traced(query.stream.low):
                 play_for_checkify(codec, self._shape(model), query)
-            prior = model.prior and _root_prior(model, root, query.stream, self.root_noise)
-            own = query._replace(state=root, logits=prior and prior.noisy)
+            prior = model.prior and _root_prior(model, own.state, query.stream, self.root_noise)
+            own = own._replace(logits=prior and prior.noisy)
             result, memory = self._search(agent.search, model, own, memory)
         with blaming_the_state(self.domain, query.state):
             decision = choose(agent.rule, codec, settings, query, result, prior)
@@ -149,15 +154,26 @@ class Plan:
         statistics = statistics if self.return_tree else statistics._replace(samples=None)
         return decision._replace(statistics=statistics, memory=memory)
 
-    def _traced(self, query: Query, params: Any) -> tuple[Model, State]:
-        """The model, and the root in its layout."""
-        with blaming_the_state(self.domain, query.state):
-            if self.tracer is not None:
-                return self.tracer(query.state, params)
-            # A memory holds fingerprints, which must not depend on the caller's batch.
-            lanes = 1 if self.settings.memory else visible_lanes(query.stream.low)
-            lanes *= self.settings.trees * self._shape().batch
-            return trace_model(self.domain, query.state, self.guides, params, lanes)
+    def _traced(self, query: Query, params: Any) -> tuple[Model, Query]:
+        """The model, and the query with its root in the model's layout."""
+        if self.domain.observe is None:
+            with blaming_the_state(self.domain, query.state):
+                if self.tracer is not None:
+                    model, root = self.tracer(query.state, params)
+                else:
+                    lanes = self._lanes(query)
+                    model, root = trace_model(self.domain, query.state, self.guides, params, lanes)
+            return model, query._replace(state=root)
+        if (tracer := self.tracer) is None:
+            guides, params = self.guides.taking_arrays(params)
+            tracer = traced_on_beliefs(self.domain, guides, params, self._lanes(query))[1]
+        model, roots = tracer(query.state, params)
+        return model, query._replace(state=jax.tree.map(lambda x: x[0], roots), particles=roots)
+
+    def _lanes(self, query: Query) -> int:
+        """A memory holds fingerprints, which must not depend on the caller's batch."""
+        lanes = 1 if self.settings.memory else visible_lanes(query.stream.low)
+        return lanes * self.settings.trees * self._shape().batch
 
     def _search(
         self, search: Search, model: Model, query: Query, memory: Memory | None
@@ -239,6 +255,7 @@ def search_shape(
 ) -> Shape:
     """Without the `model` or its `step_cost`, a timed search gets its largest sizes."""
     agent = AGENTS[settings.agent]
+    refuse_unsound(settings.agent, domain)
     lookahead = settings.lookahead_on(domain)
     if agent.search is None:
         return Shape(domain.num_actions or 1, 0, lookahead, 1)

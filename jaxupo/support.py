@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from jaxupo.actions.codec import Kind
 from jaxupo.agents import AGENTS, Agent
 from jaxupo.errors import JaxupoError
+from jaxupo.problem.domain import Domain
 from jaxupo.simulation.guides import Guides
 
 _ACTIONS: dict[Kind, str] = {
@@ -38,25 +39,35 @@ def refuse_unsupported(name: str, kind: Kind, features: Collection[str]) -> None
         )
 
 
+def refuse_unsound(name: str, domain: Domain) -> None:
+    for field, reason in AGENTS[name].refuses.items():
+        if getattr(domain, field) is not None:
+            able = [x for x, each in AGENTS.items() if each.search and field not in each.refuses]
+            raise JaxupoError(
+                f"The {name} agent cannot plan in a domain with {field}, since {reason}. Choose "
+                f"from: auto, {', '.join(able)}."
+            )
+
+
 def warn_of_unread(chosen: str, given: Mapping[str, object]) -> None:
     """Warn of each option or guide in `given` that the chosen agent ignores. None is not given."""
     names = [name for name, value in given.items() if value is not None and name != "agent"]
     for name in names:
         readers = [each for each, agent in AGENTS.items() if _reads(agent, name)]
         if chosen not in readers:
-            _warn(
+            warn(
                 f"The {chosen} agent ignores {name}, which is read by {', '.join(readers)}. "
                 "Leave it out, or choose another agent."
             )
         elif name == "iterations" and "seconds" in names:
-            _warn("iterations is ignored, since seconds is the budget. Give only one of them.")
+            warn("iterations is ignored, since seconds is the budget. Give only one of them.")
 
 
 def _reads(agent: Agent, name: str) -> bool:
     return agent.search is not None if name in Guides._fields else name in agent.options
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """At the nearest caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxupo."):

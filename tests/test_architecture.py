@@ -19,7 +19,7 @@ LAYERS = [
     {"vetting"},
     {"adapters"},
     {"rddl", "simulation", "optimisers"},  # so an optimiser cannot see the model
-    {"decision"},
+    {"decision", "belief"},
     {"search"},
     {"agents"},
     {"support"},

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxupo.actions import vectors
 from jaxupo.actors import Actor, Params
+from jaxupo.belief.belief import abstract_seen
 from jaxupo.evaluation.recording import Recorder
 from jaxupo.host.digests import Opaque
 from jaxupo.problem.calls import as_state
@@ -23,6 +24,7 @@ from jaxupo.problem.domain import FOR_PEOPLE, Domain, State
 from jaxupo.problem.factored import Factored
 from jaxupo.problem.spaces import Box, boxes
 from jaxupo.simulation.guides import Guides
+from jaxupo.vetting.sight import sight_of
 
 # What the function in a field is called with. None: a program calls it only through an actor's
 # `functions`, since the caller may have replaced it by one that takes other `params`.
@@ -33,14 +35,17 @@ _ARGUMENTS: dict[type, dict[str, tuple[str, ...] | None]] = {
         "legal_actions": ("state",),
         "is_legal": ("state", "action"),
         "state_identity": ("state",),
+        "observe": ("key", "state", "action"),
+        "first_observation": ("key", "state"),
+        "log_likelihood": ("observation", "state", "action"),
         "leaf_value": None,
         "prior": None,
     },
     Guides: {
-        "rollout_policy": ("key", "state", "params"),
+        "rollout_policy": ("key", "seen", "params"),
         "leaf_value": ("state", "steps_left", "params"),
-        "prior": ("state", "params"),
-        "guide": ("key", "state", "steps_left", "params"),
+        "prior": ("seen", "params"),
+        "guide": ("key", "seen", "steps_left", "params"),
     },
     Constraints: {
         "test": ("state", "action"),
@@ -91,7 +96,14 @@ class Contents:
                 raise
             reset = start = None
         state = jax.eval_shape(as_state, start) if state is None else state
-        self._examples["state"] = state
+        self._examples |= {"state": state, "seen": state}
+        if domain.observe is not None:
+            sight, belief = sight_of(domain), abstract_seen(domain)
+            self._examples |= {
+                "state": sight.state,
+                "observation": sight.observation,
+                "seen": belief,
+            }
         if (space := domain.action_space) is not None:
             parts = [jax.ShapeDtypeStruct(box.shape, _dtype(box)) for box in boxes(space)]
             self._examples["action"] = jax.tree.unflatten(jax.tree.structure(space), parts)
@@ -135,7 +147,7 @@ class Contents:
             return actor.with_options(options).act(*arguments)
 
         key, state, steps_left, params = map(
-            self._examples.get, ("key", "state", "steps_left", "params")
+            self._examples.get, ("key", "seen", "steps_left", "params")
         )
         starting, memory = _trace(actor.init, state)
         acting, _ = _trace(act, actor.options(), key, state, steps_left, params, memory)

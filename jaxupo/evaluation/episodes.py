@@ -22,6 +22,7 @@ from jaxupo.problem import checks
 from jaxupo.problem.calls import abstract_start, describe
 from jaxupo.problem.domain import Domain, LeafValue, Prior, RolloutPolicy, check_is_domain
 from jaxupo.simulation.guides import Guides
+from jaxupo.vetting.sight import sight_of
 
 
 def evaluate(
@@ -56,7 +57,8 @@ def evaluate(
         episodes: How many to play.
         seed: Seeds the episodes and the planner. With one seed, all meet the same scenarios.
         policy: `(key, state) -> action`, to play in place of a planner. It gets the steps left if
-            it has an argument `steps_left`, and `params` if it has any other.
+            it has an argument `steps_left`, and `params` if it has any other. In place of a
+            hidden state it gets a `Belief`.
         model: The domain to plan in, if it is not the one that is played.
         record: Whether to keep a `Trace`. A function `(Step) -> arrays` keeps those in place of
             the states.
@@ -119,7 +121,13 @@ def _check_alike(world: Domain, model: Domain) -> None:
     def states(domain: Domain) -> Any:
         return jax.tree.map(describe, abstract_start(domain))
 
-    for what, of in (("actions", actions), ("states", states)):
+    def observations(domain: Domain) -> Any:
+        if domain.observe is None:
+            return "the whole states"
+        first = "with" if domain.first_observation else "without"
+        return f"{jax.tree.map(describe, sight_of(domain).observation)}, {first} a first one"
+
+    for what, of in (("actions", actions), ("states", states), ("observations", observations)):
         if (ours := of(world)) != (theirs := of(model)):
             raise JaxupoError(
                 f"The model's {what} are {str(theirs)[:200]}, but the world's are "

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxupo.actors import Actor, Params, TracedOptions, Workload
+from jaxupo.belief.belief import RECOVERED
 from jaxupo.compiler.lanes.kernels import with_fallback
 from jaxupo.evaluation import chunks, faults, reuse, rounds
 from jaxupo.evaluation.caching import ModelCache, open_cache, say_compiling
@@ -24,8 +25,10 @@ from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain
 from jaxupo.simulation.model import StepCost
 from jaxupo.simulation.size import check_compiled
+from jaxupo.support import warn
 
 _SPARING = 0.9  # of the episodes that would just fit, since not all memory shrinks with them
+_BELIEF_COPIES = 4  # the old, the new, and those in a search's layout
 
 Progress = Callable[[float], Any]  # is told of each fraction of an episode that is played
 
@@ -73,7 +76,7 @@ class Evaluator:
         self._one_graph, self._recorder = one_graph, recorder
         self._share = math.ceil(episodes / len(self._devices))  # of each device
         self._programs: dict[Hashable, tuple[Program, Actor]] = {}
-        self._compile_seconds = 0.0
+        self._compile_seconds, self._has_recovered = 0.0, False
 
     def compile(self, actor: Actor, params: Params = None) -> Program:
         """The program for this actor, compiled now if it is new."""
@@ -181,7 +184,11 @@ class Evaluator:
             return 1  # the time is that of a decision made alone
         if self._chunk_size is not None:
             return min(self._chunk_size, share)
-        largest = chunks.largest_chunk(self._devices[0], workload, chunks.state_bytes(self._domain))
+        state_bytes = chunks.state_bytes(self._domain)
+        if self._domain.observe is not None and actor.reads_particles():
+            particles = _BELIEF_COPIES * actor.believes(self._domain).particles * state_bytes
+            workload = workload._replace(bytes=workload.bytes + particles)
+        largest = chunks.largest_chunk(self._devices[0], workload, state_bytes)
         return chunks.even_chunk(share, largest)
 
     def _prepare(self, actor: Actor, params: Params, share: int) -> tuple[Actor, Workload, int]:
@@ -229,7 +236,13 @@ class Evaluator:
         to_save: bool,
     ) -> Program:
         domain, devices = self._domain, self._devices
-        manner = rounds.Manner(chunk_size, workload.is_cheap, actor.blank_info(), self._recorder)
+        manner = rounds.Manner(
+            chunk_size,
+            workload.is_cheap,
+            actor.blank_info(),
+            self._recorder,
+            actor.believes(domain),
+        )
 
         def play_rounds(block: rounds.Block, times: jax.Array, shared: Any) -> Any:
             common, params, *handle = shared
@@ -271,6 +284,9 @@ class Evaluator:
         for steps, record in program.play(entries, horizon, shared):
             record = _of_episodes(record, own, steps)
             faults.check(self._domain, jobs[0].actor, record, entries[1][seats], steps)
+            if not self._has_recovered and np.any(record.recoveries):
+                self._has_recovered = True
+                warn(RECOVERED)
             if tape is not None:
                 tape.write(places, steps, record)
             played, rewards, reached = map(

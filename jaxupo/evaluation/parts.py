@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxupo.problem.bitset import BitSet
+from jaxupo.problem.bitset import BitSet, is_packed
 
 
 class Part(NamedTuple):
@@ -50,8 +50,3 @@ def parts(name: str, tree: Any) -> list[Part]:
             is_usual = node.dtype.kind in "biuf"  # unlike bfloat16
             found.append(Part(own, np.asarray(node, None if is_usual else np.float32)))
     return [part for part in found if part.size]
-
-
-def is_packed(node: Any) -> bool:
-    """`unpack` is what the states of the built-in domains have."""
-    return isinstance(node, BitSet) or callable(getattr(node, "unpack", None))

@@ -9,6 +9,8 @@ import numpy as np
 from jaxupo.actions.legality import blank_action, judged, no_breach
 from jaxupo.actors import Actor, Info, Memory, Params, Targets, Workload
 from jaxupo.agents import AGENTS
+from jaxupo.belief.belief import stand_in
+from jaxupo.belief.simulating import traced_on_beliefs
 from jaxupo.evaluation.chunks import ONE_KERNEL_LANES
 from jaxupo.planning import Plan, search_shape
 from jaxupo.problem.domain import Domain, State
@@ -58,11 +60,17 @@ class PlanningActor(Actor):
         decision = self._plan()(key, state, steps_left, params, memory)
         action, breach, targets = decision.action, None, None
         if self.world is not None:
-            action, breach = judged(self.world, state, action)
+            action, breach = judged(self.world, stand_in(self.domain, state), action)
         if AGENTS[self.name].search is not None:
             targets = Targets(*(getattr(decision, field) for field in Targets._fields))
         info = Info(decision.finite, decision.legal, decision.iterations, breach, targets)
         return action, decision.memory, info
+
+    def believes(self, world: Domain) -> Domain:
+        return self.domain
+
+    def reads_particles(self) -> bool:
+        return AGENTS[self.name].search is not None
 
     def blank_info(self) -> Info:
         info = Info(breach=no_breach(self.world) if self.world else None)
@@ -108,7 +116,8 @@ class PlanningActor(Actor):
         if AGENTS[self.name].search is None:
             return self
         lanes = episodes * self.settings.trees * self._shape().batch
-        model, tracer = traced_once(self.domain, self.guides, params, lanes)
+        trace = traced_once if self.domain.observe is None else traced_on_beliefs
+        model, tracer = trace(self.domain, self.guides, params, lanes)
         return dataclasses.replace(self, params=params, model=model, tracer=tracer)
 
     def check_fits(self, episodes: int) -> None:

@@ -7,12 +7,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.actions.legality import judged, no_breach
 from jaxupo.actors import Actor, Info, Memory, Params, Workload
+from jaxupo.belief.belief import abstract_seen, fields_read, stand_in
 from jaxupo.errors import JaxupoError
-from jaxupo.problem.calls import abstract_start
+from jaxupo.problem.calls import any_key
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.spaces import Action
 
@@ -30,6 +32,7 @@ class PolicyActor(Actor):
     domain: Domain
     call: Call
     policy: Policy
+    has_particles: bool = False
 
     @classmethod
     def of(cls, domain: Domain, policy: Policy, params: Any = None) -> tuple["PolicyActor", Params]:
@@ -49,7 +52,12 @@ class PolicyActor(Actor):
             named = {name: given[meaning] for name, meaning in keywords.items()}
             return function(key, state, *map(given.get, positional), **named)
 
-        return cls(domain, call, policy), [leaves[at] for at in places]
+        def on_belief(belief: State) -> Action:
+            return call(any_key(), belief, jnp.int32(1), jax.tree.map(jnp.asarray, arrays))
+
+        arrays = [leaves[at] for at in places]
+        has_particles = bool(domain.observe) and "particles" in fields_read(domain, on_belief)
+        return cls(domain, call, policy, has_particles), arrays
 
     def act(
         self, key: jax.Array, state: State, steps_left: jax.Array, params: Params, memory: Memory
@@ -60,13 +68,15 @@ class PolicyActor(Actor):
                 "A policy returns an action, not a decision. To play a planner, leave policy= out "
                 "and give evaluate the planner's options, such as agent and iterations."
             )
-        action, breach = judged(self.domain, state, given)
+        action, breach = judged(self.domain, stand_in(self.domain, state), given)
         return action, None, Info(breach=breach)
 
     def check_call(self, params: Params) -> None:
         """Raises what compiling would, if the policy fails on a state or gives no action."""
-        key, state = jax.random.key(0, impl="threefry2x32"), abstract_start(self.domain)
-        jax.eval_shape(self.act, key, state, np.int32(1), params, None)
+        jax.eval_shape(self.act, any_key(), abstract_seen(self.domain), np.int32(1), params, None)
+
+    def reads_particles(self) -> bool:
+        return self.has_particles
 
     def blank_info(self) -> Info:
         return Info(breach=no_breach(self.domain))

@@ -11,10 +11,11 @@ from jax import lax
 from jaxupo.actions.kinds import space_codec
 from jaxupo.actions.legality import Breach, blank_action
 from jaxupo.actors import Actor, Info, Memory, Params, Targets, TracedOptions
+from jaxupo.belief.belief import Belief
 from jaxupo.compiler.lanes.batching import map_lanes
 from jaxupo.compiler.lanes.forms import by_platform
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
-from jaxupo.evaluation import scenarios
+from jaxupo.evaluation import scenarios, seeing
 from jaxupo.evaluation.recording import Recorder, Step, plain
 from jaxupo.problem.calls import checked_legal_actions, checked_reset, checked_step
 from jaxupo.problem.domain import Domain, State
@@ -39,6 +40,7 @@ class Block(NamedTuple):
         running: bool[E], false once `step` has said `done`, or no listed action is legal.
         options: The episode's own traced options, or None if all share theirs.
         memory: The actor's, or None.
+        belief: What the actor is given in place of a hidden state, or None.
     """
 
     stream: Stream
@@ -46,6 +48,7 @@ class Block(NamedTuple):
     running: jax.Array
     options: TracedOptions
     memory: Memory
+    belief: Belief | None
 
 
 class Legality(NamedTuple):
@@ -68,7 +71,7 @@ class Offence(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What happened in one call to E episodes in up to R rounds. The first six are [E, R, ...].
+    """What happened in one call to E episodes in up to R rounds. The first seven are [E, R, ...].
 
     Attributes:
         played: bool, whether the episode took a step.
@@ -77,6 +80,7 @@ class Record(NamedTuple):
         iterations: int32, as its actor reports.
         legality: None for listed actions.
         kept: The leaves of a recorder's `Kept`, with zeros where it took no step.
+        recoveries: int32, of its belief so far. None if the state is not hidden.
         offence: [E, ...], from an actor that reports breaches.
         last: [E, ...], the leaves of what a recorder keeps of the state after the call.
     """
@@ -87,6 +91,7 @@ class Record(NamedTuple):
     iterations: jax.Array
     legality: Legality | None
     kept: list[jax.Array] | None = None
+    recoveries: jax.Array | None = None
     offence: Offence | None = None
     last: list[jax.Array] | None = None
 
@@ -97,12 +102,14 @@ class Manner(NamedTuple):
     Attributes:
         is_cheap: Whether all episodes act at once, running or not. The block is then one chunk.
         blank: The actor's `blank_info`.
+        believed: The domain that the actor believes in.
     """
 
     chunk_size: int
     is_cheap: bool
     blank: Info
     recorder: Recorder | None
+    believed: Domain
 
 
 class _Choice(NamedTuple):
@@ -129,7 +136,8 @@ def start(
     state = checked_reset(domain, scenarios.reset_key(stream))
     check_reset(domain)
     vetted(domain, state)  # also for an actor that does not search
-    return Block(stream, state, episode >= 0, options, actor.init(state))
+    belief = seeing.first_belief(domain, actor, stream, state)
+    return Block(stream, state, episode >= 0, options, actor.init(belief or state), belief)
 
 
 def play_rounds(
@@ -148,13 +156,18 @@ def play_rounds(
 
     def stepped(block: Block, choice: _Choice, time: jax.Array) -> tuple[Block, Record]:
         """The block after the real step, and a record of that one round."""
-        before = block._replace(memory=None)
+        before, belief = block._replace(memory=None, belief=None), block.belief
         after, rewards = step(before, choice.action, time)
         row = Record(block.running, choice.finite, rewards, choice.iterations, choice.legality)
         if recorder is not None:
             keep = jax.vmap(functools.partial(_kept, recorder, time))
             row = row._replace(kept=keep(before, choice.action, choice.targets, rewards, after))
-        return after._replace(memory=choice.memory), row
+        if belief is not None:
+            goes_on = after.running & (time + 1 < domain.horizon)
+            episodes = belief, block.stream, after.state, choice.action, goes_on
+            belief = seeing.next_beliefs(domain, manner.believed, time + 1, episodes)
+            row = row._replace(recoveries=belief.recoveries)
+        return after._replace(memory=choice.memory, belief=belief), row
 
     def play_round(time: jax.Array, carry: tuple[Block, Record, Offence | None]) -> Any:
         block, record, offence = carry
@@ -225,8 +238,8 @@ def _decide(
 ) -> _Choice:
     key = scenarios.actor_key(episode.stream, time)
     steps_left = jnp.where(episode.running, domain.horizon - time, 0)
-    actor = actor_for(episode.options)
-    action, memory, info = actor.act(key, episode.state, steps_left, params, episode.memory)
+    actor, seen = actor_for(episode.options), episode.belief or episode.state
+    action, memory, info = actor.act(key, seen, steps_left, params, episode.memory)
     is_finite, iterations = jnp.asarray(info.is_finite), jnp.asarray(info.iterations, jnp.int32)
     legality = None
     if domain.action_space is not None:

@@ -16,15 +16,17 @@ from jaxupo.problem.hashing import Stream
 MAX_EPISODES = 100_000_000
 MAX_SEED = 2**64 - 1
 
-_RESET, _WORLD, _ACTOR = range(3)  # an episode's independent streams
+_RESET, _WORLD, _ACTOR, _OBSERVING, _BELIEF = range(5)  # an episode's independent streams
 
 
 class EpisodeKeys(NamedTuple):
-    """The key for `reset`, and for each step the key for `step` and that for a policy or `plan`."""
+    """The keys of one episode, by what takes them."""
 
     reset: jax.Array
     step: jax.Array
     policy: jax.Array
+    observe: jax.Array
+    belief: jax.Array
 
 
 def episode_keys(domain: Domain, episode: ArrayLike, seed: int = 0) -> EpisodeKeys:
@@ -35,6 +37,7 @@ def episode_keys(domain: Domain, episode: ArrayLike, seed: int = 0) -> EpisodeKe
 
     Returns:
         `reset`, one key, and `step` and `policy`, each with a key for every step of the horizon.
+        For hidden state, `observe` and `belief` have one for the start and then one for each step.
     """
     check_is_domain(domain)
     words = divmod(checks.whole_number("seed", seed, 0, MAX_SEED), 2**32)
@@ -46,7 +49,8 @@ def episode_keys(domain: Domain, episode: ArrayLike, seed: int = 0) -> EpisodeKe
         jnp.arange(domain.horizon),
     )
     by_step = (jax.vmap(key, (None, 0))(stream, times) for key in (step_key, actor_key))
-    return EpisodeKeys(reset_key(stream), *by_step)
+    by_state = jax.vmap(seeing_keys, (None, 0))(stream, jnp.arange(domain.horizon + 1))
+    return EpisodeKeys(reset_key(stream), *by_step, *by_state)
 
 
 def stream_of(seed: jax.Array, episode: jax.Array) -> Stream:
@@ -64,3 +68,9 @@ def step_key(stream: Stream, time: jax.Array) -> jax.Array:
 
 def actor_key(stream: Stream, time: jax.Array) -> jax.Array:
     return threefry_key(stream.fold(_ACTOR).fold(time))
+
+
+def seeing_keys(stream: Stream, steps: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """For the observation and for the belief, after so many steps."""
+    observing, believing = (threefry_key(stream.fold(x).fold(steps)) for x in (_OBSERVING, _BELIEF))
+    return observing, believing

@@ -17,6 +17,8 @@ _UNSCALED = ("add", "sub", "neg", "convert_element_type")
 
 def angles_of(domain: Domain) -> np.ndarray:
     """int32[M]: the places among a state's numbers of the arrays whose sine or cosine is taken."""
+    if domain.observe is not None:
+        return np.zeros(0, np.int32)
     state = abstract_start(domain)
     found: set[object] = set()
 
@@ -41,6 +43,6 @@ def angles_of(domain: Domain) -> np.ndarray:
         marks = (
             jnp.ones_like(x) if at in found else jnp.zeros_like(x) for at, x in enumerate(leaves)
         )
-        return entries_of(jax.tree.unflatten(structure, marks), 0).numbers
+        return entries_of(domain, jax.tree.unflatten(structure, marks), 0).numbers
 
     return np.flatnonzero(jax.jit(marked)()).astype(np.int32)

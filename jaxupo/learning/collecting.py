@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo.actions.kinds import codec_of
+from jaxupo.belief.joining import Joining
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.learning.features import Entries, entries_of
 from jaxupo.learning.heads import head_of
@@ -121,7 +122,7 @@ class Collector:
         """[S, L, ...]: enough for episodes that last. Drawing one at each step would cost more."""
 
         def start(stream: Stream, is_restart: jax.Array) -> Places:
-            state = checked_reset(self.domain, threefry_key(stream.fold(0)))
+            state = checked_reset(self._played, threefry_key(stream.fold(0)))
             fresh = Places(self._leaves(state), jnp.int32(self.domain.horizon))
             place = below(stream.bits(0), len(pool.steps_left))
             return jax.tree.map(lambda a, b: jnp.where(is_restart, a[place], b), pool, fresh)
@@ -135,7 +136,7 @@ class Collector:
     def _step(
         self, weights: Weights, place: Places, world: Stream, own: Stream
     ) -> tuple[Places, Segment]:
-        domain, head = self.domain, head_of(self.domain)
+        domain, head = self._played, head_of(self._played)
         state, entries = self._state(place), self._entries(weights, place)
         outputs = weights.outputs(entries)
         code, draw = head.draw(outputs, state, own, 1)
@@ -156,12 +157,20 @@ class Collector:
         return Places(leaves, place.steps_left - 1), taken
 
     @functools.cached_property
+    def _joining(self) -> Joining | None:
+        return self.domain.observe and Joining(self.domain, {"observation", "action", "traces"})  # type: ignore[return-value]
+
+    @property
+    def _played(self) -> Domain:
+        return self._joining.domain if self._joining else self.domain
+
+    @functools.cached_property
     def _like(self) -> State:
-        return abstract_start(self.domain)
+        return abstract_start(self._played)
 
     @functools.cached_property
     def _keys(self) -> Any:
-        return vetted(self.domain, self._like)
+        return vetted(self._played, self._like)
 
     def _leaves(self, state: State) -> list[Any]:
         return [x for at, x in enumerate(jax.tree.leaves(state)) if at not in self._keys.places]
@@ -176,7 +185,8 @@ class Collector:
         return jax.tree.unflatten(structure, leaves)
 
     def _entries(self, weights: Weights, place: Places) -> Entries:
-        return entries_of(self._state(place), place.steps_left, weights.angles)
+        seen = self._joining.view(self._state(place)) if self._joining else self._state(place)
+        return entries_of(self.domain, seen, place.steps_left, weights.angles)
 
 
 def _chosen(condition: jax.Array, one: Places, other: Places) -> Places:

@@ -2,7 +2,8 @@
 
 A flag is one input. A number is spread over several ramps, each of which rises from 0 to 1 between
 two neighbouring knots. The knots are quantiles of the states that were met, so neither a number's
-unit nor its tails matter, and one with few values gets a ramp for each.
+unit nor its tails matter, and one with few values gets a ramp for each. A belief's traces
+are many and smooth, so each gets one ramp over its whole range.
 """
 
 from typing import Any, NamedTuple
@@ -11,10 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxupo.compiler.rewriting.packing import flags_of_words
-from jaxupo.evaluation.parts import is_key, is_packed
-from jaxupo.problem.bitset import BitSet
-from jaxupo.problem.domain import State
+from jaxupo.belief.traces import action_signals, flat_arrays
+from jaxupo.problem.domain import Domain, State
 
 _RAMPS_IN_ALL, _MOST_RAMPS = 192, 16  # of all numbers, and of one
 _TIME_RAMPS = 8
@@ -22,11 +21,12 @@ _LARGEST = 1e30  # so that the difference of two numbers is finite
 
 
 class Entries(NamedTuple):
-    """What a policy reads of one state: bool[B], float32[N], and the steps left as int32."""
+    """What a policy reads: bool[B], float32[N], the steps left as int32, and float32[M]."""
 
     flags: Any
     numbers: Any
     steps_left: Any
+    traces: Any
 
 
 class Encoding(NamedTuple):
@@ -34,40 +34,32 @@ class Encoding(NamedTuple):
 
     Attributes:
         knots: float32[K + 1, N], rising or level along the first axis.
+        spans: The same for the traces, float32[2, M].
         times: The same for the steps left, float32[9, 1].
         centre: float32[F], the mean of the flags and ramps.
         gain: A float32 scalar, which gives all inputs together a variance of 1.
     """
 
     knots: Any
+    spans: Any
     times: Any
     centre: Any
     gain: Any
 
 
-def entries_of(state: State, steps_left: Any, angles: Any = ()) -> Entries:
-    """The numbers end with the sines and cosines of those at the places `angles`, int32[M]."""
-    arrays = _arrays(state)
+def entries_of(domain: Domain, seen: State, steps_left: Any, angles: Any = ()) -> Entries:
+    """Of a state or a belief. The numbers end with the sines and cosines of those at `angles`."""
+    traces: Any = np.zeros(0, "f4")
+    if domain.observe is not None:
+        traces = jnp.concatenate([action_signals(domain, seen.action), seen.traces.ravel()])
+        seen = seen.known, seen.observation
+    arrays = flat_arrays(seen)
     flags: list[Any] = [np.zeros(0, bool), *(x for x in arrays if x.dtype == bool)]
     numbers: list[Any] = [np.zeros(0, "f4"), *(x.astype("f4") for x in arrays if x.dtype != bool)]
     finite = jnp.clip(jnp.nan_to_num(jnp.concatenate(numbers)), -_LARGEST, _LARGEST)
     if len(angles):
         finite = jnp.concatenate([finite, jnp.sin(finite[angles]), jnp.cos(finite[angles])])
-    return Entries(jnp.concatenate(flags), finite, jnp.asarray(steps_left, np.int32))
-
-
-def _arrays(state: State) -> list[jax.Array]:
-    """Flat, with bit sets as flags, packed states by their fields, and no keys."""
-    found = []
-    for node in jax.tree.leaves(state, is_leaf=is_packed):
-        if isinstance(node, BitSet):
-            found.append(flags_of_words(jnp.stack(node.words), node.size))
-        elif is_packed(node):
-            found += _arrays(node.unpack())
-        elif not is_key(node):
-            parts = (node.real, node.imag) if jnp.iscomplexobj(node) else (node,)
-            found += [part.ravel() for part in parts]
-    return found
+    return Entries(jnp.concatenate(flags), finite, jnp.asarray(steps_left, np.int32), traces)
 
 
 def blank_encoding(like: Entries, horizon: int) -> Encoding:
@@ -76,8 +68,9 @@ def blank_encoding(like: Entries, horizon: int) -> Encoding:
     ramps = int(np.clip(_RAMPS_IN_ALL // max(numbers, 1), 1, _MOST_RAMPS))
     # The last steps differ the most.
     times = np.geomspace(1, horizon, _TIME_RAMPS + 1, dtype=np.float32)[:, None]
-    centre = np.zeros(flags + ramps * numbers + _TIME_RAMPS, np.float32)
-    return Encoding(np.zeros((ramps + 1, numbers), np.float32), times, centre, np.float32(0))
+    knots, spans = np.zeros((ramps + 1, numbers), "f4"), np.zeros((2, like.traces.shape[-1]), "f4")
+    centre = np.zeros(flags + knots[1:].size + spans[1:].size + _TIME_RAMPS, np.float32)
+    return Encoding(knots, spans, times, centre, np.float32(0))
 
 
 def encoded(encoding: Encoding, entries: Entries) -> jax.Array:
@@ -88,7 +81,8 @@ def encoded(encoding: Encoding, entries: Entries) -> jax.Array:
 def _uncentred(xp: Any, encoding: Encoding, entries: Entries) -> Any:
     """float32[..., F]"""
     time = entries.steps_left[..., None].astype(np.float32)
-    ramps = _ramps(xp, encoding.knots, entries.numbers), _ramps(xp, encoding.times, time)
+    groups = zip(encoding[:3], (entries.numbers, entries.traces, time), strict=True)
+    ramps = [_ramps(xp, knots, values) for knots, values in groups if knots.size]
     rows = (each.reshape(*time.shape[:-1], each.shape[-2] * each.shape[-1]) for each in ramps)
     return xp.concatenate([entries.flags.astype(np.float32), *rows], axis=-1)
 
@@ -102,9 +96,11 @@ def _ramps(xp: Any, knots: Any, numbers: Any) -> Any:
 
 def fitted(old: Encoding, sample: Entries) -> Encoding:
     """To a batch of states on the host. It spans all that `old` did, and keeps any gain."""
-    ends = old.knots[[0, -1] if old.gain else []]
-    knots = _knots(np.concatenate([sample.numbers, ends]), len(old.knots))
-    inputs = _uncentred(np, new := old._replace(knots=knots), sample)
+    knots, spans = (
+        _knots(np.concatenate([values, own[[0, -1] if old.gain else []]]), len(own))
+        for own, values in ((old.knots, sample.numbers), (old.spans, sample.traces))
+    )
+    inputs = _uncentred(np, new := old._replace(knots=knots, spans=spans), sample)
     gain = old.gain or max(inputs.var(axis=0).sum(), 0.25) ** -0.5
     return new._replace(centre=inputs.mean(axis=0), gain=np.float32(gain))
 
@@ -126,11 +122,11 @@ def carried_over(
     old: Encoding, new: Encoding, sample: Entries, weights: np.ndarray, bias: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A layer float32[H, F] on the old inputs, as one on the new that agrees at the new knots."""
-    first, shape = sample.flags.shape[-1], old.knots[1:].shape
-    ramps = slice(first, first + shape[0] * shape[1])
-    rises = np.diff(_ramps(np, old.knots, new.knots), axis=0)  # [new, old, N]
-    moved = weights.copy()
-    own = weights[:, ramps].reshape(len(weights), *shape)
-    moved[:, ramps] = np.einsum("hon,kon->hkn", own, rises).reshape(moved[:, ramps].shape)
+    moved, end = weights.copy(), sample.flags.shape[-1]
+    for before, after in zip(old[:2], new[:2], strict=True):
+        ramps = slice(end, end := end + before[1:].size)
+        rises = np.diff(_ramps(np, before, after), axis=0)  # [new, old, N]
+        own = weights[:, ramps].reshape(len(weights), *before[1:].shape)
+        moved[:, ramps] = np.einsum("hon,kon->hkn", own, rises).reshape(moved[:, ramps].shape)
     mean = (_uncentred(np, old, sample).mean(axis=0) - old.centre) * old.gain
     return moved, bias + weights @ mean

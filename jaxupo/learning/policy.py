@@ -1,6 +1,7 @@
 """What `learn` returns."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import chex
@@ -10,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo.actions.kinds import codec_of
+from jaxupo.belief.belief import check_belief, stand_in
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError
 from jaxupo.learning import storing
@@ -29,7 +31,8 @@ from jaxupo.problem.spaces import Action
 class Policy:
     """A learned policy: a pure function of one state, and a pytree of its arrays.
 
-    Get one from `jaxupo.learn` or `Policy.load`, and use it under `jit` and `vmap`.
+    Get one from `jaxupo.learn` or `Policy.load`, and use it under `jit` and `vmap`. In place of a
+    hidden state it takes a `Belief`, whose memory of the episode it reads, and not the particles.
 
     Attributes:
         domain: Whose masks and bounds its actions keep to.
@@ -48,22 +51,23 @@ class Policy:
             key: Matters only if drawing its actions did better than taking the likeliest.
             steps_left: Steps to the episode's end, by default the domain's horizon. May be traced.
         """
-        state = as_state(state)
+        seen, state = self._checked(state)
         with blaming_the_state(self.domain, state):
-            return _completed(self.domain, state, self.code(key, state, steps_left))
+            return _completed(self.domain, state, self.code(key, seen, steps_left))
 
     def code(self, key: chex.PRNGKey, state: State, steps_left: Any) -> jax.Array:
         """Internal: what it asks the domain's codec for."""
         weights, stream = self.weights, Stream.from_key(key)
         with usual_promotion():
             outputs = weights.outputs(self._entries(state, steps_left))
+            state = self._checked(state)[1]
             return head_of(self.domain).draw(outputs, state, stream, weights.temperature)[0]
 
     def value(self, state: State, steps_left: Any = None) -> jax.Array:
         """A float32 estimate of the return that it gets from this state on."""
-        state = as_state(state)
+        seen, state = self._checked(state)
         with blaming_the_state(self.domain, state), usual_promotion():
-            return self.weights.value(self._entries(state, steps_left))
+            return self.weights.value(self._entries(seen, steps_left))
 
     def check_fits(self, domain: Domain) -> None:
         """Internal: raises unless the domain's states and actions have the shapes of its own."""
@@ -92,11 +96,18 @@ class Policy:
         """Internal."""
         return cls(domain, *children)
 
+    def _checked(self, given: State) -> tuple[State, State]:
+        """The state or belief, and a state with its legal actions."""
+        check_belief(self.domain, given)
+        seen = as_state(given if self.domain.observe is None else given._replace(particles=None))
+        return seen, stand_in(self.domain, seen)
+
     def _entries(self, state: State, steps_left: Any) -> Entries:
         steps_left = self.domain.horizon if steps_left is None else steps_left
+        entries = functools.partial(entries_of, self.domain)
         given, wanted = (
             f"{each.flags.size:,} flags and {each.numbers.size:,} numbers"
-            for each in (jax.eval_shape(entries_of, state, 0), abstract_entries(self.domain))
+            for each in (jax.eval_shape(entries, state, 0), abstract_entries(self.domain))
         )
         if given != wanted:
             raise JaxupoError(
@@ -104,7 +115,7 @@ class Policy:
                 "shapes and types of those from reset, and use jax.vmap for a batch."
             )
         steps_left = checked_scalar("steps_left", steps_left, "integer")
-        return entries_of(state, steps_left, self.weights.angles)
+        return entries(state, steps_left, self.weights.angles)
 
 
 def _completed(domain: Domain, state: State, code: jax.Array) -> Action:

@@ -20,6 +20,7 @@ from jaxupo.pictures import File
 from jaxupo.problem.calls import abstract_start, describe
 from jaxupo.problem.domain import Domain
 from jaxupo.problem.spaces import Box, pieces
+from jaxupo.vetting.sight import sight_of
 
 _KIND = "jaxupo policy"
 _MOST_BYTES = 2**28  # several times the largest policy
@@ -66,6 +67,7 @@ def shape_of(domain: Domain) -> list[str]:
     entries = abstract_entries(domain)
     return [
         *_lines("state", abstract_start(domain)),
+        *_lines("observation", domain.observe and sight_of(domain).observation),
         f"a state of {entries.flags.size} flags and {entries.numbers.size} numbers",
         *_action_lines(domain),
     ]

@@ -122,7 +122,7 @@ def _pace(progress: float, steps: int, domain: Domain) -> Pace:
 
 
 def _sizes(domain: Domain, steps: int, devices: Sequence[Any]) -> Sizes:
-    entries = sum(math.prod(each.shape) for each in abstract_entries(domain)[:2])
+    entries = sum(math.prod(each.shape) for each in abstract_entries(domain)) - 1
     outputs = head_of(domain).size
     for what, count in (("A state", entries), ("The network's output", outputs)):
         if count > MOST_ENTRIES:

@@ -1,16 +1,17 @@
 """All the arrays of a policy, and what they give in one state."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.belief.belief import abstract_seen
 from jaxupo.learning import features
 from jaxupo.learning.features import Encoding, Entries
 from jaxupo.learning.heads import head_of
 from jaxupo.learning.network import Layer, Network, new_network, outputs_of
-from jaxupo.problem.calls import abstract_start
 from jaxupo.problem.domain import Domain
 from jaxupo.simulation.rollout import steps_worth
 
@@ -50,7 +51,9 @@ class Weights(NamedTuple):
 
 
 def abstract_entries(domain: Domain, angles: Any = ()) -> Entries:
-    return jax.eval_shape(features.entries_of, abstract_start(domain), 0, angles)
+    return jax.eval_shape(
+        functools.partial(features.entries_of, domain), abstract_seen(domain), 0, angles
+    )
 
 
 def first_weights(domain: Domain, angles: np.ndarray, random: np.random.Generator) -> Weights:

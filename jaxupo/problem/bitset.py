@@ -145,3 +145,8 @@ class BitSet:
         if other.size != self.size:
             raise JaxupoError(f"Cannot combine bit sets of sizes {self.size} and {other.size}.")
         return BitSet(tuple(map(combine, self.words, other.words)), self.size)
+
+
+def is_packed(node: Any) -> bool:
+    """`unpack` is what the states of the built-in domains have."""
+    return isinstance(node, BitSet) or callable(getattr(node, "unpack", None))

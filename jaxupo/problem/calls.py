@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.errors import JaxupoError
-from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.domain import Domain, Observation, State
 from jaxupo.problem.porting import explaining_failure
 from jaxupo.problem.spaces import Action, Space, boxes
 
 
-def as_state(state: State) -> State:
+def as_state(state: State, name: str = "state") -> State:
     """The state with every leaf a JAX array of a definite dtype."""
 
     def as_array(path: Any, leaf: Any) -> jax.Array:
@@ -22,9 +22,9 @@ def as_state(state: State) -> State:
             array = jnp.asarray(leaf)
         except (TypeError, ValueError, OverflowError):
             raise JaxupoError(
-                f"state{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. A state must be a "
-                "pytree of arrays: register a dataclass with jax.tree_util.register_dataclass, "
-                "and keep text outside the state."
+                f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. The {name} must "
+                "be a pytree of arrays: register a dataclass with "
+                "jax.tree_util.register_dataclass, and keep text outside it."
             ) from None
         return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
@@ -93,6 +93,55 @@ def checked_legal_actions(domain: Domain, state: State) -> jax.Array:
             f"but it returned {describe(mask)}."
         )
     return mask
+
+
+def checked_observation(
+    domain: Domain, key: jax.Array, state: State, action: Action
+) -> Observation:
+    assert domain.observe is not None
+    with explaining_failure("observe", domain.observe, "key", "state", "action"):
+        given = domain.observe(key, state, action)
+    observation = as_state(given, "observation")
+    if any(
+        jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(observation)
+    ):
+        raise JaxupoError("observe returns a random key, which no player may see. Leave it out.")
+    return observation
+
+
+def checked_first_observation(
+    domain: Domain, key: jax.Array, state: State, like: Observation
+) -> Observation:
+    """Zeros `like` the later ones, if the domain has none."""
+    if domain.first_observation is None:
+        return jax.tree.map(jnp.zeros_like, like)
+    with explaining_failure("first_observation", domain.first_observation, "key", "state"):
+        return checked_like(
+            "first_observation's result", like, domain.first_observation(key, state)
+        )
+
+
+def checked_log_likelihood(
+    domain: Domain, observation: Observation, state: State, action: Action
+) -> jax.Array:
+    assert domain.log_likelihood is not None
+    with explaining_failure(
+        "log_likelihood", domain.log_likelihood, "observation", "state", "action"
+    ):
+        given = domain.log_likelihood(observation, state, action)
+    return checked_scalar("log_likelihood", given, "number")
+
+
+def checked_like(source: str, like: Any, given: Any) -> Any:
+    """`given` in the types of `like`, whose structure and shapes it must have."""
+    wanted, structure = jax.tree.flatten(like)
+    with contextlib.suppress(TypeError, ValueError):
+        parts = [jnp.asarray(part) for part in structure.flatten_up_to(given)]  # type: ignore[attr-defined]
+        pairs = list(zip(parts, wanted, strict=True))
+        if all(part.shape == each.shape for part, each in pairs):
+            return jax.tree.unflatten(structure, [part.astype(each.dtype) for part, each in pairs])
+    expected, found = (str(jax.tree.map(describe, each))[:300] for each in (like, given))
+    raise JaxupoError(f"{source} must be {expected}, not {found}. For a batch use jax.vmap.")
 
 
 def checked_logits(domain: Domain, logits: Any) -> jax.Array:

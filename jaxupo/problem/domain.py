@@ -23,12 +23,13 @@ from jaxupo.problem.spaces import (
     pieces,
 )
 
-State = Any  # any pytree of arrays
+State = Observation = Any  # any pytree of arrays
 RolloutPolicy = Callable[[jax.Array, State, Any], jax.Array]  # (key, state, params) -> action
 LeafValue = Callable[[State, jax.Array, Any], jax.Array]  # (state, steps_left, params) -> value
 Prior = Callable[[State, Any], jax.Array]  # (state, params) -> logits[A]
 
 MAX_ACTIONS = 4096  # the grouping matrix is [A, A]
+MAX_PARTICLES = 2**22
 # The metadata of a field that no compiled program reads. The cache's key holds every other field.
 FOR_PEOPLE = {"for_people": True}
 _ONLY_FOR_LISTS = {
@@ -70,6 +71,13 @@ class Domain:
         is_legal: `is_legal(state, action) -> bool`, for what the bounds and masks of
             `action_space` cannot say. By default every action within them is legal.
         show_action: `show_action(action) -> str`, for people. Never traced.
+        observe: `observe(key, state, action) -> observation`, any pytree: what is seen of the new
+            state. With it the state is hidden, and planners and policies take a `Belief`.
+        first_observation: `first_observation(key, state) -> observation`, what is seen at the
+            start. By default nothing is.
+        log_likelihood: `log_likelihood(observation, state, action) -> float`, of what `observe`
+            draws, up to a constant. It makes beliefs more accurate.
+        particles: How many states a belief holds.
     """
 
     num_actions: int = None  # type: ignore[assignment]  # only code for listed actions reads it
@@ -92,11 +100,16 @@ class Domain:
     show_action: Callable[[Action], str] | None = dataclasses.field(
         default=None, metadata=FOR_PEOPLE
     )
+    observe: Callable[[chex.PRNGKey, State, Action], Observation] | None = None
+    first_observation: Callable[[chex.PRNGKey, State], Observation] | None = None
+    log_likelihood: Callable[[Observation, State, Action], Any] | None = None
+    particles: int = 1024
 
     def __post_init__(self) -> None:
         checked = self._checked_actions() | {
             "horizon": checks.whole_number("horizon", self.horizon, 1, MAX_HORIZON),
             "discount": checks.probability("discount", self.discount),
+            "particles": checks.whole_number("particles", self.particles, 1, MAX_PARTICLES),
         }
         if self.lookahead is not None:
             checked["lookahead"] = checks.whole_number("lookahead", self.lookahead, 1, MAX_HORIZON)
@@ -152,12 +165,17 @@ class Domain:
             "leaf_value",
             "is_legal",
             "show_action",
+            "observe",
+            "first_observation",
+            "log_likelihood",
         )
         for field in ("reset", "step", *optional):
             value = getattr(self, field)
             check_is_not_gymnasium(getattr(value, "__self__", None))
             if not callable(value) and not (value is None and field in optional):
                 raise JaxupoError(f"{field} must be a function, not {value!r}.")
+        if self.observe is None and (self.first_observation or self.log_likelihood):
+            raise JaxupoError("first_observation and log_likelihood need observe. Give that too.")
 
     def action_name(self, action: Action) -> str:
         """The action as text: from `show_action` or `action_names`, or else its numbers."""

@@ -35,7 +35,7 @@ def make(name: str, /, **parameters: Any) -> "Domain":
             own; `"rddl:NAME"` or the path of a `.rddl` file; `"gymnax:NAME"`, `"pgx:NAME"` or
             `"jumanji:NAME"`.
         **parameters: The instance, passed to the domain's constructor. Every domain also takes
-            `horizon` and `discount`.
+            `horizon`, `discount` and `particles`.
     """
     from jaxupo.problem.domain import Domain
     from jaxupo.problem.porting import check_is_not_gymnasium
@@ -44,7 +44,7 @@ def make(name: str, /, **parameters: Any) -> "Domain":
     signature = inspect.signature(factory)
     overrides = {
         field: parameters.pop(field)
-        for field in ("horizon", "discount")
+        for field in ("horizon", "discount", "particles")
         if field in parameters and field not in signature.parameters
     }
     check_arguments(f"{name} parameter", signature, parameters)

@@ -85,6 +85,7 @@ class Lane(Task[Sizes]):
             dtype=self.dtype,
             can_end=self.can_end,
             most_steps=self.shape.lookahead,
+            particles=spread(self.query.particles, 1),
         )
 
 
@@ -137,7 +138,7 @@ def returns(lane: Lane, scenario: Scenario, policy: Policy, limit: Any = None) -
     zeros = jnp.zeros(count, jnp.int32)
 
     def play() -> jax.Array:
-        start = lane.roots(count), policy.notes
+        start = scenario.start(lane.roots(count), simulator.particles), policy.notes
         played = rollout.play_on(simulator, scenario, start, zeros, zeros > 0)
         return rollout.earned(simulator, zeros, played) + leaves.beyond(simulator, played)
 

@@ -40,6 +40,7 @@ class Simulator(NamedTuple):
         is_cut: `(state) -> bool[T]`, whether a trajectory stops there, with any leaf value.
         act: `(stream, state, depth) -> actions`, in place of the model's policy. Its trajectories
             start together, so an accelerator plays all their steps without waiting for the host.
+        particles: As `Scenario.start` takes them, for play from depth 0. Or None.
     """
 
     model: Model
@@ -55,6 +56,7 @@ class Simulator(NamedTuple):
     pairing: bool = True
     is_cut: Callable[[State], jax.Array] | None = None
     act: Callable[[Stream, State, jax.Array], jax.Array] | None = None
+    particles: State = None
 
 
 class Rollout(NamedTuple):
@@ -102,6 +104,7 @@ def play_recorded(
         after, step = _one_step(simulator, scenario, zeros, now._replace(depth=depth))
         return after, record(step)
 
+    state = scenario.start(state, simulator.particles)
     start = from_leaves(simulator, large.as_carry(state), zeros, zeros > 0)
     played, records = loops.scan(one_step, start._replace(depth=jnp.int32(0)), depths)
     return played._replace(state=large.from_carry(played.state)), records

@@ -13,7 +13,7 @@ from jaxupo.compiler.lanes.hoisting import results_of
 from jaxupo.compiler.lanes.lanewise import WIDE
 from jaxupo.host.timer import Deadline
 from jaxupo.problem.domain import State
-from jaxupo.problem.hashing import Stream
+from jaxupo.problem.hashing import Stream, below
 from jaxupo.settings import Settings
 from jaxupo.simulation.memory import Recalled
 from jaxupo.simulation.model import Model, StepCost
@@ -104,6 +104,7 @@ class Query(NamedTuple):
         logits: float32[A], the prior at the root with any noise, or None.
         deadline: A timed search's `Deadline`, or None.
         incumbent: int32, the root action that a tree never drops, or None.
+        particles: Of a belief, the roots on a first axis, of which `state` is one. Or None.
     """
 
     stream: Stream
@@ -114,6 +115,7 @@ class Query(NamedTuple):
     logits: jax.Array | None = None
     deadline: Deadline | None = None
     incumbent: jax.Array | None = None
+    particles: State = None
 
 
 class Task(NamedTuple, Generic[Sizes]):
@@ -169,3 +171,24 @@ class Scenario(NamedTuple):
     def of(cls, stream: Stream, number: jax.Array) -> "Scenario":
         """Equal numbers give the same scenario: common random numbers."""
         return cls(world=stream.fold(2 * number), choice=stream.fold(2 * number + 1))
+
+    def start(self, roots: State, particles: State) -> State:
+        """The `roots` of T trajectories or, if there are `particles`, one of those for each.
+
+        Args:
+            roots: They may hold more than a particle, such as a policy's notes.
+            particles: Each array is [N, ..., T or 1].
+        """
+        if particles is None:
+            return roots
+        place = below(self.world.bits(-1), len(jax.tree.leaves(particles)[0]))
+
+        def drawn(leaf: jax.Array) -> jax.Array:
+            lanes = jnp.arange(len(place)) % leaf.shape[-1]
+            return jnp.moveaxis(leaf.at[place, ..., lanes].get(mode="promise_in_bounds"), 0, -1)
+
+        def is_particle(node: object) -> bool:
+            return type(node) is type(particles)
+
+        own = jax.tree.map(drawn, particles)
+        return jax.tree.map(lambda x: own if is_particle(x) else x, roots, is_leaf=is_particle)

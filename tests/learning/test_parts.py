@@ -23,7 +23,12 @@ def domain(**fields):
 
 def sample(numbers):
     count = len(numbers)
-    return features.Entries(np.ones((count, 1), bool), np.float32(numbers), np.full(count, 3))
+    return features.Entries(
+        np.ones((count, 1), bool),
+        np.float32(numbers),
+        np.full(count, 3),
+        np.zeros((count, 0), "f4"),
+    )
 
 
 def test_each_rare_value_of_a_number_gets_a_knot():

@@ -101,7 +101,8 @@ def descend(
     new_node: jax.Array,
 ) -> Walk:
     """Take `first_action` (int32[L]) at the root, then follow UCB. `path` is only storage."""
-    start = at_root(task, path)._replace(state=large.as_carry(task.query.state))
+    root = scenario.start(task.query.state, task.query.particles)
+    start = at_root(task, path)._replace(state=large.as_carry(root))
 
     def one_level(walk: Walk, is_first: Any) -> Walk:
         action, edge = loops.cond(

@@ -130,7 +130,8 @@ def simulate(
     unknown = Fingerprint(zeros.astype(jnp.uint32), zeros.astype(jnp.uint32))
     walk = descent.at_root(task, path)._replace(state=_Summary(unknown, task.root_legal))
     played = rollout.from_leaves(simulator, None, zeros, zeros > 0)._replace(depth=jnp.int32(0))
-    start = _Pass(walk, played, large.as_carry(task.query.state), task.root_legal)
+    root = scenario.start(task.query.state, task.query.particles)
+    start = _Pass(walk, played, large.as_carry(root), task.root_legal)
     # A lane that still descends has the stop of a rollout from where it stands, which lies ahead.
     end = loops.while_loop(
         lambda now: now.played.depth < highest(now.played.stop), one_depth, start

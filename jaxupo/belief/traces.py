@@ -1,0 +1,60 @@
+"""A policy's memory of an episode: fading means of what was done and seen."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxupo.actions.kinds import codec_of
+from jaxupo.compiler.rewriting.packing import flags_of_words
+from jaxupo.problem.bitset import BitSet, is_packed
+from jaxupo.problem.domain import Domain, Observation
+from jaxupo.problem.spaces import Action
+from jaxupo.vetting.stored_keys import is_typed_key
+
+_FADING = np.array([[1 / 2], [1 / 7], [1 / 50]], np.float32)  # the weights of the latest step
+_MOST_SIGNALS = 256  # of an action, and again of its products with the observation
+
+
+def flat_arrays(tree: Any) -> list[jax.Array]:
+    """With bit sets as flags, packed states by their fields, and no keys."""
+    found = []
+    for node in jax.tree.leaves(tree, is_leaf=is_packed):
+        if isinstance(node, BitSet):
+            found.append(flags_of_words(jnp.stack(node.words), node.size))
+        elif is_packed(node):
+            found += flat_arrays(node.unpack())
+        elif not is_typed_key(node):
+            parts = (node.real, node.imag) if jnp.iscomplexobj(node) else (node,)
+            found += [part.ravel() for part in parts]
+    return found
+
+
+def action_signals(domain: Domain, action: Action) -> jax.Array:
+    """float32[A], a flag for each listed action or else its bits, or a space's numbers."""
+    if domain.action_space is not None:
+        return codec_of(domain).encode(action)
+    if (count := domain.num_actions) <= _MOST_SIGNALS:
+        return (action == np.arange(count)).astype(np.float32)
+    return (action >> np.arange(count.bit_length(), dtype=np.int32) & 1).astype(np.float32)
+
+
+def first_traces(domain: Domain, action: Action, observation: Observation) -> jax.Array:
+    """float32[3, M]. The `action` only gives its shape."""
+    return _FADING * _signals(0 * action_signals(domain, action), observation)[None]
+
+
+def later_traces(
+    domain: Domain, traces: jax.Array, action: Action, observation: Observation
+) -> jax.Array:
+    return traces + _FADING * (_signals(action_signals(domain, action), observation)[None] - traces)
+
+
+def _signals(done: jax.Array, observation: Observation) -> jax.Array:
+    """What a reading says may depend on what was looked at, so the products count too."""
+    arrays = (each.astype(np.float32) for each in flat_arrays(observation))
+    seen = jnp.concatenate([np.zeros(0, np.float32), *arrays])
+    seen = jnp.clip(jnp.nan_to_num(seen), -1e15, 1e15)
+    products = [jnp.outer(done, seen).ravel()] * (done.size * seen.size <= _MOST_SIGNALS)
+    return jnp.concatenate([done, seen, *products])
