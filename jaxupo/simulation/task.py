@@ -105,6 +105,7 @@ class Query(NamedTuple):
         deadline: A timed search's `Deadline`, or None.
         incumbent: int32, the root action that a tree never drops, or None.
         particles: Of a belief, the roots on a first axis, of which `state` is one. Or None.
+        blind: int32, the action that a tree's rollouts repeat in place of a policy, or None.
     """
 
     stream: Stream
@@ -116,6 +117,7 @@ class Query(NamedTuple):
     deadline: Deadline | None = None
     incumbent: jax.Array | None = None
     particles: State = None
+    blind: jax.Array | None = None
 
 
 class Task(NamedTuple, Generic[Sizes]):

@@ -11,7 +11,7 @@ from jaxupo.compiler.lanes.batching import map_lanes, over_lanes
 from jaxupo.decision.result import Result, Standing
 from jaxupo.decision.statistics import merge, summarise
 from jaxupo.search.interface import Search
-from jaxupo.search.tree import reuse, uct
+from jaxupo.search.tree import blind, reuse, uct
 from jaxupo.search.tree.halving import HalvingRoot
 from jaxupo.search.tree.root import Root
 from jaxupo.search.tree.shape import TreeShape, TreeTask, tree_shape
@@ -58,6 +58,12 @@ def _run(
         arguments = shape, settings, model, query._replace(memory=None)
         query = query._replace(incumbent=in_each_lane(Lane.policy_action, *arguments))
         standing = Standing(jnp.ones(shape.num_actions, bool), query.incumbent, None, shape.trust)
+
+    is_blind = query.particles is not None and model.policy is None
+    if is_blind and root is HalvingRoot and shape.blind_scenarios:
+        best = functools.partial(blind.best_action, shape.blind_scenarios)
+        action = in_each_lane(best, shape, settings, model, query._replace(memory=None))
+        query = query._replace(blind=action)
 
     def one_tree(index: Any, kept: reuse.Kept | None) -> tuple[Result, reuse.Kept | None]:
         own = query._replace(stream=query.stream.fold(index))

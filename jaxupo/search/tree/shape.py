@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes.lanewise import WIDE
-from jaxupo.search.tree import storage, table
+from jaxupo.search.tree import blind, storage, table
 from jaxupo.simulation.size import MAX_ITERATIONS
 from jaxupo.simulation.task import MAX_INDEX, Request, Shape, Task
 
@@ -28,6 +28,7 @@ class TreeShape(Shape):
         depth: D, how many of a trajectory's first rewards are logged.
         suits_lists: Whether a CPU keeps a node's edges in a list.
         copies: Of the edges, in what the search returns.
+        blind_scenarios: In which a rollout policy may be chosen on a belief.
     """
 
     is_room_cheap: ClassVar[bool] = True
@@ -39,6 +40,7 @@ class TreeShape(Shape):
     has_prior: bool
     return_tree: bool
     copies: int
+    blind_scenarios: int
 
     def has_lists(self, is_accelerated: bool) -> bool:
         return self.suits_lists and not is_accelerated
@@ -83,6 +85,7 @@ def tree_shape(request: Request) -> TreeShape:
         has_prior=request.has_prior,
         return_tree=request.return_tree,
         copies=request.return_tree + 3 * remembers,
+        blind_scenarios=blind.scenario_count(request) if settings.rollout_length != 0 else 0,
     )
 
 

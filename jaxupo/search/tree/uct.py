@@ -157,7 +157,7 @@ def _learn(task: TreeTask, turn: Turn, before: _Loop, trial: _Trial, beyond: Any
 
 
 def _simulator(task: TreeTask) -> rollout.Simulator:
-    shape, settings = task.shape, task.settings
+    shape, settings, blind = task.shape, task.settings, task.query.blind
     return rollout.Simulator(
         model=task.model,
         num_actions=shape.num_actions,
@@ -170,6 +170,7 @@ def _simulator(task: TreeTask) -> rollout.Simulator:
         length=settings.rollout_length,
         depth=shape.depth,
         pairing=settings.pairing,
+        act=None if blind is None else lambda *_: blind,
     )
 
 
