@@ -1,4 +1,4 @@
-"""Two textbook problems with hidden state, as `scripts.hidden_problems:tiger` and `:rock_sample`."""
+"""Textbook problems with hidden state: `scripts.hidden_problems:tiger` and `:rock_sample`."""
 
 from typing import Any
 

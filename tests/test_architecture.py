@@ -32,7 +32,16 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
-RDDL_STAGES = ["parsing", "ground", "analysis", "actions", "dynamics", "referee", "environment"]
+RDDL_STAGES = [
+    "parsing",
+    "ground",
+    "analysis",
+    "actions",
+    "observing",
+    "dynamics",
+    "referee",
+    "environment",
+]
 
 
 def nodes(part):

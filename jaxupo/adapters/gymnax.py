@@ -22,40 +22,26 @@ from jaxupo.problem.porting import check_is_not_gymnasium
 from jaxupo.problem.spaces import Action, Discrete, Space
 from jaxupo.vetting.hidden import Observed
 
-_REFUSED = {  # by `load`. These are by the names of gymnax's classes.
-    "BernoulliBandit": "the arms' odds",
-    "GaussianBandit": "the arms' means",
-    "MetaMaze": "the goal's position",
-    "MNISTBandit": "the label",
-    "SimpleBandit": "the arms' rewards",
-}
-_SECRETS = _REFUSED | {
-    "DeepSea": "which way each action leads",
-    "DiscountingChain": "which chain pays most",
-    "MemoryChain": "the bits to remember",
-    "PointRobot": "the goal's position",
-    "Snake": "its first direction",
-}
 _LIMIT = "max_steps_in_episode"
 _OTHER_LIMIT = "max_timesteps"  # Craftax's name for it
 
 
-def load(problem: str, /, **parameters: Any) -> Domain:
-    """A registered environment. Each parameter goes to its `EnvParams` or else its constructor."""
+def load(problem: str, /, hidden: bool | None = None, **parameters: Any) -> Domain:
+    """A registered environment. Each parameter goes to its `EnvParams` or else its constructor.
+
+    Args:
+        hidden: Whether it is played on beliefs. By default, if its observation hides anything.
+    """
     gymnax = import_extra("gymnax", "gymnax")
     if problem not in names():
         raise unknown_name("gymnax environment", problem, names())
-    if secret := _REFUSED.get(problem.partition("-")[0]):
-        raise observations.secret_error(problem, secret, "from_gymnax")
     with building(f"gymnax:{problem}", list(parameters)):
         env, params = gymnax.make(problem)
         fields = {field.name for field in dataclasses.fields(params)}
         changes = {name: parameters.pop(name) for name in fields & parameters.keys()}
         if parameters:
             env, params = gymnax.make(problem, **parameters)
-        domain, _ = _as_domain(env, params.replace(**changes))
-    observations.warn_of_secret(problem, observations.known_secret(env, _SECRETS))
-    return domain
+        return _as_played(env, params.replace(**changes), hidden)
 
 
 def names() -> list[str]:
@@ -63,22 +49,23 @@ def names() -> list[str]:
     return sorted(import_extra("gymnax", "gymnax").registered_envs)
 
 
-def from_gymnax(env: Any, params: Any = None) -> Domain:
+def from_gymnax(env: Any, params: Any = None, *, hidden: bool | None = None) -> Domain:
     """An environment with gymnax's interface as a domain, on its own states.
 
-    Its base class does not matter, and gymnax itself is not needed. It warns if the observation
-    hides part of the state.
+    Its base class does not matter, and gymnax itself is not needed.
 
     Args:
         env: The environment, without wrappers. It has `action_space`, and `reset_env` and
             `step_env` or else `reset` and `step`.
         params: Its `EnvParams`, by default `env.default_params`. `max_steps_in_episode`, or else
             `max_timesteps`, is the horizon. The other fields may be traced.
+        hidden: Whether planners take a `Belief` that follows its observations, in place of its
+            state. By default a few steps of play show whether the observation hides anything.
     """
     _check_interface(env)
     try:
         params = getattr(env, "default_params", None) if params is None else params
-        domain, _ = _as_domain(env, params)
+        domain = _as_played(env, params, hidden)
     except JaxupoError:
         raise
     except Exception as error:  # the user's environment can fail in any way
@@ -95,14 +82,14 @@ def from_gymnax(env: Any, params: Any = None) -> Domain:
             f"right, or pass params.replace({_LIMIT}=...).",
             stacklevel=2,
         )
-    observations.warn_of_secret(_name(env), _secret(env, params))
     return domain
 
 
-def _secret(env: Any, params: Any) -> str | None:
-    if observations.is_from("gymnax", env):
-        return observations.known_secret(env, _SECRETS)
-    return observations.found_secret(_name(env), lambda: _as_domain(env, _untraced(env, params)))
+def _as_played(env: Any, params: Any, hidden: bool | None) -> Domain:
+    untraced = functools.partial(_untraced, env, params)
+    return observations.as_played(
+        *_as_domain(env, params), hidden, lambda: _as_domain(env, untraced())
+    )
 
 
 def _untraced(env: Any, params: Any) -> Any:

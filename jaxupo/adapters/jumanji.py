@@ -30,8 +30,6 @@ from jaxupo.problem.porting import check_is_not_gymnasium, explaining_failure
 from jaxupo.problem.spaces import Box
 from jaxupo.vetting.hidden import Observed
 
-_SECRETS = {"Minesweeper": "the mines"}  # by the names of jumanji's classes
-
 
 @exportable("JumanjiState")
 class JumanjiState(NamedTuple):
@@ -50,15 +48,17 @@ class DiscountedState(NamedTuple):
     weight: jax.Array  # the product of the discounts since `make_state`
 
 
-def load(problem: str, /, **parameters: Any) -> Domain:
-    """A registered environment. The parameters go to its constructor."""
+def load(problem: str, /, hidden: bool | None = None, **parameters: Any) -> Domain:
+    """A registered environment. The parameters go to its constructor.
+
+    Args:
+        hidden: Whether it is played on beliefs. By default, if its observation hides anything.
+    """
     jumanji = import_extra("jumanji", "jumanji")
     if problem not in names():
         raise unknown_name("jumanji environment", problem, names())
-    if problem.startswith("Minesweeper"):
-        raise observations.secret_error(problem, _SECRETS["Minesweeper"], "from_jumanji")
     with building(f"jumanji:{problem}", parameters), usual_promotion():
-        domain = from_jumanji(jumanji.make(problem, **parameters))
+        domain = from_jumanji(jumanji.make(problem, **parameters), hidden=hidden)
     return dataclasses.replace(domain, name=f"jumanji:{problem}")
 
 
@@ -67,14 +67,17 @@ def names() -> list[str]:
     return sorted(import_extra("jumanji", "jumanji").registered_environments())
 
 
-def from_jumanji(env: Any) -> Domain:
+def from_jumanji(env: Any, *, hidden: bool | None = None) -> Domain:
     """A single-agent jumanji environment as a domain.
 
     `domain.make_state(state, timestep)` turns what `env.reset` or `env.step` returned into a
     state to plan from. It drops jumanji's key, which would show the planner the real future.
     An action with several parts is numbered in row-major order, as by `np.ravel_multi_index`.
     If those would be more than 4,096, actions stay as they are, in a `MultiDiscrete`. So do real
-    actions, in a `Box`. It warns if the observation hides part of the state.
+    actions, in a `Box`.
+
+    Args:
+        hidden: As for `from_gymnax`. An observation is that of a time step.
     """
     check_is_not_gymnasium(env)
     if not isinstance(env, import_extra("jumanji", "jumanji").Environment):
@@ -84,15 +87,10 @@ def from_jumanji(env: Any) -> Domain:
         )
     name = type(env.unwrapped).__name__
     _check_one_agent(name, env)
-    layers = _layers(env)
-    is_known = observations.is_from("jumanji", *layers)
+    is_known = all(type(each).__module__.startswith("jumanji.") for each in _layers(env))
     with explaining_failure(name, env.step), usual_promotion():
         domain, observed = _as_domain(name, env, 1.0 if is_known else constant_discount(env))
-    secret = observations.known_secret(layers[-1], _SECRETS)
-    if not is_known:
-        secret = observations.found_secret(name, lambda: (domain, observed))
-    observations.warn_of_secret(name, secret)
-    return domain
+    return observations.as_played(domain, observed, hidden)
 
 
 def _layers(env: Any) -> list[Any]:
@@ -107,20 +105,22 @@ def _as_domain(name: str, env: Any, discount: float | None) -> tuple[Domain, Obs
     shape = (0,) if box else _action_shape(name, env)
     space, is_legal = _factored(name, env) if math.prod(shape) > MAX_ACTIONS else (box, None)
 
+    def mask_of(observation: Any) -> jax.Array:
+        return jnp.zeros(0, bool) if box else _action_mask(name, env, observation)
+
     def make_state(state: Any, timestep: Any) -> Any:
         # A last time step does not close the mask: after an auto-reset it is the new episode's.
-        mask = jnp.zeros(0, bool) if box else _action_mask(name, env, timestep)
-        fields = _with_key(state, None), mask
+        fields = _with_key(state, None), mask_of(timestep.observation)
         return JumanjiState(*fields) if discount else DiscountedState(*fields, jnp.ones(()))
 
     def reset(key: chex.PRNGKey) -> tuple[Any, Any]:
-        state, timestep = env.reset(key)
+        state, timestep = env.reset(_raw(key))
         return make_state(state, timestep), timestep.observation
 
     def step(key: chex.PRNGKey, before: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
         parts = jnp.asarray(action) if space else jnp.stack(jnp.unravel_index(action, shape))
         parts = parts.reshape(env.action_spec.shape).astype(env.action_spec.dtype)
-        env_state, timestep = env.step(_with_key(before.env_state, key), parts)
+        env_state, timestep = env.step(_with_key(before.env_state, _raw(key)), parts)
         state, reward = make_state(env_state, timestep), timestep.reward
         done = timestep.last() | jnp.all(timestep.discount == 0)
         state = state._replace(action_mask=state.action_mask & ~done)
@@ -132,7 +132,7 @@ def _as_domain(name: str, env: Any, discount: float | None) -> tuple[Domain, Obs
 
     horizon = getattr(env, "time_limit", None) or OPEN_HORIZON
     settled_reset, settled_step = settled(
-        lambda key: reset(_raw(key))[0], lambda key, *rest: step(_raw(key), *rest)[:3], space
+        lambda key: reset(key)[0], lambda *arguments: step(*arguments)[:3], space
     )
     domain = Domain(
         name=f"jumanji:{name}",
@@ -153,7 +153,9 @@ def _as_domain(name: str, env: Any, discount: float | None) -> tuple[Domain, Obs
             state.env_state if discount else (state.env_state, state.weight)
         ),
     )
-    return domain, Observed(reset, step)
+    return domain, Observed(
+        reset, step, lambda state, seen: state._replace(action_mask=mask_of(seen))
+    )
 
 
 def _check_one_agent(name: str, env: Any) -> None:
@@ -185,7 +187,9 @@ def _action_shape(name: str, env: Any) -> tuple[int, ...]:
 def _factored(name: str, env: Any) -> tuple[MultiDiscrete, Constraints | None]:
     """The space, with any mask for each part, and any test by a mask over whole actions."""
     counts = np.asarray(env.action_spec.num_values)
-    mask = jax.eval_shape(lambda: _action_mask(name, env, env.reset(jax.random.PRNGKey(0))[1]))
+    mask = jax.eval_shape(
+        lambda: _action_mask(name, env, env.reset(jax.random.PRNGKey(0))[1].observation)
+    )
     if mask.size == counts.size * counts.max():
         rows = *counts.shape, counts.max()
         return MultiDiscrete(counts, mask=lambda state: state.action_mask.reshape(rows)), None
@@ -195,10 +199,10 @@ def _factored(name: str, env: Any) -> tuple[MultiDiscrete, Constraints | None]:
     ) if mask.size > 1 else None
 
 
-def _action_mask(name: str, env: Any, timestep: Any) -> jax.Array:
+def _action_mask(name: str, env: Any, observation: Any) -> jax.Array:
     # With one job on two machines, JobShop's rows have the very shape of a mask of whole actions.
     has_rows = isinstance(env.unwrapped, import_extra("jumanji.environments", "jumanji").JobShop)
-    return action_mask(name, timestep.observation, _action_shape(name, env), has_rows)
+    return action_mask(name, observation, _action_shape(name, env), has_rows)
 
 
 def _raw(key: chex.PRNGKey) -> jax.Array:

@@ -16,18 +16,19 @@ from jaxupo.vetting.hidden import Observed
 
 # These follow from the position, or say how it was reached.
 _NOT_POSITION = ("observation", "rewards", "legal_action_mask", "current_player", "_step_count")
-_SECRETS = dict.fromkeys(  # by the names of pgx's classes
-    ("MinAtarFreeway", "MinAtarSeaquest"), "whether the last action stuck"
-)
 
 
-def load(problem: str, /) -> Domain:
-    """A game by its pgx name."""
+def load(problem: str, /, hidden: bool | None = None) -> Domain:
+    """A game by its pgx name.
+
+    Args:
+        hidden: Whether it is played on beliefs. By default, if its observation hides anything.
+    """
     pgx = import_extra("pgx", "pgx")
     if problem not in names():
         raise unknown_name("pgx game", problem, names())
     with building(f"pgx:{problem}"):
-        return from_pgx(pgx.make(problem))
+        return from_pgx(pgx.make(problem), hidden=hidden)
 
 
 def names() -> list[str]:
@@ -35,10 +36,11 @@ def names() -> list[str]:
     return sorted(import_extra("pgx", "pgx").available_envs())
 
 
-def from_pgx(env: Any) -> Domain:
+def from_pgx(env: Any, *, hidden: bool | None = None) -> Domain:
     """A single-player pgx game as a domain. Its states are pgx's own.
 
-    It warns if the observation hides part of the state.
+    Args:
+        hidden: As for `from_gymnax`. An observation is `(observation, legal_action_mask)`.
     """
     check_is_not_gymnasium(env)
     if not isinstance(env, import_extra("pgx", "pgx").Env):
@@ -48,13 +50,7 @@ def from_pgx(env: Any) -> Domain:
             f"{env.id} has {env.num_players} players, and jaxupo plans for one. "
             "Choose 2048 or a minatar game, or write a Domain whose step plays the opponents."
         )
-    domain, observed = _as_domain(env)
-    if observations.is_from("pgx", env):
-        secret = observations.known_secret(env, _SECRETS)
-    else:
-        secret = observations.found_secret(env.id, lambda: (domain, observed))
-    observations.warn_of_secret(env.id, secret)
-    return domain
+    return observations.as_played(*_as_domain(env), hidden)
 
 
 def _as_domain(env: Any) -> tuple[Domain, Observed]:
@@ -81,7 +77,13 @@ def _as_domain(env: Any) -> tuple[Domain, Observed]:
         state_identity=_position,
         show_state=lambda state: str(jax.tree.map(lambda leaf: leaf.tolist(), _position(state))),
     )
-    return domain, Observed(reset, step)
+    return domain, Observed(reset, step, _masked)
+
+
+def _masked(state: State, seen: tuple[jax.Array, jax.Array]) -> State:
+    return state.replace(
+        legal_action_mask=seen[1], terminated=False, truncated=False, _step_count=0
+    )
 
 
 def _is_over(state: State) -> jax.Array:

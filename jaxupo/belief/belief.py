@@ -40,8 +40,8 @@ from jaxupo.vetting.sight import sight_of
 from jaxupo.vetting.stored_keys import is_typed_key
 
 RECOVERED = (
-    "No particle of a belief fitted an observation, so the nearest states took their place. If that "
-    "is common, give the domain more particles or a log_likelihood, or check its model."
+    "No particle of a belief fitted an observation, so the nearest states took their place. If "
+    "that is common, give the domain more particles or a log_likelihood, or check its model."
 )
 
 
@@ -226,7 +226,7 @@ def _checked_particles(domain: Domain, particles: State) -> State:
     leaves = jax.tree.leaves(particles)
     if not leaves or not leaves[0].ndim or not len(leaves[0]):
         raise JaxupoError(
-            f"particles must be states like {jax.tree.map(describe, like)}, stacked on a first axis."
+            f"particles must be like {jax.tree.map(describe, like)}, stacked on a first axis."
         )
     stacked = jax.eval_shape(lambda state: _stacked(state, len(leaves[0])), like)
     return checked_like("The particles of one belief", stacked, particles)

@@ -66,7 +66,7 @@ class _Found(NamedTuple):
 def conditioned(
     propose: Propose, stream: Stream, old: State, seen: Observation, copies: Copies, is_due: Any
 ) -> tuple[State, jax.Array]:
-    """New particles like the `old`, and whether no candidate fitted. Unless it `is_due`, the old."""
+    """New particles, or the `old` unless it `is_due`, and whether no candidate fitted."""
     count = len(jax.tree.leaves(old)[0])
     numbers = jnp.arange(count, dtype=np.int32)
 
@@ -143,9 +143,18 @@ def _judged(
     logs = jnp.minimum(logs, 1e30).astype(np.float32)
     if not has_reals:
         return misfits, logs
-    ranked = jnp.sort(jnp.where(misfits == misfits.min(), distances, np.inf))
-    is_near = distances <= ranked[int(_NEAREST * count)]
-    return jnp.where(is_near, misfits + np.float32(_INEXACT) * (distances > 0), np.inf), logs
+    return misfits + _nearness(jnp.where(misfits == misfits.min(), distances, np.inf)), logs
+
+
+def _nearness(distances: jax.Array) -> jax.Array:
+    """float32[N]: 0 for an exact fit, part of a misfit for a near one, and ∞ for the rest."""
+    ranked = jnp.sort(distances)
+    is_finite, nearest = ranked < np.inf, ranked[int(_NEAREST * len(ranked))]
+    # Where most values differ, a lone exact fit is luck, and must not displace all others.
+    are_few = 2 * ((ranked[1:] == ranked[:-1]) & is_finite[1:]).sum() >= is_finite.sum()
+    is_exact = (ranked[0] <= _ROUNDING**2) & are_few | (nearest == 0)
+    is_near = distances <= jnp.where(is_exact, _ROUNDING**2, nearest)
+    return jnp.where(is_near & (distances < np.inf), np.float32(_INEXACT) * ~is_exact, np.inf)
 
 
 def _gaps(own: jax.Array, value: jax.Array) -> jax.Array:
@@ -154,5 +163,5 @@ def _gaps(own: jax.Array, value: jax.Array) -> jax.Array:
     gaps = jnp.where(is_same, 0, own - value).astype(np.float32)
     is_finite = jnp.isfinite(gaps)
     spread = jnp.nan_to_num(gaps.std(axis=0, where=is_finite, keepdims=True))
-    is_same |= jnp.abs(gaps) <= _ROUNDING * jnp.where(spread > 0, spread, jnp.abs(value))
+    is_same |= (gaps == gaps[:1]).all(axis=0, keepdims=True) & (abs(gaps) <= _ROUNDING * abs(value))
     return jnp.where(is_same, 0, jnp.where(is_finite, jnp.abs(gaps) / spread, np.inf))

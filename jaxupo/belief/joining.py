@@ -5,7 +5,7 @@ Searches and `learn` simulate this one. Whatever acts in it gets the `view` of a
 
 import dataclasses
 import functools
-from collections.abc import Callable, Container
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import chex
@@ -21,10 +21,10 @@ from jaxupo.problem.calls import (
     checked_reset,
     checked_step,
 )
-from jaxupo.problem.constraints import Constraints, Projecting
 from jaxupo.problem.domain import Domain, Observation, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import Action
+from jaxupo.problem.wrapping import actions_on_part
 from jaxupo.vetting.purity import is_own
 from jaxupo.vetting.sight import sight_of
 
@@ -66,17 +66,14 @@ class Joining:
         if is_own(hidden.step) and is_own(hidden.observe):  # type: ignore[arg-type]
             step = functools.update_wrapper(lambda *given: self._step(*given), hidden.step)
         return Domain(
-            num_actions=hidden.num_actions,
-            action_space=jax.tree.map(self._on_joined_space, hidden.action_space),
             horizon=hidden.horizon,
             discount=hidden.discount,
             name=hidden.name,
             nan_advice=hidden.nan_advice,
             reset=self._reset,
             step=step,
-            legal_actions=self.on_joined(hidden.legal_actions),
-            is_legal=self._on_joined_rules(hidden.is_legal),
             state_identity=lambda now: now.history.mark,
+            **actions_on_part(hidden, self.state_of),
         )
 
     def view(self, now: Joined) -> Belief:
@@ -90,11 +87,8 @@ class Joining:
         edges = self._edges(belief.particles, stream)
         return jax.vmap(lambda state: self._joined(state, belief, edges))(belief.particles)
 
-    def on_joined(self, function: Any) -> Any:
-        """A function whose first argument is a state, or whatever is no function."""
-        if not callable(function):
-            return function
-        return lambda now, *rest: function(self._unveiled(now.state), *rest)
+    def state_of(self, now: Joined) -> State:
+        return jax.tree.map(_from_words, now.state, self._sight.state) if self.veils else now.state
 
     @property
     def _sight(self) -> Any:
@@ -114,7 +108,7 @@ class Joining:
         return Joined(self._veiled(state), history, kept)
 
     def _step(self, key: chex.PRNGKey, now: Joined, action: Action) -> tuple[Joined, Any, Any]:
-        state, reward, done = checked_step(self.hidden, key, self._unveiled(now.state), action)
+        state, reward, done = checked_step(self.hidden, key, self.state_of(now), action)
         seen = checked_observation(self.hidden, jax.random.fold_in(key, _OBSERVING), state, action)
         told = seen if now.edges is None else _binned(seen, now.edges)
         history = remembered(self.hidden, now.history, action, seen, told)
@@ -138,19 +132,6 @@ class Joining:
         if not self.veils:
             return state
         return self._sight.filled(self._sight.known(state), jax.tree.map(_as_words, state))
-
-    def _unveiled(self, state: State) -> State:
-        return jax.tree.map(_from_words, state, self._sight.state) if self.veils else state
-
-    def _on_joined_space(self, part: Any) -> Any:
-        own = {name: getattr(part, name, None) for name in ("low", "high", "mask")}
-        changes = {name: self.on_joined(each) for name, each in own.items() if callable(each)}
-        return dataclasses.replace(part, **changes) if changes else part
-
-    def _on_joined_rules(self, rules: Callable[..., Any] | None) -> Any:
-        if isinstance(rules, Constraints | Projecting):
-            return type(rules)(*map(self.on_joined, vars(rules).values()))
-        return self.on_joined(rules)
 
 
 def _is_real(leaf: Any) -> bool:

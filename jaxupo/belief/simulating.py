@@ -13,6 +13,7 @@ from jaxupo.problem.calls import any_key
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.porting import explaining_failure
+from jaxupo.problem.wrapping import on_part
 from jaxupo.simulation.guides import Guides
 from jaxupo.simulation.model import Model
 from jaxupo.simulation.tracing import Tracer, traced_once
@@ -64,7 +65,7 @@ def _on_joined(joining: Joining, guides: Guides) -> Guides:
     (rule, leaf_value, prior, guide), view = guides, joining.view
     return Guides(
         rule and (lambda key, now, params: rule(key, view(now), params)),
-        joining.on_joined(leaf_value),
+        on_part(leaf_value, joining.state_of),
         prior and (lambda now, params: prior(view(now), params)),
         guide and (lambda key, now, *rest: guide(key, view(now), *rest)),
     )

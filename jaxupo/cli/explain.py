@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     "values",
     type=Assignment(),
     multiple=True,
-    help="A part of the state, such as down=[3]. Repeatable. By default, a first state.",
+    help="A part of the state, such as down=[3]. Repeatable. By default, a first state. Where the "
+    "state is hidden, the belief is sure of it.",
 )
 @click.option("--steps-left", type=int, help="Steps to the episode's end, if not the horizon.")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same decision.")
@@ -96,4 +97,12 @@ def _state(domain: "Domain", values: dict[str, Any]) -> Any:
             "or pass a state to jaxupo.explain in Python."
         )
     check_arguments("state value", inspect.signature(domain.make_state), values)
-    return domain.make_state(**values)
+    state = domain.make_state(**values)
+    if domain.observe is None:
+        return state
+    import jax
+
+    from jaxupo.belief.belief import Belief
+
+    sure = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], state)
+    return Belief.start(domain, jax.random.key(0), particles=sure)

@@ -2,13 +2,14 @@
 
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any, Unpack
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
 
 from jaxupo.actions.kinds import space_codec
+from jaxupo.belief.belief import RECOVERED, Belief, stand_in
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
 from jaxupo.evaluation.caching import ModelCache, open_cache
 from jaxupo.evaluation.compiled_plan import compiled_plan, devices_of
@@ -19,6 +20,7 @@ from jaxupo.rddl.actions.factored import ACTION_FORMS
 from jaxupo.rddl.ground import fluents
 from jaxupo.settings import AgentArguments
 from jaxupo.simulation.guides import Guides
+from jaxupo.support import warn
 
 _MOST_STEPS = 2**30  # an int32, for an environment whose horizon is set to infinity
 
@@ -37,7 +39,7 @@ def rddl_agent(
     It follows `env`'s time step and settings, also when they change later. To play another copy
     of the environment, call the agent's `reset` before each episode, as `evaluate` does.
     Where the actions cannot be listed, the default agent is `mpc`, and a state in which no legal
-    action is found raises an error.
+    action is found raises an error. With observ-fluents it keeps a belief in place of the state.
 
     Args:
         env: An `RDDLEnv`, vectorized or not.
@@ -49,7 +51,8 @@ def rddl_agent(
     if not isinstance(getattr(env, "unwrapped", None), import_extra("pyRDDLGym", "rddl").RDDLEnv):
         raise JaxupoError(f"rddl_agent needs an environment from pyRDDLGym.make, not {env!r}.")
     form = checks.choice("actions", actions, ACTION_FORMS)
-    return type("JaxupoAgent", (_Agent, base), {})(
+    own = _BelievingAgent if env.unwrapped.model.observ_fluents else _Agent
+    return type("JaxupoAgent", (own, base), {})(
         env.unwrapped, seed, params, checks.flag("cache", cache), form, options
     )
 
@@ -81,6 +84,16 @@ class _Timestep:
         return timestep, self._follows and (before is None or now[0] != before[0])
 
 
+class _Situation(NamedTuple):
+    """What the planner is given, the state fluents in 64 bits, and where the episode stands."""
+
+    seen: Any
+    values: dict[str, np.ndarray]
+    timestep: int
+    is_new_episode: bool
+    is_over: bool
+
+
 class _Agent:
     def __init__(
         self, env: Any, seed: int, params: Any, cache: bool, form: str, options: AgentArguments
@@ -101,7 +114,7 @@ class _Agent:
         ) -> Any:
             return plan(jax.random.fold_in(key, call), state, steps_left, params, memory)
 
-        self._model, self._start = self._env.model, self._domain.reset(self._key)
+        self._model, self._start = self._env.model, self._first_seen()
         self._plan: Callable[..., Any] = jax.jit(functools.partial(decide, plan))
         if cache := self._uses_cache and self._open_cache(plan):
             self._empty = _empty_memory(cache, plan, self._start, params)
@@ -110,6 +123,9 @@ class _Agent:
         else:
             self._empty = plan.empty_memory(self._start, params)
         self._memory, self._settings = self._empty, environment.settings(self._env)
+
+    def _first_seen(self) -> Any:
+        return self._domain.reset(self._key)
 
     def _open_cache(self, plan: Plan) -> ModelCache | None:
         """The program holds `params` as constants, so the key must hold their values."""
@@ -128,23 +144,31 @@ class _Agent:
     def sample_action(self, state: dict[str, Any]) -> dict[str, Any]:
         if environment.settings(self._env) != self._settings:
             self._build()
-        values = self._values(state)
-        shows_env = self._is_env_in(values)
-        timestep, is_new_episode = self._timestep.advance(state, shows_env)
-        memory = self._empty if is_new_episode else self._memory
-        assert self._domain.make_state is not None
-        now, steps_left = self._domain.make_state(**values), self._steps_left(timestep)
+        now, values, timestep, is_new_episode, is_over = self._situation(state)
+        memory, steps_left = (
+            self._empty if is_new_episode else self._memory,
+            self._steps_left(timestep),
+        )
         decision = self._plan(self._key, np.uint32(next(self._calls)), now, steps_left, memory)
-        is_final = steps_left == 0 or (shows_env and self._env.done)
+        is_final = steps_left == 0 or is_over
         where, is_legal = f"at step {timestep + 1}", bool(decision.legal)
         if self._domain.action_space is not None and not is_final and not is_legal:
             codec = space_codec(self._domain)
-            raise codec.no_legal_action(where, bool(codec.has_room(now)))
+            raise codec.no_legal_action(where, bool(codec.has_room(stand_in(self._domain, now))))
         if not decision.finite:
             raise non_finite_reward("the search", self._domain)
-        self._memory = decision.memory
+        self._memory, self._action = decision.memory, decision.action
         return self._referee.accepted(
             decision, values, where if is_legal and not is_final else None
+        )
+
+    def _situation(self, observation: dict[str, Any]) -> _Situation:
+        values = self._values(observation, self._model.state_fluents)
+        shows_env = self._is_env_in(values)
+        assert self._domain.make_state is not None
+        times = self._timestep.advance(observation, shows_env)
+        return _Situation(
+            self._domain.make_state(**values), values, *times, shows_env and self._env.done
         )
 
     def _steps_left(self, timestep: int) -> np.int32:
@@ -160,11 +184,11 @@ class _Agent:
     def _is_env_in(self, values: dict[str, np.ndarray]) -> bool:
         if self._env.state is None:  # before its first reset
             return False
-        own = self._values(self._env.state)
+        own = self._values(self._env.state, values)
         return all(_are_alike(own[name], values[name]) for name in own)
 
-    def _values(self, observation: dict[str, Any]) -> dict[str, np.ndarray]:
-        """An array for each state fluent, from a vectorized observation or a ground one."""
+    def _values(self, observation: dict[str, Any], wanted: Iterable[str]) -> dict[str, np.ndarray]:
+        """An array for each of these fluents, from a vectorized observation or a ground one."""
 
         def array(name: str) -> np.ndarray:
             names = [name] if name in observation else self._model.variable_groundings[name]
@@ -175,12 +199,55 @@ class _Agent:
             return values.reshape(fluents.shape(self._model, name))
 
         try:
-            return {name: array(name) for name in self._model.state_fluents}
+            return {name: array(name) for name in wanted}
         except (KeyError, TypeError, ValueError) as error:
             raise JaxupoError(
                 f"This is no observation of {self._domain.name} ({type(error).__name__}: {error}). "
                 "Pass the dict that env.reset or env.step returns first."
             ) from None
+
+
+class _BelievingAgent(_Agent):
+    """An episode opens with an observation of Nones, and each later one follows its last action."""
+
+    _now: _Situation | None = None
+    _observation: Any = None
+    _has_recovered = False
+
+    def _first_seen(self) -> Belief:
+        self._update = jax.jit(lambda belief, *step: belief.update(self._domain, *step))
+        return jax.jit(functools.partial(Belief.start, self._domain))(self._key)
+
+    def reset(self) -> None:
+        self._now = None
+
+    def _situation(self, observation: dict[str, Any]) -> _Situation:
+        values = observation.values() if isinstance(observation, dict) else [0]
+        if all(np.ravel(each)[0] is None for each in values):
+            belief, timestep = self._start, 0
+        elif self._now is None:
+            raise JaxupoError(
+                "The state is hidden, so the agent must play an episode from its start. Pass the "
+                "dict that env.reset returns first, and then each one from env.step."
+            )
+        elif observation is self._observation:
+            return self._now
+        else:
+            seen = self._values(observation, self._model.observ_fluents)
+            key = jax.random.fold_in(self._key, next(self._calls))
+            belief, timestep = (
+                self._update(self._now.seen, key, self._action, seen),
+                self._now.timestep + 1,
+            )
+        if belief.recoveries and not self._has_recovered:
+            self._has_recovered = True
+            warn(RECOVERED)
+        state = {name: np.asarray(belief.particles[name])[0] for name in self._model.state_fluents}
+        self._now, self._observation = (
+            _Situation(belief, state, timestep, not timestep, False),
+            observation,
+        )
+        return self._now
 
 
 def _empty_memory(cache: ModelCache, plan: Plan, state: Any, params: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxupo.actions.codec import RUIN
 from jaxupo.actions.kinds import codec_of, space_codec
 from jaxupo.agents import AGENTS
+from jaxupo.belief.belief import stand_in
 from jaxupo.decision.grouping import compared_intervals
 from jaxupo.decision.intervals import Interval
 from jaxupo.decision.rules import Decision
@@ -105,9 +106,12 @@ class Evidence:
             raise JaxupoError('There is no plan. Use agent="mpc", in a state with steps left.')
         codec, stream = codec_of(self.domain), Stream.from_key(self.replay_key)
 
-        def rewards(state: State, sequence: Action) -> jax.Array:
-            codes = jax.vmap(codec.encode)(sequence)
-            earned = follow(codec.rooted(state), stream, state, codes, SCENARIOS).reward.T
+        def rewards(seen: State, sequence: Action) -> jax.Array:
+            state, codes = stand_in(self.domain, seen), jax.vmap(codec.encode)(sequence)
+            particles = self.domain.observe and seen.particles
+            earned = follow(
+                codec.rooted(state), stream, state, codes, SCENARIOS, particles
+            ).reward.T
             return jnp.where(earned > RUIN, earned, 0)
 
         return np.asarray(jax.jit(rewards)(self.state, self.plan))
@@ -155,7 +159,7 @@ def gather(
     decision, legal, intervals, tests = jax.device_get(compiled(*inputs))
     if domain.action_space is not None and not decision.legal:
         codec = space_codec(domain)
-        raise codec.no_legal_action("here", bool(codec.has_room(state)))
+        raise codec.no_legal_action("here", bool(codec.has_room(stand_in(domain, state))))
     if not decision.finite:
         raise non_finite_reward("the search", domain)
     return Findings(decision, legal, intervals, _applied(tests, settings))
@@ -165,7 +169,7 @@ def _decide_and_test(plan: Plan, *arguments: Any) -> tuple[Decision, jax.Array, 
     domain, settings, decision = plan.domain, plan.settings, plan(*arguments)
     tests = AGENTS[settings.agent].partings(decision.statistics, settings)
     if domain.action_space is None:
-        legal = checked_legal_actions(domain, arguments[1])
+        legal = checked_legal_actions(domain, stand_in(domain, arguments[1]))
     else:
         legal = jnp.ones(len(decision.visits), bool)
     unfiltered = settings.replace(std_filter=True, return_filter=True)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxupo.belief.belief import Belief
 from jaxupo.choosing import guides_for, settings_for
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.scenarios import MAX_SEED
@@ -101,6 +102,7 @@ def explain(
 
     Args:
         state: By default a first state from `domain.reset`. `domain.make_state` builds others.
+            In place of a hidden state it takes a `Belief`, by default a first one.
         steps_left: Steps to the episode's end, by default the domain's horizon.
         seed: The same seed gives the same explanation.
         cache: Whether to keep the compiled program on disk, and use one that is there.
@@ -115,7 +117,17 @@ def explain(
     words = np.array(divmod(checks.whole_number("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
     key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     reset_key, plan_key = jax.random.split(key)
-    state = as_state(domain.reset(reset_key) if state is None else state)
+    state = as_state(_first_seen(domain, reset_key) if state is None else state)
     found = gather(plan, plan_key, state, steps_left, params, checks.flag("cache", cache))
     has_prior, replay_key = guides.prior is not None, jax.random.fold_in(key, 2)
     return Explanation(domain, settings, state, steps_left, *found, has_prior, replay_key)
+
+
+def _first_seen(domain: Domain, key: jax.Array) -> State:
+    if domain.observe is None:
+        return domain.reset(key)
+    starting, observing, believing = jax.random.split(key, 3)
+    first = domain.first_observation
+    return Belief.start(
+        domain, believing, first and first(observing, as_state(domain.reset(starting)))
+    )

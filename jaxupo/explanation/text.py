@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxupo.agents import AGENTS
 from jaxupo.errors import counted
+from jaxupo.explanation.believed import belief_lines
 from jaxupo.explanation.evidence import Evidence, Reason
 from jaxupo.explanation.letters import Letter, letters, marks, shown_actions
 from jaxupo.pictures import shortened
@@ -26,7 +27,7 @@ def as_text(evidence: Evidence, max_actions: int) -> str:
     in_view = list({letter.name: letter for _, letter in shown}.values())
     sections = [
         [evidence.headline()],
-        ["State", textwrap.indent(evidence.domain.state_text(evidence.state), "  ")],
+        _situation(evidence),
         _actions(evidence, shown),
         _overlaps(evidence, in_view),
         _partings(evidence, in_view),
@@ -34,6 +35,12 @@ def as_text(evidence: Evidence, max_actions: int) -> str:
         _choice(evidence),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _situation(evidence: Evidence) -> list[str]:
+    if evidence.domain.observe is not None:
+        return belief_lines(evidence.domain, evidence.state)
+    return ["State", textwrap.indent(evidence.domain.state_text(evidence.state), "  ")]
 
 
 def _actions(evidence: Evidence, shown: list[tuple[int, Letter]]) -> list[str]:

@@ -2,7 +2,8 @@
 
 Each stage imports only those before it. In `parsing`, pyRDDLGym reads the files. `ground` turns
 its expressions into terms, and evaluates them in JAX. `analysis` finds what they say about actions,
-so that `actions` can list the legal ones or build them. `dynamics` joins all that into a domain.
+so that `actions` can list the legal ones or build them. `dynamics` joins all that, and what
+`observing` makes of any observ-fluents, into a domain.
 """
 
 import os

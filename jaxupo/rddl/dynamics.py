@@ -19,6 +19,7 @@ from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.spaces import Action
+from jaxupo.rddl import observing
 from jaxupo.rddl.actions.listed import JointActions
 from jaxupo.rddl.actions.masks import legal_mask
 from jaxupo.rddl.actions.spaces import ActionSpace
@@ -41,10 +42,13 @@ _ADVICE = (
 
 
 def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
-    model = problem.model
+    model, kept = problem.model, observing.intermediates(problem)
 
     def make_state(**given: Any) -> State:
-        return _with_hint(model, fluents.make_state(model, problem.initial, **given), Hint.BYTE)
+        state = _with_hint(model, fluents.make_state(model, problem.initial, **given), Hint.BYTE)
+        return state | {
+            x: fluents.as_array(model, x, np.zeros(fluents.shape(model, x))) for x in kept
+        }
 
     faults = parameters.possible_faults(problem)
     transition = compiled(functools.partial(_transition, problem, actions, faults))
@@ -73,6 +77,7 @@ def as_domain(problem: Problem, actions: Actions, name: str) -> Domain:
         show_state=functools.partial(fluents.show_state, model),
         nan_advice=f"The cause may be this. {' Or this. '.join(causes)}" if causes else _ADVICE,
         **_action_fields(problem, actions),
+        **observing.domain_fields(problem, functools.partial(_after_step, problem, actions)),
     )
 
 
@@ -120,6 +125,19 @@ def _computer(
     return Computer(read, Noise(key), {})
 
 
+def _after_step(
+    problem: Problem, actions: Actions, key: chex.PRNGKey, state: State, action: Action
+) -> Computer:
+    """For the observ-fluents, which read the new state by its primed names."""
+    model = problem.model
+    known = {
+        model.next_state.get(x, x): Value(fluents.as_array(model, x, state[x]).ravel())
+        for x in state
+    }
+    known |= {name: Value(array) for name, array in _action_values(actions, action).items()}
+    return _computer(problem, actions, known, key)
+
+
 def _transition(
     problem: Problem,
     actions: Actions,
@@ -148,6 +166,7 @@ def _transition(
     }
     results |= {name: known[primed].exact() for name, primed in model.next_state.items()}
     successor = {name: _stored(model, name, known[new]) for name, new in model.next_state.items()}
+    successor |= {x: _stored(model, x, known[x]) for x in observing.intermediates(problem)}
     known |= fluents.state_values(problem.model, successor)
     done = None
     if (ending := _ending(problem)) is not None:

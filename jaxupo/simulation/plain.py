@@ -29,18 +29,30 @@ from jaxupo.vetting.domains import vetted
 _Place = tuple[State, jax.Array]  # a state, and the steps that are left there
 
 
-def follow(codec: Codec, stream: Stream, state: State, codes: jax.Array, count: int = 1) -> Step:
+def follow(
+    codec: Codec,
+    stream: Stream,
+    state: State,
+    codes: jax.Array,
+    count: int = 1,
+    particles: State = None,
+) -> Step:
     """The steps of a sequence [H, ...] in `count` scenarios, each [H, ..., count].
 
     Its codes are completed as in a search, on the states that the codec carries. The last state
-    stays once play has ended.
+    stays once play has ended. With `particles`, each scenario starts in one of those.
     """
 
     def act(stream: Stream, place: _Place) -> jax.Array:
         return codes[len(codes) - place[1]]
 
     scenario = Scenario.of(stream, jnp.arange(count, dtype=jnp.int32))
-    return _play(codec, scenario, (codec.carried(state), jnp.int32(len(codes))), len(codes), act)
+
+    def place(state: State) -> _Place:
+        return codec.carried(state), jnp.int32(len(codes))
+
+    places = None if particles is None else spread(jax.vmap(place)(particles), 1)
+    return _play(codec, scenario, place(state), len(codes), act, places)
 
 
 def play_for_checkify(codec: Codec, shape: Shape, query: Query) -> None:
@@ -63,6 +75,7 @@ def _play(
     root: _Place,
     most_steps: int,
     policy: Callable[[Stream, _Place], jax.Array] | None,
+    particles: _Place | None = None,
 ) -> Step:
     count, model = len(scenario.world.low), _model(codec, policy)
     _, reward, _ = jax.eval_shape(model.step, Stream(*jnp.zeros(2, "uint32")), root, codec.blank())
@@ -76,6 +89,7 @@ def _play(
         dtype=reward.dtype,
         can_end=True,
         most_steps=most_steps,
+        particles=particles,
     )
     with usual_promotion():
         _, steps = rollout.play_recorded(simulator, scenario, roots, lambda step: step)

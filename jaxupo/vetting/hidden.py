@@ -17,7 +17,7 @@ from jaxupo.compiler.flow import Flow, joined, settle
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.compiler.rewriting.nudging import nudging_key
 from jaxupo.problem.calls import abstract_start, any_action, any_key, checked_reset, checked_step
-from jaxupo.problem.domain import Domain, State
+from jaxupo.problem.domain import Domain, Observation, State
 from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import Action
 from jaxupo.vetting.domains import vetted
@@ -29,17 +29,21 @@ from jaxupo.vetting.stored_keys import (
     step_labels,
 )
 
-Observation = Any  # a pytree of arrays
-
 _PAIRS, _STEPS = 512, 16
+_SOON = {"xla_backend_optimization_level": 0}  # compiling takes far longer than these steps
 _RARITIES = 9  # a pair's draws differ with a chance of 1, 1/2, 1/4, and so on
 
 
 class Observed(NamedTuple):
-    """A domain's functions, with what a player sees as a last result. They take any keys."""
+    """A domain's functions, with what a player sees as a last result. They take any keys.
+
+    Attributes:
+        masked: Gives the state with the observation's mask in place of any of its own.
+    """
 
     reset: Callable[[jax.Array], tuple[State, Observation]]
     step: Callable[[jax.Array, State, Action], tuple[State, Any, Any, Observation]]
+    masked: Callable[[State, Observation], State] = lambda state, observation: state
 
 
 def hidden_parts(domain: Domain, observed: Observed) -> list[str]:
@@ -101,7 +105,9 @@ def _compared(
         state, _, done, seen = observed.step(make_key(stream.fold(1), odds), state, action)
         return _typed_like(like, state), seen, jnp.any(done)
 
-    starting, playing = (jax.jit(jax.vmap(usual_promotion()(each))) for each in (start, play))
+    starting, playing = (
+        jax.jit(jax.vmap(usual_promotion()(each)), compiler_options=_SOON) for each in (start, play)
+    )
     running, state = np.ones(_PAIRS, bool), None
     for time in range(min(domain.horizon, _STEPS)):
         inputs = _streams(time), _odds(time)

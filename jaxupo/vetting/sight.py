@@ -42,8 +42,9 @@ class Copies(NamedTuple):
     marks: list[np.ndarray]
 
     @classmethod
-    def of(cls, function: Callable[[State], Observation], state: State) -> "Copies":
-        return cls(copied_marks(jax.make_jaxpr(function)(state), _marks(state)))
+    def of(cls, function: Callable[..., Observation], state: State, *others: Any) -> "Copies":
+        marks = [*_marks(state), *[None] * len(jax.tree.leaves(others))]
+        return cls(copied_marks(jax.make_jaxpr(function)(state, *others), marks))
 
     def whole(self, state: State) -> set[int]:
         """The places of the leaves whose entries are all seen."""
@@ -107,15 +108,14 @@ def sight_of(domain: Domain) -> Sight:
 def _found(domain: Domain) -> Sight:
     state, action = abstract_start(domain), any_action(domain.action_space)
 
-    def observe(state: State) -> Observation:
-        # The action is no constant, or what only this one shows would count as always seen.
-        return checked_observation(domain, any_key(), state, jax.lax.optimization_barrier(action))
+    def observe(state: State, action: Any) -> Observation:
+        return checked_observation(domain, any_key(), state, action)
 
     if not is_own(domain.observe):  # type: ignore[arg-type]
-        pure_trace("observe", observe, state)
-    observation = jax.eval_shape(observe, state)
+        pure_trace("observe", observe, state, action)
+    observation = jax.eval_shape(observe, state, action)
     first = Copies.of(lambda x: checked_first_observation(domain, any_key(), x, observation), state)
-    later = Copies.of(observe, state)
+    later = Copies.of(observe, state, action)
     hidden = _hidden(domain, state, first.whole(state), later.whole(state))
     if read := sorted(hidden & read_by_legality(domain, state)):  # type: ignore[type-var]
         raise JaxupoError(

@@ -87,7 +87,6 @@ def test_parameters_may_be_traced():
         ("CartPole", {}, "Did you mean 'CartPole-v1'"),
         ("CartPole-v1", {"gravty": 1}, r"Check its parameters \(gravty\)"),
         ("CartPole-v1", {"gravity": "high"}, "Cannot build"),
-        ("BernoulliBandit-misc", {}, "partially observable"),
     ],
 )
 def test_refusals(name, parameters, message):

@@ -189,7 +189,6 @@ def test_parameters_go_to_the_constructor():
     ("name", "parameters", "message"),
     [
         ("Cleaner-v0", {}, "several agents"),
-        ("Minesweeper-v0", {}, "partially observable"),
         ("Game2048", {}, "Did you mean 'Game2048-v1'"),
         ("Game2048-v1", {"size": 3}, "size"),
     ],

@@ -55,11 +55,6 @@ def test_a_terminal_start_is_refused(greenhouse):
         greenhouse(("is-ripe(b);", "crates = 6;"))
 
 
-def test_partial_observability_is_refused():
-    with pytest.raises(JaxupoError, match=r"partially observable.*MDP version"):
-        jaxupo.make("rddl:SysAdmin_POMDP_ippc2011")
-
-
 @pytest.mark.parametrize(
     "values",
     [{"is_ripe": [1, 0]}, {"is_ripe": [2, 0, 0]}, {"crates": 1.5}, {"crates": "x"}, {"crate": 1}],

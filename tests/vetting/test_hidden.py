@@ -1,7 +1,6 @@
 """Environments whose two dials are drawn at the start. The first pays, and the second does not."""
 
 import types
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -62,9 +61,11 @@ def thorough(*values):
     ],
     ids=["some entries", "noisy", "none", "only at first", "drifting", "needs threefry"],
 )
-def test_what_the_observation_hides_is_named(env):
-    with pytest.warns(UserWarning, match=r"holds state\['paying'\], which its observation hides"):
-        jaxupo.from_gymnax(env)
+def test_one_that_hides_something_is_played_on_beliefs(env, caplog):
+    with caplog.at_level("INFO", "jaxupo"):
+        assert jaxupo.from_gymnax(env).observe is not None
+    assert "hides state['paying']," in caplog.text
+    assert jaxupo.from_gymnax(env, hidden=False).observe is None
 
 
 @pytest.mark.parametrize(
@@ -75,28 +76,38 @@ def test_what_the_observation_hides_is_named(env):
     ],
 )
 def test_a_time_a_key_and_what_never_pays_may_go_unseen(env):
-    with warnings.catch_warnings(action="error"):
-        assert jaxupo.from_gymnax(env).num_actions == 2
+    assert jaxupo.from_gymnax(env).observe is None
+    assert jaxupo.from_gymnax(env, hidden=True).observe is not None
 
 
 def test_traced_params_do_not_hide_it():
     def build(params):
-        return jaxupo.from_gymnax(Dials(lambda key, state: 0.0), params).horizon
+        assert jaxupo.from_gymnax(Dials(lambda key, state: 0.0), params).observe is not None
 
-    with pytest.warns(UserWarning, match="partially observable"):
-        jax.eval_shape(build, 1.0)
-
-
-def test_a_librarys_own_environment_warns_also_as_an_object():
-    env, params = pytest.importorskip("gymnax").make("BernoulliBandit-misc")
-    with pytest.warns(UserWarning, match="holds the arms' odds"):
-        jaxupo.from_gymnax(env, params)
-    with pytest.warns(UserWarning, match="holds the mines"):
-        jaxupo.from_jumanji(pytest.importorskip("jumanji").make("Minesweeper-v0"))
+    jax.eval_shape(build, 1.0)
 
 
 @pytest.mark.thorough
-def test_a_subclass_is_tried_out():
+def test_the_bits_of_memory_chain_are_remembered():
+    pytest.importorskip("gymnax")
+    domain = jaxupo.make("gymnax:MemoryChain-bsuite", num_bits=3)
+    assert domain.observe is not None
+    assert jaxupo.evaluate(domain, episodes=16, agent="auto").returns.tolist() == [1] * 16
+
+
+@pytest.mark.thorough
+def test_a_bandits_odds_must_be_found_out():
+    pytest.importorskip("gymnax")
+    domain = jaxupo.make("gymnax:BernoulliBandit-misc", horizon=10)
+    rewards = jaxupo.evaluate(domain, episodes=64, agent="auto", record=True).trace.rewards
+    assert rewards[:, 0].mean() < 0.7 and rewards[:, 5:].mean() > 0.8  # the arms pay 0.1 and 0.9
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:No particle")
+def test_minesweeper_is_played_legally_and_without_the_mines():
     environments = pytest.importorskip("jumanji.environments")
-    with pytest.warns(UserWarning, match="flat_mine_locations"):
-        jaxupo.from_jumanji(type("Mines", (environments.Minesweeper,), {"__module__": "own"})())
+    generator = environments.logic.minesweeper.generator.UniformSamplingGenerator(3, 3, 3)
+    domain = jaxupo.from_jumanji(environments.Minesweeper(generator))
+    result = jaxupo.evaluate(domain, episodes=32, iterations=30, record=True)
+    assert 0.4 < result.trace.rewards[:, 0].mean() < 0.9

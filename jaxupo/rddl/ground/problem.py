@@ -109,11 +109,6 @@ def _in_pyrddlgym() -> Iterator[None]:
 
 
 def _check_supported(model: Any) -> None:
-    if model.observ_fluents:
-        raise JaxupoError(
-            f"The problem is partially observable ({', '.join(model.observ_fluents)}), and jaxupo "
-            "plans on the full state. Use the problem's MDP version."
-        )
     # Grounding so many would take minutes. One at a time, most may still prove to have no effect.
     count = sum(len(model.variable_groundings[name]) for name in model.action_ranges)
     is_discrete = "real" not in model.action_ranges.values()
