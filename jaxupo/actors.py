@@ -79,6 +79,8 @@ class Actor(abc.ABC):
     """
 
     legal_advice = "Make the policy keep to the domain's legal actions."  # after a breach
+    # With 2, episodes come in pairs that meet the same chance, and `act` gets `(seat, memory)`.
+    seats = 1
 
     def init(self, state: State) -> Memory:
         """The memory at an episode's start. It may not depend on the values of `options`."""

@@ -34,6 +34,7 @@ class Agent:
         memory_grows: Whether its memory needs room for earlier searches. If not, its budget stays
             fixed, which spares an accelerator all waits.
         always_pairs: Whether it uses common random numbers without the `pairing` option.
+        proves: Whether `proofs` is on unless it is turned off.
         refuses: For each field of a domain under which it would be unsound, the reason.
         depth: How many of a trajectory's first rewards the decision needs.
         partings: For `explain`, the tests that part two actions: bool[A, A, D + 1] by statistic.
@@ -47,6 +48,7 @@ class Agent:
     remembers: bool = False
     memory_grows: bool = True
     always_pairs: bool = False
+    proves: bool = False
     refuses: Mapping[str, str] = dataclasses.field(default_factory=dict)
     depth: Callable[[Settings], int] = lambda settings: 0
     partings: Callable[[RootStatistics, Settings], dict[str, jax.Array]] = lambda *_: {}
@@ -60,6 +62,7 @@ class Agent:
 
 _UCT = with_a_menu(tree_search(UcbRoot), is_plain=True)
 _UCB_OPTIONS = ("exploration", "root", "min_samples", "elimination", "pairing")
+_FOR_ONE = "it would choose the opponent's moves too"
 
 AGENTS = {
     "aupo": Agent(
@@ -74,6 +77,7 @@ AGENTS = {
         choice.PAIRED,
         revision=1,
         always_pairs=True,
+        proves=True,
         depth=lambda settings: 1,
         account="Actions with equal visits and Q are grouped. The choice is among the most "
         "visited,\non the rounds that they all played.",
@@ -85,7 +89,7 @@ AGENTS = {
         remembers=True,
         memory_grows=False,
         always_pairs=True,
-        refuses={"observe": "its policy would read the state"},
+        refuses={"observe": "its policy would read the state", "player": _FOR_ONE},
         account="Each Q is the mean return of the action and then the best of a few policies, such "
         "as the\ngraph's. All played the same scenarios, and the worst dropped out. The graph's "
         "best action\nis taken unless another did clearly better. Actions with equal visits and Q "
@@ -98,6 +102,7 @@ AGENTS = {
         remembers=True,
         memory_grows=False,
         always_pairs=True,
+        refuses={"player": _FOR_ONE},
         account="Each Q is the mean return of a sequence that starts with the action. "
         "They are\ncompared on the same scenarios, other than those that selected them.",
     ),

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxupo.actions.kinds import codec_of, listed_count
 from jaxupo.agents import AGENTS, default_agent, make_settings
@@ -14,7 +15,7 @@ from jaxupo.compiler.cost import estimated_seconds
 from jaxupo.errors import JaxupoError
 from jaxupo.options import AGENT_NAMES, AUTO
 from jaxupo.problem import checks
-from jaxupo.problem.calls import abstract_start, census
+from jaxupo.problem.calls import abstract_start, census, checked_player
 from jaxupo.problem.domain import MAX_HORIZON, Domain, State
 from jaxupo.settings import Settings, checked_settings
 from jaxupo.simulation.guides import Guides
@@ -42,6 +43,9 @@ def guides_for(domain: Domain, options: Mapping[str, Any], own: Guides, policy: 
             f"guide must be a Policy, from jaxupo.learn or Policy.load, not {policy!r}. Give a "
             "rule of your own as rollout_policy."
         )
+    if domain.player is not None:
+        policy.check_fits(domain)
+        return _guides_in_a_game(domain, own, policy)
     if own.rollout_policy is not None:
         raise JaxupoError("A guide plays the rollouts. Leave it or the rollout_policy out.")
     has_value = own.on(domain).leaf_value is not None
@@ -50,6 +54,23 @@ def guides_for(domain: Domain, options: Mapping[str, Any], own: Guides, policy: 
     if is_cut and not has_value and domain.observe is None:
         own = own._replace(leaf_value=functools.partial(_value, policy))
     return own._replace(guide=functools.partial(_code, domain, policy))
+
+
+def _guides_in_a_game(domain: Domain, own: Guides, policy: Any) -> Guides:
+    """As in AlphaZero. An opponent would exploit rollouts that keep to one line."""
+    if own.prior is not None or own.leaf_value is not None:
+        raise JaxupoError(
+            "In a game a guide is the prior and the leaf value. Leave it or those out."
+        )
+
+    def value(state: State, steps_left: jax.Array, params: Any) -> jax.Array:
+        return jnp.where(checked_player(domain, state), -1, 1) * policy.value(state, steps_left)
+
+    return own._replace(leaf_value=value, prior=functools.partial(_logits, policy))
+
+
+def _logits(policy: Any, state: State, params: Any) -> jax.Array:
+    return policy.logits(state)
 
 
 def _value(policy: Any, state: State, steps_left: jax.Array, params: Any) -> jax.Array:
@@ -75,7 +96,8 @@ def settings_for(
 ) -> Settings:
     """The checked options of a public function, which its agent must support."""
     guides, rest = own_guides.on(domain), dict(options)
-    usual = default_agent(domain) if guides.guide is None else AUTO
+    is_guided = guides.guide is not None or getattr(guides.prior, "func", None) is _logits
+    usual = AUTO if is_guided else default_agent(domain)
     name = checks.choice("agent", rest.pop("agent", usual), (*AGENT_NAMES, AUTO))
     implied = {}
     if guides.guide is not None:
@@ -101,6 +123,8 @@ def _picked(domain: Domain, settings: Settings, guides: Guides) -> tuple[str, st
         return "mpc", "the actions are too many to list"
     if domain.observe is not None:
         return "paired", "its tree can weigh what an action would show"
+    if domain.player is not None and guides.prior is None:
+        return "paired", "it is a game"
     if guides.prior is not None:
         return "paired", "a prior can steer its tree"
     iterations = settings.capacity if checks.is_traced(settings.iterations) else settings.iterations

@@ -163,6 +163,12 @@ class PlannerOptions(RuleOptions, total=False):
     transpositions: Annotated[
         Flag, _Static(False, "flag", "Let equal states at equal depth share a node.")
     ]
+    proofs: Annotated[
+        Flag | None,
+        _Static(
+            None, "flag", "Prove wins and losses in a game without chance. On for paired alone."
+        ),
+    ]
     lookahead: Annotated[
         Whole | None,
         _Static(

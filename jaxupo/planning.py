@@ -35,7 +35,7 @@ from jaxupo.settings import Settings
 from jaxupo.simulation.fingerprint import fingerprint
 from jaxupo.simulation.guides import Guides
 from jaxupo.simulation.memory import Memory, opened, sealed
-from jaxupo.simulation.model import Model, StepCost, step_cost
+from jaxupo.simulation.model import Model, StepCost, has_chance, step_cost
 from jaxupo.simulation.plain import play_for_checkify
 from jaxupo.simulation.size import check_fits, tree_bytes
 from jaxupo.simulation.task import NOISE_STREAM, Query, Request, Shape
@@ -276,6 +276,8 @@ def search_shape(
     )
     if model is not None and settings.seconds is not None:
         cost = step_cost(model)
+    if domain.player and (agent.proves if settings.proofs is None else settings.proofs):
+        request = request._replace(proves=model is None or not has_chance(model))
     shape = agent.search.shape(request if cost is None else request._replace(cost=cost))
     return dataclasses.replace(shape, has_rule=guides.has_rule, has_guide=guides.guide is not None)
 

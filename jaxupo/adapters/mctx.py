@@ -1,6 +1,7 @@
 """An mctx `recurrent_fn` as a domain. mctx itself is not needed."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +17,14 @@ from jaxupo.problem import checks
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.noise import Noise
 from jaxupo.problem.porting import explaining_failure
+from jaxupo.problem.wrapping import on_part
 
 _ROUNDING = 1e-6  # discounts this close are the same
 _ENDING = 0x656E64  # the index of the draw that ends an episode, which no model will use
 _ADVICE = (
-    "Either recurrent_fn returned such a reward, or a discount that is negative or higher than "
-    "that of the first steps. jaxupo plans for one player, and takes that first discount for the "
-    "highest: give from_mctx an embedding whose steps have the highest."
+    "Either recurrent_fn returned such a reward, or a discount that the first steps did not show. "
+    "For a negative one, give from_mctx two_players=True. For a higher one, give it an embedding "
+    "whose steps have the highest. In a game, all but 0 must have one size."
 )
 
 
@@ -34,6 +36,7 @@ def from_mctx(
     horizon: int,
     legal_actions: Callable[[State], jax.Array] | None = None,
     guided: bool = False,
+    two_players: bool | None = None,
 ) -> Domain:
     """The model of an mctx search as a domain, whose states are single embeddings.
 
@@ -51,6 +54,9 @@ def from_mctx(
             is false. By default every action is legal.
         guided: Whether planners take the model's own prior and value. The states, `embedding`
             among them, are then each one `mctx.RootFnOutput`, without a batch axis.
+        two_players: Whether a negative discount passes the turn. A state is then a pair of the
+            above and the player to move, as `domain.make_state` builds it. By default it is true
+            if a first step has such a discount, which cannot be seen under `jit`.
     """
     embedding = jax.tree.map(jnp.asarray, embedding)
     root = _checked_root(embedding) if checks.flag("guided", guided) else None
@@ -66,7 +72,10 @@ def from_mctx(
         jax.random.key(0), embedding, jnp.arange(num_actions, dtype=jnp.int32)
     )
     legal = True if legal_actions is None else legal_actions(embedding)
-    discount = _discount(jnp.where(legal, first_steps.discount, 0))
+    discounts = jnp.where(legal, first_steps.discount, 0)
+    if two_players is None:
+        two_players = not checks.is_traced(discounts) and bool((discounts < 0).any())
+    discount = _discount(jnp.abs(discounts))
 
     def step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any]:
         output, state = model(key, state, action)
@@ -83,7 +92,46 @@ def from_mctx(
         legal_actions=legal_actions,
         nan_advice=_ADVICE,
     )
-    return domain if root is None else _with_outputs(domain, model, root)
+    domain = domain if root is None else _with_outputs(domain, model, root)
+    return (
+        _as_game(domain, model, root is not None)
+        if checks.flag("two_players", two_players)
+        else domain
+    )
+
+
+def _as_game(domain: Domain, model: Callable[..., Any], is_guided: bool) -> Domain:
+    """mctx's rewards and values are the mover's, and a domain's are player 0's."""
+
+    def step(key: chex.PRNGKey, now: tuple[State, Any], action: jax.Array) -> tuple[Any, Any, Any]:
+        output, state = model(key, now[0].embedding if is_guided else now[0], action)
+        if is_guided:
+            state = type(now[0])(
+                prior_logits=output.prior_logits, value=output.value, embedding=state
+            )
+        size = jnp.abs(output.discount)
+        is_possible = (size == 0) | (jnp.abs(size - domain.discount) <= _ROUNDING)
+        reward = jnp.where(is_possible, jnp.where(now[1], -output.reward, output.reward), np.nan)
+        return (state, jnp.asarray(now[1], bool) ^ (output.discount < 0)), reward, size == 0
+
+    def make_state(embedding: State, player: Any = 0) -> tuple[State, jax.Array]:
+        return embedding, jnp.asarray(player, bool)
+
+    def value(now: tuple[State, Any], steps_left: jax.Array, params: Any) -> jax.Array:
+        return jnp.where(now[1], -now[0].value, now[0].value)
+
+    reset, settled_step = settled(lambda key: make_state(domain.reset(key)), step)
+    return dataclasses.replace(
+        domain,
+        reset=reset,
+        step=settled_step,
+        player=operator.itemgetter(1),
+        make_state=make_state,
+        legal_actions=on_part(domain.legal_actions, operator.itemgetter(0)),
+        prior=on_part(domain.prior, operator.itemgetter(0)),
+        leaf_value=value if is_guided else None,
+        state_identity=(lambda now: (now[0].embedding, now[1])) if is_guided else None,
+    )
 
 
 def _checked_root(root: Any) -> Any:
@@ -137,11 +185,6 @@ def _num_actions(model: Callable[..., Any], embedding: State) -> int:
 
 def _discount(discounts: jax.Array) -> jax.Array:
     """The one discount other than 0 in float[A], or 1 if there are several or none."""
-    if not checks.is_traced(discounts) and (discounts < 0).any():
-        raise JaxupoError(
-            f"recurrent_fn returns the discounts {np.unique(discounts).tolist()}. jaxupo plans for "
-            "one player: return a positive value, or 0 at the end."
-        )
     highest = discounts.max()
     is_common = (highest > 0) & ((discounts == 0) | (discounts == highest)).all()
     return jnp.where(is_common, highest, 1).astype(float)

@@ -1,4 +1,4 @@
-"""pgx's single-player games as domains."""
+"""pgx's games as domains."""
 
 import dataclasses
 from typing import Any
@@ -6,16 +6,25 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxupo.adapters import observations
 from jaxupo.adapters._shared import LOOKAHEAD, OPEN_HORIZON, building, settled
+from jaxupo.compiler.flow import Flow, joined
 from jaxupo.errors import JaxupoError, import_extra, unknown_name
+from jaxupo.problem.calls import abstract_start, any_key
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.porting import check_is_not_gymnasium
 from jaxupo.vetting.hidden import Observed
+from jaxupo.vetting.stored_keys import KEY, step_labels
 
 # These follow from the position, or say how it was reached.
 _NOT_POSITION = ("observation", "rewards", "legal_action_mask", "current_player", "_step_count")
+_STARTS = 16  # that are compared
+_OTHERS = "Choose another game, or write a Domain whose step plays the opponents."
+_NOT_ZERO_SUM = (
+    "The players' rewards may not sum to zero, and jaxupo plans only for games where they do."
+)
 
 
 def load(problem: str, /, hidden: bool | None = None) -> Domain:
@@ -32,12 +41,14 @@ def load(problem: str, /, hidden: bool | None = None) -> Domain:
 
 
 def names() -> list[str]:
-    """pgx's games. Those for two players are refused."""
+    """pgx's games. Those with hidden cards or more than two players are refused."""
     return sorted(import_extra("pgx", "pgx").available_envs())
 
 
 def from_pgx(env: Any, *, hidden: bool | None = None) -> Domain:
-    """A single-player pgx game as a domain. Its states are pgx's own.
+    """A pgx game for one player, or a zero-sum one of perfect information for two.
+
+    Its states are pgx's own.
 
     Args:
         hidden: As for `from_gymnax`. An observation is `(observation, legal_action_mask)`.
@@ -45,36 +56,70 @@ def from_pgx(env: Any, *, hidden: bool | None = None) -> Domain:
     check_is_not_gymnasium(env)
     if not isinstance(env, import_extra("pgx", "pgx").Env):
         raise JaxupoError(f"from_pgx needs a pgx.Env, such as pgx.make('2048'), not {env!r}.")
-    if env.num_players != 1:
+    if env.num_players > 2:
         raise JaxupoError(
-            f"{env.id} has {env.num_players} players, and jaxupo plans for one. "
-            "Choose 2048 or a minatar game, or write a Domain whose step plays the opponents."
+            f"{env.id} has {env.num_players} players, and jaxupo takes one or two. {_OTHERS}"
         )
-    return observations.as_played(*_as_domain(env), hidden)
+    domain, observed = _as_domain(env)
+    if env.num_players == 1:
+        return observations.as_played(domain, observed, hidden)
+    if hidden is None and _has_chance(domain):
+        hidden = observations.secret(env.id, lambda: (domain, observed))  # type: ignore[assignment]
+    if hidden:
+        raise JaxupoError(
+            f"{env.id} hides cards or the like, and a search would see them. {_OTHERS}"
+        )
+    return domain
+
+
+def _has_chance(domain: Domain) -> bool:
+    """Beside who begins. Without any there is nothing to hide, which spares a large game a trial."""
+    step = jax.make_jaxpr(domain.step)(any_key(), state := abstract_start(domain), np.int32(0))
+    labels = Flow(follows_control=True).results(
+        step, step_labels(step, len(jax.tree.leaves(state)))
+    )
+    with jax.core.eval_context():
+        starts = jax.tree.leaves(
+            jax.jit(jax.vmap(domain.reset))(jax.random.split(any_key(), _STARTS))
+        )
+    distinct = {
+        b"".join(np.asarray(leaf)[at].tobytes() for leaf in starts) for at in range(_STARTS)
+    }
+    return joined(labels) >= KEY or len(distinct) > 2
 
 
 def _as_domain(env: Any) -> tuple[Domain, Observed]:
+    is_game = env.num_players == 2
+
+    def seen(state: State) -> tuple[jax.Array, ...]:
+        return state.observation, state.legal_action_mask, *[state.current_player] * is_game
+
     def reset(key: chex.PRNGKey) -> tuple[State, Any]:
-        state = env.init(key)
-        return state, (state.observation, state.legal_action_mask)
+        return (state := env.init(key)), seen(state)
 
     def step(key: chex.PRNGKey, state: State, action: jax.Array) -> tuple[State, Any, Any, Any]:
         is_over = _is_over(state)
         flags = {name: getattr(state, name) & is_over for name in ("terminated", "truncated")}
         state = env.step(state.replace(**flags), action, key)
-        seen = state.observation, state.legal_action_mask
-        return state, state.rewards[0], state.terminated | state.truncated, seen
+        reward = state.rewards[0]
+        if is_game:
+            reward = jnp.where(reward == -state.rewards[1], reward, np.nan)
+        return state, reward, state.terminated | state.truncated, seen(state)
 
     settled_reset, settled_step = settled(env.init, lambda *arguments: step(*arguments)[:3])
     domain = Domain(
         name=f"pgx:{env.id}",
         num_actions=jax.eval_shape(settled_reset, jax.random.key(0)).legal_action_mask.shape[0],
         horizon=OPEN_HORIZON,
-        lookahead=LOOKAHEAD,
+        lookahead=None if is_game else LOOKAHEAD,  # a game pays at its end
+        player=(lambda state: state.current_player) if is_game else None,
+        nan_advice=_NOT_ZERO_SUM * is_game,
         reset=settled_reset,
         step=settled_step,
         legal_actions=_legal_actions,
-        state_identity=_position,
+        state_identity=(lambda state: (_position(state), state.current_player))
+        if is_game
+        else _position,
         show_state=lambda state: str(jax.tree.map(lambda leaf: leaf.tolist(), _position(state))),
     )
     return domain, Observed(reset, step, _masked)

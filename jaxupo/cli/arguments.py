@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from jaxupo.errors import JaxupoError
+from jaxupo.errors import JaxupoError, unknown_name
 from jaxupo.options import AGENT_NAMES, AUTO, DEFAULT_AGENT, OPTIONS, Option, checked_options
 from jaxupo.pictures import picture_format
 from jaxupo.problem import checks
@@ -147,6 +147,18 @@ def named_policy(name: str | None, domain: Any) -> Any:
             "module:function."
         )
     return import_function(name, "policy")
+
+
+def named_opponent(text: str | None, domain: Any) -> Any:
+    """An agent's name and its options, such as `mcts iterations=1000`, or else a policy."""
+    agent, *words = re.split(r"[\s,]+(?=[\w-]+=)", (text or "").strip())
+    if agent not in _AGENTS:
+        if text is not None and not Path(text).is_file() and ":" not in text:
+            raise unknown_name("opponent, which is no file and no module:function:", agent, _AGENTS)
+        return named_policy(text, domain)
+    options = dict(Assignment().convert(word, None, None) for word in words)
+    guide = options.pop("guide", None)
+    return {"agent": agent, "guide": loaded_guide(guide and Path(str(guide)), domain), **options}
 
 
 def check_files(picture: Path | None, other: Path | None) -> None:

@@ -51,11 +51,12 @@ def learn(
             policy = learner.run(progress=None)
             policy.save(out)
     curve = policy.curve
+    purpose = "against random play" if policy.domain.player else "that it was chosen on"
     click.echo(
         f"{canonical_name(name)}: learned from {budget.steps:,} steps in {budget.seconds:.1f} s, "
         f"on {device}\n"
         f"mean return {curve.mean_return[curve.chosen]:.5g} ± {curve.ci99[curve.chosen]:.3g} "
-        f"(99% interval, the {curve.episodes:,} episodes that it was chosen on)\n"
+        f"(99% interval, the {curve.episodes:,} episodes {purpose})\n"
         f"saved in {out}"
     )
     if plot is not None:

@@ -16,6 +16,7 @@ from jaxupo.cli.arguments import (
     domain_options,
     guide_option,
     loaded_guide,
+    named_opponent,
     named_policy,
     planner_options,
 )
@@ -35,6 +36,11 @@ _COUNTS_KEPT = 4096  # numbers of episodes, whose intervals share an entry of th
 @click.option("--episodes", default=DEFAULT_EPISODES, show_default=True, help="How many to play.")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same returns.")
 @click.option("--policy", metavar=POLICY_FORMS, help="Play this policy in place of a planner.")
+@click.option(
+    "--opponent",
+    metavar=f"'AGENT [NAME=VALUE]...'|{POLICY_FORMS}",
+    help="In a game, play a match against this, such as random or 'mcts iterations=1000'.",
+)
 @guide_option
 @planner_options
 @click.option("--chunk-size", type=int, help="Episodes searched at once on each device.")
@@ -47,6 +53,7 @@ def run(
     episodes: int,
     seed: int,
     policy: str | None,
+    opponent: str | None,
     guide: Path | None,
     chunk_size: int | None,
     trace: Path | None,
@@ -76,6 +83,7 @@ def run(
             episodes=episodes,
             seed=seed,
             policy=named_policy(policy, domain),
+            opponent=named_opponent(opponent, domain),
             guide=loaded_guide(guide, domain),
             record=bool(trace or plot),
             chunk_size=chunk_size,
@@ -86,6 +94,8 @@ def run(
     if policy is None:
         settings = options_read(make_settings(**options | {"agent": result.agent}))
         settings |= {} if guide is None else {"guide": str(guide)}
+    if domain.player is not None:
+        settings["opponent"] = opponent
     if as_json:
         click.echo(_as_json(name, parameters, domain, settings, result, device))
     else:
@@ -114,6 +124,8 @@ def _as_json(
         **figures,
         "device": device,
     }
+    if "opponent" in settings:
+        report |= result.tally._asdict()
     if settings.get("seconds"):
         report["iterations"] = round(result.iterations)  # those reached, on average
     return json.dumps(report, default=str)
@@ -153,12 +165,15 @@ def _summary(name: str, settings: dict[str, Any], result: "Evaluation", device: 
         budget += f" in each of {settings['trees']} trees"
     if "guide" in settings:
         budget += f", guided by {settings['guide']}"
+    tally = f"{result.tally}\n" if "opponent" in settings else ""
+    if tally:
+        budget += f", against {settings['opponent'] or 'itself, as player 0'}"
     if result.episodes > 1:
         interval = f"± {_ci99(result):.3g} (99% interval, {result.episodes:,} episodes)"
     else:
         interval = "(one episode, so no interval)"
     return (
-        f"{name}: {settings.get('policy', result.agent)}{budget}\n"
+        f"{name}: {settings.get('policy', result.agent)}{budget}\n{tally}"
         f"mean return {result.mean_return:.5g} {interval}\n"
         f"{result.decisions:,} decisions in {result.run_seconds:.2f} s, "
         f"after {result.compile_seconds:.2f} s of compiling, on {device}"

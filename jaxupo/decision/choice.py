@@ -15,9 +15,9 @@ from jaxupo.actions.codec import Codec
 from jaxupo.actions.listed import best
 from jaxupo.compiler.lanes.batching import over_lanes
 from jaxupo.decision import paired, rules
-from jaxupo.decision.result import Gains, Result
+from jaxupo.decision.result import Bounds, Gains, Result
 from jaxupo.decision.rules import Decision
-from jaxupo.decision.statistics import RootStatistics
+from jaxupo.decision.statistics import RootStatistics, samples_of
 from jaxupo.decision.weights import RootPrior, improved_policy
 from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream
@@ -144,6 +144,8 @@ def _weighed(
         favoured = _best(stream, scores, rivals)
         number = jnp.where(scores[favoured] > scores[number], favoured, number)
         finite &= ~(legal & jnp.isnan(prior.logits)).any()
+    if result.bounds is not None:
+        number = _past_proofs(result.bounds, result.statistics, number)
     return decision._replace(
         action=number,
         finite=finite,
@@ -152,6 +154,18 @@ def _weighed(
         action_weights=policy.weights,
         value=policy.value,
     )
+
+
+def _past_proofs(bounds: Bounds, statistics: RootStatistics, number: jax.Array) -> jax.Array:
+    """An action that is proven to be as good as the pick seems, or any but a proven loss."""
+    actions, values = samples_of(statistics, "A proof")
+    q = jnp.where(statistics.visits > 0, bounds.clipped(statistics.mean[:, -1]), -jnp.inf)
+    is_lost = bounds.high <= values[:, -1].min(where=actions >= 0, initial=jnp.inf)
+    hopes = jnp.where(is_lost, -jnp.inf, q)
+    number = jnp.where(is_lost[number] & (hopes.max() > -jnp.inf), hopes.argmax(), number)
+    surest = bounds.low.argmax()
+    is_surer = (bounds.low[surest] >= q[number]) & (bounds.low[surest] > bounds.low[number])
+    return jnp.where(is_surer, surest, number).astype(np.int32)
 
 
 def _best(stream: Stream, values: jax.Array, candidates: jax.Array) -> jax.Array:

@@ -25,6 +25,22 @@ class Rounds(NamedTuple):
     numbers: jax.Array
 
 
+class Bounds(NamedTuple):
+    """Between which a Q is proven to lie. They may be infinite."""
+
+    low: jax.Array
+    high: jax.Array
+
+    def seen_by(self, sign: jax.Array) -> "Bounds":
+        """The other player's where the `sign` is −1."""
+        return Bounds(
+            jnp.where(sign > 0, self.low, -self.high), jnp.where(sign > 0, self.high, -self.low)
+        )
+
+    def clipped(self, values: jax.Array) -> jax.Array:
+        return jnp.minimum(jnp.maximum(values, self.low), self.high)
+
+
 class Gains(NamedTuple):
     """The sums of some arms' gains over one arm in the same scenarios, and of their squares."""
 
@@ -75,6 +91,7 @@ class Result(NamedTuple):
         finite: bool, false if it met a NaN or infinite reward that the statistics may not show.
         menu: float32[A, D], the codes that the actions stand for, if they are not listed.
         sequence: The codes of the best sequence that it found, one for each step of the look-ahead.
+        bounds: float[A] each, in a game.
     """
 
     statistics: RootStatistics
@@ -85,3 +102,4 @@ class Result(NamedTuple):
     menu: jax.Array | None = None
     sequence: jax.Array | None = None
     tree: Tree | None = None
+    bounds: Bounds | None = None

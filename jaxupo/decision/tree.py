@@ -22,7 +22,7 @@ class Tree(NamedTuple):
             parent that led to the node.
         action: int32[M], the parent's action that led to the node, or −1.
         visits: int32[M, A]
-        q_values: float[M, A], 0 where unvisited.
+        q_values: float[M, A], 0 where unvisited. In a game they are player 0's.
     """
 
     parent: jax.Array

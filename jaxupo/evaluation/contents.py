@@ -38,6 +38,7 @@ _ARGUMENTS: dict[type, dict[str, tuple[str, ...] | None]] = {
         "observe": ("key", "state", "action"),
         "first_observation": ("key", "state"),
         "log_likelihood": ("observation", "state", "action"),
+        "player": ("state",),
         "leaf_value": None,
         "prior": None,
     },

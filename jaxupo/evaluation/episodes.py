@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 
 from jaxupo.actions.legality import blank_action
 from jaxupo.actors import Actor, Params
 from jaxupo.choosing import guides_for, settings_for
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.evaluator import Evaluator
+from jaxupo.evaluation.match import Match
 from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.evaluation.policy_actor import Policy, PolicyActor
@@ -32,6 +34,7 @@ def evaluate(
     seed: int = 0,
     policy: Policy | None = None,
     model: Domain | None = None,
+    opponent: str | Mapping[str, Any] | Policy | None = None,
     record: bool | Callable[[Step], Any] = False,
     chunk_size: int | None = None,
     progress: bool | None = None,
@@ -60,6 +63,9 @@ def evaluate(
             it has an argument `steps_left`, and `params` if it has any other. In place of a
             hidden state it gets a `Belief`.
         model: The domain to plan in, if it is not the one that is played.
+        opponent: In a game, who plays the other seat: an agent's name such as "random", a dict of
+            this function's arguments for a planner, or a policy. Seats alternate, and each two
+            episodes meet the same chance. Without one, the agent plays both sides.
         record: Whether to keep a `Trace`. A function `(Step) -> arrays` keeps those in place of
             the states.
         chunk_size: Episodes searched at once on each device. By default it suits the hardware.
@@ -78,6 +84,11 @@ def evaluate(
     else:
         _refuse_beside_a_policy({"model": model, **guides._asdict(), **options})
         actor, params = PolicyActor.of(domain, policy, params)
+    rival = None if opponent is None else _opponent(domain, opponent)
+    if rival is not None:
+        # A cached program is handed the one timer.
+        cache = cache and len({actor.seconds, rival.seconds} - {None}) < 2
+        actor = Match(domain, actor, rival)
     recorder = Recorder.of(domain, record)
     tape = Tape(recorder, actor.blank_info().targets, episodes) if recorder else None
     evaluator = Evaluator(
@@ -94,9 +105,32 @@ def evaluate(
         bar.reset()
         result = evaluator.play(actor, range(episodes), seed, params, bar.update, tape)
     trace: Any = tape and tape.trace(actor.name)
-    return dataclasses.replace(
-        result, agent=actor.name, seed=seed, trace=trace, world=World(domain)
-    )
+    names = {"agent": actor.name, "opponent": rival.name if rival else ""}
+    world = World(domain, actor.seats)
+    return dataclasses.replace(result, seed=seed, trace=trace, world=world, **names)  # type: ignore[arg-type]
+
+
+def _opponent(domain: Domain, given: Any) -> Actor:
+    """Its arrays are constants of the program."""
+    if domain.player is None:
+        raise JaxupoError(
+            f"{domain.name} has one player. Leave opponent out, or give the domain player."
+        )
+    if callable(given):
+        actor, arrays = PolicyActor.of(domain, given)
+        arrays, call = jax.tree.map(jnp.asarray, arrays), actor.call
+        return dataclasses.replace(actor, call=lambda *arguments: call(*arguments[:3], arrays))
+    if not isinstance(given, str | Mapping):
+        raise JaxupoError(
+            "opponent must be an agent's name such as 'random', a dict such as {'agent': 'mcts', "
+            f"'iterations': 1000}}, or a policy, not {given!r}."
+        )
+    options = {"agent": given} if isinstance(given, str) else dict(given)
+    own = Guides(*(options.pop(name, None) for name in Guides._fields[:3]))
+    params, guide = options.pop("params", None), options.pop("guide", None)
+    guides = guides_for(domain, options, own, guide)
+    settings = settings_for(domain, options, guides)
+    return PlanningActor(domain, settings, guides.on(domain).closed_over(params))
 
 
 def _planner(
@@ -121,13 +155,21 @@ def _check_alike(world: Domain, model: Domain) -> None:
     def states(domain: Domain) -> Any:
         return jax.tree.map(describe, abstract_start(domain))
 
+    def players(domain: Domain) -> int:
+        return 1 + (domain.player is not None)
+
     def observations(domain: Domain) -> Any:
         if domain.observe is None:
             return "the whole states"
         first = "with" if domain.first_observation else "without"
         return f"{jax.tree.map(describe, sight_of(domain).observation)}, {first} a first one"
 
-    for what, of in (("actions", actions), ("states", states), ("observations", observations)):
+    for what, of in (
+        ("actions", actions),
+        ("states", states),
+        ("observations", observations),
+        ("players", players),
+    ):
         if (ours := of(world)) != (theirs := of(model)):
             raise JaxupoError(
                 f"The model's {what} are {str(theirs)[:200]}, but the world's are "

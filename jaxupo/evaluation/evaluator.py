@@ -120,6 +120,8 @@ class Evaluator:
             for at in range(0, ends[-1], program.size)
         ]
         returns, lengths, iterations = map(np.concatenate, zip(*blocks, strict=True))
+        if jobs[0].actor.seats > 1:  # the agent's, who is player 1 in the odd episodes
+            returns = returns * (1 - 2 * (np.concatenate([x.episodes for x in jobs]) % 2)) + 0
         seconds, results = time.perf_counter() - began, []
         for own in map(slice, [0, *ends], ends):
             share = lengths[own].sum() / lengths.sum() if lengths.any() else 1 / len(jobs)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxupo.evaluation.statistics import half_width_99
+from jaxupo.evaluation.statistics import Tally, half_width_99
 from jaxupo.evaluation.trace import Trace
 from jaxupo.evaluation.world import World
 
@@ -23,6 +23,8 @@ class Evaluation:
         agent: The name of the one that played, also if `auto` picked it, or of the policy.
         seed: That of the episodes.
         trace: What happened in them, if `record` was given.
+        opponent: In a match, its name. The returns are then the agent's, who is player 0 in the
+            even episodes and player 1 in the odd ones.
         world: Internal. By it `compare` knows the domain.
     """
 
@@ -34,12 +36,18 @@ class Evaluation:
     agent: str = ""
     seed: int = 0
     trace: Trace = None  # type: ignore[assignment]  # whoever records need not test it
+    opponent: str = ""
     world: World | None = dataclasses.field(default=None, repr=False)
 
     @property
     def episodes(self) -> int:
         """How many were played."""
         return len(self.returns)
+
+    @property
+    def tally(self) -> Tally:
+        """In a game: the `wins`, `draws` and `losses`, and the `score` from `low` to `high`."""
+        return Tally.of(self.returns)
 
     @property
     def decisions(self) -> int:

@@ -19,7 +19,6 @@ from jaxupo.rddl import environment
 from jaxupo.rddl.actions.factored import ACTION_FORMS
 from jaxupo.rddl.ground import fluents
 from jaxupo.settings import AgentArguments
-from jaxupo.simulation.guides import Guides
 from jaxupo.support import warn
 
 _MOST_STEPS = 2**30  # an int32, for an environment whose horizon is set to infinity
@@ -129,11 +128,7 @@ class _Agent:
 
     def _open_cache(self, plan: Plan) -> ModelCache | None:
         """The program holds `params` as constants, so the key must hold their values."""
-
-        def closed(guide: Any) -> Any:
-            return guide and (lambda *arguments: guide(*arguments[:-1], self._params))
-
-        guides = Guides(*map(closed, plan.guides))
+        guides = plan.guides.closed_over(self._params)
         return open_cache(self._domain, guides, None, devices_of(self._key), self._start)
 
     def reset(self) -> None:

@@ -132,12 +132,16 @@ def start(
     options: TracedOptions,
 ) -> Block:
     """One episode's entry in a block. `seed` is uint32[2]; a negative `episode` is padding."""
-    stream = scenarios.stream_of(seed, episode)
+    scenario, seat = jnp.divmod(episode, actor.seats) if actor.seats > 1 else (episode, None)
+    stream = scenarios.stream_of(seed, scenario)
     state = checked_reset(domain, scenarios.reset_key(stream))
     check_reset(domain)
     vetted(domain, state)  # also for an actor that does not search
     belief = seeing.first_belief(domain, actor, stream, state)
-    return Block(stream, state, episode >= 0, options, actor.init(belief or state), belief)
+    memory = actor.init(belief or state)
+    return Block(
+        stream, state, episode >= 0, options, memory if seat is None else (seat, memory), belief
+    )
 
 
 def play_rounds(

@@ -14,17 +14,17 @@ class World:
     Nothing is traced until two are compared, so an evaluation pays nothing for it.
     """
 
-    def __init__(self, domain: Domain) -> None:
-        self.name, self._domain = domain.name, domain
+    def __init__(self, domain: Domain, seats: int = 1) -> None:
+        self.name, self._domain, self._seats = domain.name, domain, seats
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, World):
             return NotImplemented
         is_same = self._domain is not None and self._domain is other._domain
-        return is_same or self._digest == other._digest
+        return self._seats == other._seats and (is_same or self._digest == other._digest)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"name": self.name, "_domain": None, "_digest": self._digest}
+        return vars(self) | {"_domain": None, "_digest": self._digest}
 
     @functools.cached_property
     def _digest(self) -> str:

@@ -116,6 +116,17 @@ class Evidence:
 
         return np.asarray(jax.jit(rewards)(self.state, self.plan))
 
+    @property
+    def line(self) -> list[int]:
+        """From a tree: the choice, then the most visited action after each likeliest outcome."""
+        if (tree := self.decision.tree) is None or self.greedy_choice is None:
+            return []
+        parent, action, visits = (x[0] if self.settings.trees > 1 else x for x in tree[:3])
+        node, line, totals = 0, [self.choice], visits.sum(axis=1)
+        while (after := totals * ((parent == node) & (action == line[-1]))).max() > 1:
+            line.append(int(visits[node := after.argmax()].argmax()))
+        return line
+
     def name(self, choice: int) -> str:
         """Of a listed action, or of an entry of the menu."""
         return self.domain.action_name(self._action(choice))

@@ -33,6 +33,7 @@ class Explanation(Evidence):
         choice, greedy_choice: For an action space, their places in `decision.menu`, to which
             `group_members` and `reasons` refer too.
         plan, plan_rewards: From `mpc`, its sequence, and that one's rewards in new scenarios.
+        line: From a tree, the numbers of the actions that it expects to be played.
     """
 
     def __str__(self) -> str:

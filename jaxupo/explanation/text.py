@@ -32,6 +32,7 @@ def as_text(evidence: Evidence, max_actions: int) -> str:
         _overlaps(evidence, in_view),
         _partings(evidence, in_view),
         _plan(evidence),
+        _line(evidence),
         _choice(evidence),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
@@ -152,6 +153,13 @@ def _plan(evidence: Evidence) -> list[str]:
         name = evidence.domain.action_name(jax.tree.map(operator.itemgetter(step), plan))
         lines.append(shortened(f"  {step + 1}  {name}", _WIDTH))
     return lines + [f"  and {length - _FIRST_STEPS:,} more"] * (length > _FIRST_STEPS)
+
+
+def _line(evidence: Evidence) -> list[str]:
+    if evidence.domain.player is None or not evidence.line:
+        return []
+    heading = f"Expected line of play, from player {int(evidence.domain.player(evidence.state))}"
+    return [heading, _listing("", list(map(evidence.name, evidence.line))).replace("   ", "  ", 1)]
 
 
 def _choice(evidence: Evidence) -> list[str]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxupo.belief.traces import action_signals, flat_arrays
+from jaxupo.problem.calls import checked_player
 from jaxupo.problem.domain import Domain, State
 
 _RAMPS_IN_ALL, _MOST_RAMPS = 192, 16  # of all numbers, and of one
@@ -27,6 +28,11 @@ class Entries(NamedTuple):
     numbers: Any
     steps_left: Any
     traces: Any
+
+    @property
+    def sign(self) -> Any:
+        """What turns player 0's values into the mover's. A game's last flag is the player."""
+        return jnp.where(self.flags[..., -1], np.float32(-1), np.float32(1))
 
 
 class Encoding(NamedTuple):
@@ -53,6 +59,8 @@ def entries_of(domain: Domain, seen: State, steps_left: Any, angles: Any = ()) -
     if domain.observe is not None:
         traces = jnp.concatenate([action_signals(domain, seen.action), seen.traces.ravel()])
         seen = seen.known, seen.observation
+    if domain.player is not None:  # a prior is not told the steps left
+        seen, steps_left = (seen, checked_player(domain, seen)), jnp.minimum(steps_left, 1)
     arrays = flat_arrays(seen)
     flags: list[Any] = [np.zeros(0, bool), *(x for x in arrays if x.dtype == bool)]
     numbers: list[Any] = [np.zeros(0, "f4"), *(x.astype("f4") for x in arrays if x.dtype != bool)]

@@ -81,6 +81,7 @@ def learn(
     """Learn a policy by playing the domain on all local devices. It takes no gradient of `step`.
 
     It returns the best that it has checked on fresh episodes, also if Ctrl-C stops it early.
+    In a game it plays both sides, and returns the last.
 
     Args:
         domain: The problem.

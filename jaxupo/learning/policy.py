@@ -63,8 +63,13 @@ class Policy:
             state = self._checked(state)[1]
             return head_of(self.domain).draw(outputs, state, stream, weights.temperature)[0]
 
+    def logits(self, state: State) -> jax.Array:
+        """Internal: in a game, float32[A] as a prior."""
+        with usual_promotion():
+            return self.weights.outputs(self._entries(state, None))
+
     def value(self, state: State, steps_left: Any = None) -> jax.Array:
-        """A float32 estimate of the return that it gets from this state on."""
+        """A float32 estimate of the return that it gets from this state on, for the mover."""
         seen, state = self._checked(state)
         with blaming_the_state(self.domain, state), usual_promotion():
             return self.weights.value(self._entries(seen, steps_left))

@@ -40,7 +40,7 @@ def programs_for(
 
 def _compiled(collector: Collector, weights: Weights, devices: Sequence[Any]) -> Programs:
     say_compiling("the learner", collector.domain)
-    mesh, sizes = Mesh(np.array(devices), (AXIS,)), collector.sizes
+    mesh, domain, sizes = Mesh(np.array(devices), (AXIS,)), collector.domain, collector.sizes
 
     def compiled(function: Any, given: Any, results: Any, *examples: Any) -> Any:
         named = uniquely_named(function)
@@ -60,7 +60,7 @@ def _compiled(collector: Collector, weights: Weights, devices: Sequence[Any]) ->
     )
     moments = jax.eval_shape(updating.first_moments, weights)
     update = compiled(
-        functools.partial(updating.update, head_of(collector.domain), sizes),
+        functools.partial(updating.update, head_of(domain), sizes, domain.player is not None),
         (_SHARED, _SHARED, _BY_LANE, _BY_STEP, _SHARED),
         _SHARED,
         *(weights, moments, *collect.out_info[1:], Pace(*np.zeros(3, np.float32))),

@@ -95,7 +95,7 @@ def _lines(name: str, tree: Any) -> list[str]:
 
 def _action_lines(domain: Domain) -> list[str]:
     if domain.action_space is None:
-        return [f"{domain.num_actions} actions"]
+        return [f"{domain.num_actions} actions", *["two players"] * (domain.player is not None)]
     lines = _lines("action", blank_action(domain))
     return [
         line if isinstance(piece, Box) else f"{line} with {len(piece.changes)} changes"

@@ -31,6 +31,7 @@ _RESTARTS, _EXPLORING_RESTARTS = 0.5, 0.9  # of the lanes, at first
 _AMPLE_STEPS = 2**22  # A smaller budget hurries: with a higher rate, and less caution.
 _RATE = 0.03  # at first. It falls to 0.
 _CAUTIONS = 0.7, 0.01  # first and last, beside advantages of size 1. Less settles too soon.
+_LAST_CAUTION_IN_GAMES = 0.1  # With less, self-play keeps to a few lines and forgets the others.
 # Steps. A longer horizon is discounted to this at first. That fades, so the true return decides.
 _FIRST_SIGHT = 50
 
@@ -116,7 +117,8 @@ def _restarts(progress: float) -> float:
 def _pace(progress: float, steps: int, domain: Domain) -> Pace:
     left, impatience = max(1 - progress, 0), max(1 / _FIRST_SIGHT - 1 / domain.horizon, 0)
     patience = min(max(math.sqrt(steps / _AMPLE_STEPS), 1 / 16), 1)
-    caution = (patience * _CAUTIONS[0]) ** left * _CAUTIONS[1] ** (1 - left)
+    last = _CAUTIONS[1] if domain.player is None else _LAST_CAUTION_IN_GAMES
+    caution = (patience * _CAUTIONS[0]) ** left * last ** (1 - left)
     discount = float(domain.discount) * (1 - left**2 * impatience)
     return Pace(*np.array([_RATE * left / patience**0.25, caution, discount], "f4"))
 

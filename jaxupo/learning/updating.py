@@ -55,28 +55,32 @@ def first_moments(weights: Weights) -> Any:
 def update(
     head: Head,
     sizes: Sizes,
+    is_game: bool,
     weights: Weights,
     moments: Any,
     last: Entries,
     segment: Segment,
     pace: Pace,
 ) -> tuple[Weights, Any, jax.Array]:
-    """The new weights and moments, and whether no reward was NaN or +∞."""
+    """The new weights and moments, and whether no reward was NaN or +∞.
+
+    In a game the networks speak for the mover, and the estimates in between for player 0.
+    """
+    signs, last_sign = (each.sign if is_game else 1 for each in (segment.entries, last))
     count = _BATCHES if sizes.steps * sizes.lanes >= _BATCHES * _SMALL_BATCH else _BATCHES // 2
     batches = functools.partial(jax.tree.map, lambda x: _in_batches(x, count))
     values = lax.map(jax.vmap(weights.value), batches(segment.entries))
-    values = jnp.where(segment.counts, values.reshape(segment.rewards.shape), 0)
+    values = jnp.where(segment.counts, signs * values.reshape(segment.rewards.shape), 0)
     rewards = _without_ruin(segment, pace)
-    estimate = functools.partial(
-        _advantages, rewards, segment.ends, values, jax.vmap(weights.value)(last), pace.discount
-    )
+    later = last_sign * jax.vmap(weights.value)(last)
+    estimate = functools.partial(_advantages, rewards, segment.ends, values, later, pace.discount)
     advantages = estimate(_TRACE)
-    steps_left, returns = segment.entries.steps_left, values + estimate(_CRITIC_TRACE)
+    steps_left, returns = segment.entries.steps_left, signs * (values + estimate(_CRITIC_TRACE))
     trend = _trend(returns, steps_left, pace.discount)
     # A round that misses a rare reward would otherwise scale down all that the critic knows.
     trend = trend._replace(spread=jnp.maximum(trend.spread, _SHRINKING * weights.trend.spread))
     targets = (returns - trend.at(steps_left)) / (trend.spread + _TINY)
-    advantages = _less_luck(_standardised(advantages), sizes.members)
+    advantages = signs * _less_luck(_standardised(advantages), sizes.members)
     whole = _Batch(*segment[1:4], _standardised(advantages), targets, segment.counts)
 
     def one_batch(now: tuple[Networks, Any], batch: _Batch) -> Any:

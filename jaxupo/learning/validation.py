@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxupo.actors import Actor
+from jaxupo.agents import make_settings
 from jaxupo.errors import JaxupoError
 from jaxupo.evaluation.evaluator import Evaluator
+from jaxupo.evaluation.match import Match
+from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.evaluation.policy_actor import PolicyActor
 from jaxupo.evaluation.scenarios import MAX_SEED
 from jaxupo.evaluation.statistics import Mean
@@ -45,7 +49,10 @@ class Validation:
         self._episodes = min(max(min(_STEPS, steps // _PARTS) // domain.horizon, _FEWEST), _MOST)
         self.most_steps = 2 * self._episodes * domain.horizon  # of a check
         self._evaluator = Evaluator(domain, self._episodes, devices=devices, cache=cache)
+        self._actor: Actor
         self._actor, arrays = PolicyActor.of(domain, Policy(domain, like))
+        if domain.player is not None:
+            self._actor = Match(domain, self._actor, PlanningActor(domain, make_settings("random")))
         self._evaluator.compile(self._actor, arrays)
         self._checks: list[_Check] = []
         self._fault: JaxupoError | None = None
@@ -70,7 +77,12 @@ class Validation:
     @property
     def best_return(self) -> float:
         checks = self._checks
-        return float(checks[_chosen(checks)].returns.mean()) if checks else math.nan
+        return float(checks[self._kept].returns.mean()) if checks else math.nan
+
+    @property
+    def _kept(self) -> int:
+        """Random play soon stops telling a game's policies apart, so there it is the last."""
+        return _chosen(self._checks) if self._domain.player is None else len(self._checks) - 1
 
     def best(self) -> Policy:
         if not (checks := self._checks):
@@ -78,7 +90,7 @@ class Validation:
         _, returns, steps, seconds = zip(*checks, strict=True)
         _, means, widths = zip(*map(Mean.of, returns), strict=True)
         columns = np.array(steps), np.array(seconds), np.array(means), np.array(widths)
-        curve = Curve(*columns, self._episodes, _chosen(checks))  # type: ignore[call-arg]
+        curve = Curve(*columns, self._episodes, self._kept)  # type: ignore[call-arg]
         return Policy(self._domain, checks[curve.chosen].weights, curve)
 
 

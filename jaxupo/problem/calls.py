@@ -144,6 +144,15 @@ def checked_like(source: str, like: Any, given: Any) -> Any:
     raise JaxupoError(f"{source} must be {expected}, not {found}. For a batch use jax.vmap.")
 
 
+def checked_player(domain: Domain, state: State) -> jax.Array:
+    """A bool scalar, true where player 1 moves."""
+    assert domain.player is not None
+    with explaining_failure("player", domain.player, "state"):
+        given = _as_array("player", domain.player(state))
+    kind = "boolean" if given.dtype == bool else "integer"
+    return checked_scalar("player", given, kind).astype(bool)
+
+
 def checked_logits(domain: Domain, logits: Any) -> jax.Array:
     """float32[A]"""
     array = _as_array("prior's logits", logits)

@@ -29,6 +29,7 @@ LeafValue = Callable[[State, jax.Array, Any], jax.Array]  # (state, steps_left, 
 Prior = Callable[[State, Any], jax.Array]  # (state, params) -> logits[A]
 
 MAX_ACTIONS = 4096  # the grouping matrix is [A, A]
+MAX_MOVES = 8192  # in a game, whose actions cannot be factored instead
 MAX_PARTICLES = 2**22
 # The metadata of a field that no compiled program reads. The cache's key holds every other field.
 FOR_PEOPLE = {"for_people": True}
@@ -78,6 +79,8 @@ class Domain:
         log_likelihood: `log_likelihood(observation, state, action) -> float`, of what `observe`
             draws, up to a constant. It makes beliefs more accurate.
         particles: How many states a belief holds.
+        player: `player(state) -> 0 or 1`, who moves in a zero-sum game of two. Rewards and leaf
+            values are then player 0's, and a decision's Q and value are the mover's.
     """
 
     num_actions: int = None  # type: ignore[assignment]  # only code for listed actions reads it
@@ -104,6 +107,7 @@ class Domain:
     first_observation: Callable[[chex.PRNGKey, State], Observation] | None = None
     log_likelihood: Callable[[Observation, State, Action], Any] | None = None
     particles: int = 1024
+    player: Callable[[State], Any] | None = None
 
     def __post_init__(self) -> None:
         checked = self._checked_actions() | {
@@ -152,7 +156,9 @@ class Domain:
                 "is_legal is for an action_space, and this domain's actions are listed. "
                 "Give legal_actions(state), a mask over them."
             )
-        count = checks.whole_number("num_actions", count, 1, MAX_ACTIONS)
+        count = checks.whole_number(
+            "num_actions", count, 1, MAX_MOVES if self.player else MAX_ACTIONS
+        )
         return {"num_actions": count, "action_space": None}
 
     def _check_functions(self) -> None:
@@ -168,6 +174,7 @@ class Domain:
             "observe",
             "first_observation",
             "log_likelihood",
+            "player",
         )
         for field in ("reset", "step", *optional):
             value = getattr(self, field)
@@ -176,6 +183,11 @@ class Domain:
                 raise JaxupoError(f"{field} must be a function, not {value!r}.")
         if self.observe is None and (self.first_observation or self.log_likelihood):
             raise JaxupoError("first_observation and log_likelihood need observe. Give that too.")
+        if self.player is not None and (self.observe or self.action_space is not None):
+            raise JaxupoError(
+                "A game with a player must have listed actions and show its whole state. Give "
+                "num_actions and no observe, or play the opponent inside step."
+            )
 
     def action_name(self, action: Action) -> str:
         """The action as text: from `show_action` or `action_names`, or else its numbers."""

@@ -40,6 +40,14 @@ class Guides(NamedTuple):
             prior=domain.prior if self.prior is None else self.prior,
         )
 
+    def closed_over(self, params: Any) -> "Guides":
+        """With these `params`, whatever they are called with."""
+
+        def closed(guide: Any) -> Any:
+            return guide and (lambda *arguments: guide(*arguments[:-1], params))
+
+        return Guides(*map(closed, self))
+
     def taking_arrays(self, params: Any) -> tuple["Guides", Any]:
         """The same guides for `params` without its other leaves, which `jit` would refuse.
 

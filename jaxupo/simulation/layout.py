@@ -168,4 +168,5 @@ def _adapted(domain: Domain, model: Model, state: State, step: Any, adapted: Any
         leaf_value=adapted(model.leaf_value, state, integer),
         prior=adapted(model.prior, state),
         ranges=adapted(model.ranges, state),
+        player=adapted(model.player, state),
     )

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxupo.actions import action_sets
 from jaxupo.actions.ranges import Ranges
 from jaxupo.compiler.cost import estimated_seconds
+from jaxupo.compiler.flow import Flow
 from jaxupo.compiler.lanes.hoisting import (
     jaxpr_of,
     joins_one_kernel,
@@ -15,6 +17,7 @@ from jaxupo.compiler.lanes.hoisting import (
     results_of,
 )
 from jaxupo.problem.domain import State
+from jaxupo.problem.hashing import Stream
 from jaxupo.simulation.fingerprint import Fingerprint
 
 _LOOP_SECONDS = 5e-9  # that a rollout adds to each step
@@ -31,6 +34,7 @@ class Model(NamedTuple):
         leaf_value: `(state, steps_left) -> value`.
         prior: `(state) -> float32[A]`, logits.
         ranges: `(state) -> Ranges`, for a space. Its codes are float32[D].
+        player: `(state) -> bool`, in a game: whether player 1 moves.
     """
 
     step: Callable[..., tuple[State, jax.Array, jax.Array | None]]
@@ -40,11 +44,27 @@ class Model(NamedTuple):
     leaf_value: Callable[..., jax.Array] | None
     prior: Callable[..., jax.Array] | None
     ranges: Callable[..., Ranges] | None = None
+    player: Callable[..., jax.Array] | None = None
 
 
 def is_dead_end(model: Model, state: State) -> jax.Array | bool:
     """bool[L], for a model in lanes: whether no listed action is legal."""
     return model.legal is not None and action_sets.is_empty(model.legal(state))
+
+
+def mover_sign(model: Model, state: State, dtype: Any) -> jax.Array | None:
+    """float[L], for a model in lanes: what turns player 0's values into the mover's, in a game."""
+    return model.player and jnp.where(model.player(state), -1, 1).astype(dtype)  # type: ignore[return-value]
+
+
+def has_chance(model: Model) -> bool:
+    """Whether the step's results depend on its stream."""
+    step = jaxpr_of(model.step)
+    labels = [
+        frozenset({"stream"} if at < len(Stream._fields) else ())
+        for at, _ in enumerate(step.invars)
+    ]
+    return any(Flow(follows_control=True).results(step, labels))
 
 
 def side_by_side(model: Model, count: int) -> Model:

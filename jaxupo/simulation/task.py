@@ -16,7 +16,7 @@ from jaxupo.problem.domain import State
 from jaxupo.problem.hashing import Stream, below
 from jaxupo.settings import Settings
 from jaxupo.simulation.memory import Recalled
-from jaxupo.simulation.model import Model, StepCost
+from jaxupo.simulation.model import Model, StepCost, mover_sign
 
 # What a query's stream is folded with. A search takes the numbers from the last one up.
 RULE_STREAM, NOISE_STREAM, CHOICE_STREAM, DRAW_STREAM, FIRST_STREAM = range(-2, 3)
@@ -33,6 +33,7 @@ class Request(NamedTuple):
         entries: D, the numbers in a code of a space, or 0 if the actions are listed.
         has_reals: Whether a state holds real numbers.
         cost: Known only to a timed search.
+        proves: Whether it is a game without chance, in which results are to be proven.
     """
 
     settings: Settings
@@ -47,6 +48,7 @@ class Request(NamedTuple):
     entries: int
     has_reals: bool
     cost: StepCost = StepCost()
+    proves: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,6 +131,7 @@ class Task(NamedTuple, Generic[Sizes]):
         root_legal: The root's legal action set, or None if all are legal.
         dtype: Of rewards and values.
         can_end: False if `step` never returns `done`.
+        sign: In a game, float[L]: what turns player 0's values into those of the root's mover.
     """
 
     shape: Sizes
@@ -139,6 +142,7 @@ class Task(NamedTuple, Generic[Sizes]):
     root_legal: jax.Array | None
     dtype: np.dtype
     can_end: bool
+    sign: jax.Array | None = None
 
     @property
     def root_actions(self) -> jax.Array:
@@ -160,7 +164,8 @@ def make_task(shape: Sizes, settings: Settings, model: Model, query: Query) -> T
     if legal is not None:
         limit = jnp.where(action_sets.is_empty(legal), 0, limit)
     _, reward, done = results_of(model.step)
-    return Task(shape, settings, model, query, limit, legal, reward.dtype, done is not None)
+    sign = mover_sign(model, query.state, reward.dtype)
+    return Task(shape, settings, model, query, limit, legal, reward.dtype, done is not None, sign)
 
 
 class Scenario(NamedTuple):

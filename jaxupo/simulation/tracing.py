@@ -19,6 +19,7 @@ from jaxupo.problem.calls import (
     abstract_start,
     any_key,
     checked_logits,
+    checked_player,
     checked_scalar,
 )
 from jaxupo.problem.domain import Domain, State
@@ -103,6 +104,7 @@ def trace_model(
         leaf_value=leaf_value and hoist(value, state, integer),
         prior=prior and hoist(logits, state),
         ranges=hoist(codec.ranges, state) if isinstance(codec, BoxCodec) else None,
+        player=domain.player and hoist(functools.partial(checked_player, domain), state),
     )
     return in_best_layout(domain, model, state, lanes)
 

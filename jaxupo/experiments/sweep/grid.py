@@ -109,6 +109,11 @@ def _block(axes: Axes, built: list[tuple[Problem, Domain]], packer: _Packer) -> 
     programs = {each.program_key(): each for each in settings}
     for problem, domain in built:
         with blaming(problem):
+            if domain.player is not None:
+                raise JaxupoError(
+                    "A sweep ranks returns, and those of self-play say nothing of strength. Play "
+                    "a game's matches with `jaxupo run --opponent`."
+                )
             _check_memory(domain, programs.values())
     agents = [packer.policy(name, problems) for name in axes.get("policy", [])]
     agents += [Agent.of(options_read(each)) for each in settings]

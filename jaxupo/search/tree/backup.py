@@ -1,16 +1,31 @@
 """Adding a trajectory's returns to the edges on its path."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.lanewise import get_rows
-from jaxupo.search.tree import storage
+from jaxupo.compiler.lanes.lanewise import get_rows, select
+from jaxupo.decision.result import Bounds
+from jaxupo.search.tree import proofs, storage
 from jaxupo.search.tree.descent import Path, Walk, levels_at_once
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
+from jaxupo.simulation.model import is_dead_end
+
+
+class Backed(NamedTuple):
+    """What a backup carries up.
+
+    Attributes:
+        value: float[L], the return from here on.
+        node, edge: With proofs, the bounds of the state here, and of the edge that was taken.
+    """
+
+    value: jax.Array
+    node: Any = None
+    edge: Any = None
 
 
 class _Climb(NamedTuple):
@@ -20,40 +35,58 @@ class _Climb(NamedTuple):
         depth: int32 scalar, the first of the levels to update next.
         steps: The path's rows there. They are sliced a pass early, because XLA does not
             vectorise a kernel that reads a dynamic slice more than once.
-        value: float[L], the return from below them.
     """
 
     depth: jax.Array
     steps: Path
     trees: Trees
-    value: jax.Array
+    below: Backed
 
 
-def back_up(task: TreeTask, trees: Trees, walk: Walk, value: jax.Array) -> tuple[Trees, jax.Array]:
-    """The updated trees and the return from the root, given each leaf's `value` (float[L])."""
-    discount = 1 if task.query.discount is None else task.query.discount.astype(task.dtype)
+def back_up(task: TreeTask, trees: Trees, walk: Walk, value: jax.Array) -> tuple[Trees, Backed]:
+    """The updated trees and what reaches the root, given each leaf's `value` (float[L])."""
+    discount: Any = 1 if task.query.discount is None else task.query.discount.astype(task.dtype)
     first_return = walk.path.rewards[0] + discount * value
     shift = jnp.where(trees.spread.edges == 0, first_return, trees.spread.shift)
     trees = trees._replace(spread=trees.spread._replace(shift=shift))
-    levels = levels_at_once(len(walk.path.edges))
+    levels, leaf = levels_at_once(len(walk.path.edges)), _at_leaf(task, walk, value)
 
     def steps_at(depth: jax.Array) -> Path:
         return jax.tree.map(lambda rows: get_rows(rows, depth, levels), walk.path)
 
     def one_pass(climb: _Climb) -> _Climb:
-        depth, (edges, rewards, before), trees, value = climb
-        returns = []
+        (depth, steps, trees, below), passed = climb, []
         for level in reversed(range(levels)):
-            value = jnp.where(depth + level < walk.length, rewards[level] + discount * value, value)
-            returns.append(value)
+            step = jax.tree.map(lambda rows: rows[level], steps)  # noqa: B023
+            below = select(depth + level < walk.length, _one_up(step, discount, below), below)
+            passed.append(below)
         on_path = depth + jnp.arange(levels, dtype=jnp.int32)[:, None] < walk.length
-        trees = storage.record_returns(trees, edges, before, jnp.stack(returns[::-1]), on_path)
-        return _Climb(depth - levels, steps_at(jnp.maximum(depth - levels, 0)), trees, value)
+        values, _, bounds = jax.tree.map(lambda *rows: jnp.stack(rows), *passed[::-1])
+        trees = storage.record_returns(trees, steps.edges, steps.before, values, on_path, bounds)
+        return _Climb(depth - levels, steps_at(jnp.maximum(depth - levels, 0)), trees, below)
 
     if levels == len(walk.path.edges):
-        climb = one_pass(_Climb(jnp.int32(0), walk.path, trees, value))
+        climb = one_pass(_Climb(jnp.int32(0), walk.path, trees, leaf))
     else:
         depth = walk.depth - 1 if levels == 1 else (walk.depth - 1) // levels * levels
-        climb = _Climb(depth, steps_at(jnp.maximum(depth, 0)), trees, value)
+        climb = _Climb(depth, steps_at(jnp.maximum(depth, 0)), trees, leaf)
         climb = loops.while_loop(lambda climb: climb.depth >= 0, one_pass, climb)
-    return climb.trees, climb.value
+    return climb.trees, climb.below
+
+
+def _at_leaf(task: TreeTask, walk: Walk, value: jax.Array) -> Backed:
+    if not task.shape.proves:
+        return Backed(value)
+    is_over = (
+        walk.ended | (walk.length >= task.query.steps_left) | is_dead_end(task.model, walk.state)
+    )
+    reach = jnp.where(is_over, 0, jnp.inf).astype(task.dtype)
+    return Backed(value, Bounds(-reach, reach), Bounds(-reach, reach))
+
+
+def _one_up(step: Path, discount: Any, below: Backed) -> Backed:
+    value = step.rewards + discount * below.value
+    if step.rivals is None:
+        return Backed(value)
+    edge = proofs.of_edge(step.before, step.rewards, discount, below.node)
+    return Backed(edge.clipped(value), proofs.of_node(edge, step.rivals), edge)

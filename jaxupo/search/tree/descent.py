@@ -12,12 +12,15 @@ from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import large, loops
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, set_row, take
+from jaxupo.decision.result import Bounds
 from jaxupo.problem.domain import State
-from jaxupo.search.tree import selection, storage, table
+from jaxupo.search.tree import proofs, selection, storage, table
+from jaxupo.search.tree.proofs import Rivals
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 from jaxupo.search.tree.table import Table
 from jaxupo.simulation.fingerprint import Fingerprint
+from jaxupo.simulation.model import mover_sign
 from jaxupo.simulation.task import Scenario
 
 
@@ -27,13 +30,15 @@ class Path(NamedTuple):
     Attributes:
         edges: int32[H, L], indices into `Trees.edges`.
         rewards: float[H, L]
-        before: float[H, L, 2], the edge's visits and Q. With these at hand the backup only writes
+        before: float[H, L, C], the edge as it was. With these at hand the backup only writes
             to the tree, and XLA never copies it to keep a read ahead of a write.
+        rivals: float[H, L] each, for proofs. Otherwise None.
     """
 
     edges: jax.Array
     rewards: jax.Array
     before: jax.Array
+    rivals: Rivals | None = None
 
 
 class Walk(NamedTuple):
@@ -72,9 +77,9 @@ def empty_path(task: TreeTask) -> Path:
     shape = task.shape
     depth = max(min(shape.lookahead, shape.nodes - 1), shape.depth)
     rows = depth + -depth % levels_at_once(depth), len(task.limit)
-    return Path(
-        jnp.zeros(rows, jnp.int32), jnp.zeros(rows, task.dtype), jnp.zeros((*rows, 2), task.dtype)
-    )
+    reals, before = jnp.zeros(rows, task.dtype), jnp.zeros((*rows, shape.columns), task.dtype)
+    rivals = Rivals(Bounds(reals, reals), reals) if shape.proves else None
+    return Path(jnp.zeros(rows, jnp.int32), reals, before, rivals)
 
 
 def at_root(task: TreeTask, path: Path) -> Walk:
@@ -130,7 +135,7 @@ def choose(
 ) -> tuple[jax.Array, jax.Array]:
     """An untried action if there is one, and otherwise the best by UCB, with its edge."""
     num_actions, node = task.shape.num_actions, jnp.maximum(walk.node, 0)
-    legal = task.model.legal and task.model.legal(large.from_carry(walk.state))
+    legal, sign = _legal_and_sign(task, walk)
     untried = action_sets.without(legal, storage.read_tried(trees, node, num_actions), num_actions)
     needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
     if task.settings.transpositions or task.shape.has_prior:
@@ -144,7 +149,7 @@ def choose(
     def best() -> tuple[jax.Array, jax.Array | None]:
         # Reading the rows is the dearest part of a level, so the other lanes read a cached one.
         read = jnp.where(needs_row, node, storage.ROOT)
-        candidates = selection.best_by_ucb(task, trees, read, walk.depth, legal)
+        candidates = selection.best_by_ucb(task, trees, read, walk.depth, legal, sign)
         candidates = jnp.where(needs_row, candidates, untried)
         action = action_sets.draw(bits, candidates, num_actions)
         if trees.lists is None:
@@ -154,6 +159,11 @@ def choose(
 
     action, number = loops.unless(lambda: all_lanes(~needs_row), any_untried, best)
     return action, storage.inner_edge(node, action, number, num_actions)
+
+
+def _legal_and_sign(task: TreeTask, walk: Walk) -> tuple[Any, Any]:
+    state = large.from_carry(walk.state)
+    return task.model.legal and task.model.legal(state), mover_sign(task.model, state, task.dtype)
 
 
 def arrive(
@@ -175,6 +185,9 @@ def arrive(
     fingerprint = _identify(task, origin, depth, large.from_carry(state))
     child, link = table.find(nodes, fingerprint, goes_on)
     row = Path(edge, reward, take(trees.edges, edge))
+    if task.shape.proves:
+        edges = storage.read_row(trees, jnp.maximum(walk.node, 0), task.shape.num_actions)
+        row = row._replace(rivals=proofs.rivals(edges, action, *_legal_and_sign(task, walk)))
     return walk._replace(
         depth=depth,
         node=jnp.where(child == table.END, NOWHERE, child),
@@ -207,7 +220,8 @@ def expand(
     num_actions = task.shape.num_actions
     last = jnp.maximum(walk.length - 1, 0) * len(walk.length) + lane_index(walk.length)
     node, action = origin_parts(walk.origin, num_actions)
-    was_untried = (take(walk.path.before.reshape(-1), 2 * last) == 0) & (walk.length > 0)
+    visits = take(walk.path.before.reshape(-1), task.shape.columns * last)
+    was_untried = (visits == 0) & (walk.length > 0)
     if task.shape.can_fill and trees.lists is not None:
         was_untried &= new_node < task.shape.nodes - 1
     trees = storage.mark_tried(

@@ -1,8 +1,9 @@
 """Subtree reuse: keeping a tree from one search to the next.
 
 In the same state with as many steps left, a search goes on where it stopped. In a successor of the
-old root it keeps the nodes below that successor. The new root's own statistics start afresh, since
-a decision needs its rewards by depth and its rounds, which an inner node does not record.
+old root, or in a game any later state, it keeps the nodes below that one. The new root's own
+statistics start afresh, since a decision needs its rewards by depth and its rounds, which an inner
+node does not record.
 """
 
 import functools
@@ -52,7 +53,7 @@ class Kept(NamedTuple):
         stream: The query's.
         iterations: How many the root has had.
         last_node: The highest number in use.
-        rows: float[M, A, 2], each node's visits and Q.
+        rows: float[M, A, C], each node's edges.
         origins: int32[M], one more than in `Forest`.
         fingerprints: uint32[M] each.
         log: The root's latest trajectories, the newest first.
@@ -77,17 +78,20 @@ def recall(shape: TreeShape, settings: Settings, model: Model, query: Query, mem
     goes_on = query.memory.is_same & (memory.iterations > 0)
     origins, numbers = memory.origins - 1, jnp.arange(shape.nodes, dtype=jnp.int32)
     parents, actions = origin_parts(jnp.maximum(origins, 0), shape.num_actions)
-    branches, depths = _branches_and_depths(shape, parents)
+    branches, depths = _branches_and_depths(shape, parents, parents == storage.ROOT)
     plain = moved(memory.fingerprints, depths if settings.transpositions else origins, 0)
-    leads_here = (origins >= 0) & (parents == 0) & plain.equals(state)  # as several actions may
-    leads_here &= query.memory.is_this_episode
+    leads_here = (origins >= 0) & plain.equals(state) & query.memory.is_this_episode
+    leads_here &= depths == (1 if model.player is None else query.memory.steps_since)
     new_root = jnp.where(leads_here, 1 + memory.rows[:, :, 0].sum(axis=1), 0).argmax()
+    if model.player is not None:
+        branches, _ = _branches_and_depths(shape, parents, (parents == storage.ROOT) | leads_here)
     is_below = leads_here.any() & (branches == new_root) & (numbers != new_root)
     is_kept = (origins >= 0) & (goes_on | is_below)
 
     renumbered = jnp.cumsum(is_kept, dtype=jnp.int32) * is_kept
     origins = renumbered[parents] * shape.num_actions + actions
-    fingerprints = moved(plain, 0, depths - 1 + goes_on if settings.transpositions else origins)
+    depths -= jnp.where(goes_on, 0, depths[new_root])
+    fingerprints = moved(plain, 0, depths if settings.transpositions else origins)
     is_kept = jnp.where(numbers == storage.ROOT, goes_on, is_kept)
     sources = (
         jnp.full_like(numbers, shape.nodes)
@@ -108,13 +112,12 @@ def recall(shape: TreeShape, settings: Settings, model: Model, query: Query, mem
     )
 
 
-def _branches_and_depths(shape: TreeShape, parents: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For each node, its ancestor just below the root and its depth, by doubling the jumps."""
+def _branches_and_depths(
+    shape: TreeShape, parents: jax.Array, is_top: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Each node's nearest ancestor that `is_top`, and its depth from there, by doubling jumps."""
     own = jnp.arange(len(parents), dtype=jnp.int32)
-    start = (
-        jnp.where(parents == storage.ROOT, own, parents),
-        (parents != storage.ROOT).astype(jnp.int32),
-    )
+    start = jnp.where(is_top, own, parents), (~is_top).astype(jnp.int32)
 
     def jump(_: Any, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         return now[0][now[0]], now[1] + now[1][now[0]]

@@ -28,7 +28,10 @@ class Root(Protocol):
         """The action int32[L], with ties broken by random uint32[L]."""
 
     def learn(self, task: TreeTask, action: jax.Array, before: jax.Array, value: jax.Array) -> Self:
-        """The rule once `action`, whose visits and Q were float[L, 2], has returned float[L]."""
+        """The rule once `action`, whose visits and Q were float[L, 2], has returned float[L].
+
+        In a game both are the mover's.
+        """
 
     def resumed(self) -> Self:
         """The rule at the start of a later call from the same state."""
@@ -110,7 +113,11 @@ class UcbRoot(NamedTuple):
 
     def _scores(self, task: TreeTask, trees: Trees, turn: Turn, slope: jax.Array) -> jax.Array:
         weight = selection.ucb_weight(task, trees.spread, 0, turn.number.astype(task.dtype))
-        return self.base + jnp.where(task.settings.root, 0, weight) * slope
+        scores = self.base + jnp.where(task.settings.root, 0, weight) * slope
+        if not task.shape.proves:
+            return scores
+        row = storage.read_root(trees, task.shape.num_actions)
+        return jnp.where(task.settings.root, scores, selection.capped(task, scores, row, task.sign))
 
     def _under_prior(
         self, task: TreeTask, trees: Trees, turn: Turn, logits: jax.Array
@@ -126,7 +133,8 @@ class UcbRoot(NamedTuple):
 
 def _eliminated(task: TreeTask, row: jax.Array, squares: jax.Array) -> jax.Array:
     """The action set whose return intervals lie wholly below another's."""
-    level, (visits, q) = task.settings.elimination, jnp.moveaxis(row, -1, 0)
+    level, (visits, q, *_) = task.settings.elimination, jnp.moveaxis(row, -1, 0)
+    q = q if task.sign is None else task.sign * q
     freedom = jnp.maximum(visits - 1, 1)
     critical = quantiles.t_critical(quantiles.normal_critical(level), freedom)
     half_width = critical * jnp.sqrt(squares / freedom / jnp.maximum(visits, 1))

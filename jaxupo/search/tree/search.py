@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.batching import map_lanes, over_lanes
-from jaxupo.decision.result import Result, Standing
+from jaxupo.decision.result import Bounds, Result, Standing
 from jaxupo.decision.statistics import merge, summarise
 from jaxupo.search.interface import Search
 from jaxupo.search.tree import blind, reuse, uct
@@ -24,7 +24,7 @@ Built = TypeVar("Built")
 
 _OPTIONS = (
     *("iterations", "trees", "transpositions", "lookahead", "rollout_length"),
-    *("seconds", "memory", "capacity"),
+    *("seconds", "memory", "capacity", "proofs"),
 )
 
 
@@ -73,9 +73,8 @@ def _run(
         grown = _in_lanes(uct.grow, root, shape, settings, model, own)
         statistics = summarise(grown.samples, shape.num_actions)
         finite = True if grown.finite is None else grown.finite
-        return Result(
-            statistics, grown.iterations, finite, grown.rounds, tree=grown.tree
-        ), grown.kept
+        result = Result(statistics, grown.iterations, finite, grown.rounds)
+        return result._replace(tree=grown.tree, bounds=grown.bounds), grown.kept
 
     earlier = None if query.memory is None else query.memory.payload
     if settings.trees == 1:
@@ -110,4 +109,5 @@ def _merged(settings: Settings, each: Result) -> Result:
         iterations=each.iterations[0],
         finite=jnp.all(each.finite),
         rounds=jax.tree.map(jnp.ravel, rounds),
+        bounds=each.bounds and Bounds(each.bounds.low.max(axis=0), each.bounds.high.min(axis=0)),
     )

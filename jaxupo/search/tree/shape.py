@@ -27,6 +27,7 @@ class TreeShape(Shape):
         nodes: M. If the tree `can_fill`, the last is only a place to write to.
         depth: D, how many of a trajectory's first rewards are logged.
         suits_lists: Whether a CPU keeps a node's edges in a list.
+        proves: Whether an edge has proven bounds beside its visits and Q.
         copies: Of the edges, in what the search returns.
         blind_scenarios: In which a rollout policy may be chosen on a belief.
     """
@@ -39,8 +40,14 @@ class TreeShape(Shape):
     suits_lists: bool
     has_prior: bool
     return_tree: bool
+    proves: bool
     copies: int
     blind_scenarios: int
+
+    @property
+    def columns(self) -> int:
+        """Of an edge."""
+        return 2 + 2 * self.proves
 
     def has_lists(self, is_accelerated: bool) -> bool:
         return self.suits_lists and not is_accelerated
@@ -48,7 +55,8 @@ class TreeShape(Shape):
     def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
         nodes, actions, has_lists = self.nodes, self.num_actions, self.has_lists(is_accelerated)
         words = action_sets.word_count(actions) + 3 * has_lists + actions * self.has_prior
-        edges = 2 * float_bytes * storage.edge_count(nodes, actions, has_lists) + 4 * nodes * words
+        edges = self.columns * float_bytes * storage.edge_count(nodes, actions, has_lists)
+        edges += 4 * nodes * words
         lookup = 4 * (3 * nodes + table.bucket_count(nodes))
         log = 3 * self.iterations * (self.depth + 2) * float_bytes
         return (1 + self.copies) * edges + lookup + log + super().lane_bytes(is_accelerated)
@@ -73,6 +81,7 @@ def tree_shape(request: Request) -> TreeShape:
     can_fill = remembers or settings.seconds is not None
     # With transpositions, too many of an iteration's edges are new for lists.
     needs_rows = settings.transpositions or request.return_tree or remembers or request.has_prior
+    needs_rows |= request.proves
     return TreeShape(
         num_actions=request.num_actions,
         iterations=iterations,
@@ -84,6 +93,7 @@ def tree_shape(request: Request) -> TreeShape:
         suits_lists=request.num_actions > WIDE and not needs_rows,
         has_prior=request.has_prior,
         return_tree=request.return_tree,
+        proves=request.proves,
         copies=request.return_tree + 3 * remembers,
         blind_scenarios=blind.scenario_count(request) if settings.rollout_length != 0 else 0,
     )
@@ -92,8 +102,8 @@ def tree_shape(request: Request) -> TreeShape:
 def _timed_sizes(request: Request) -> tuple[int, int]:
     """Room for the iterations and the nodes of a search that takes `seconds`."""
     settings, count = request.settings, request.num_actions
-    edges = count if settings.memory or request.has_prior else min(count, WIDE)
-    node_bytes = _NODE_BYTES + (12 if request.has_prior else 8) * edges
+    edges = count if settings.memory or request.has_prior or request.proves else min(count, WIDE)
+    node_bytes = _NODE_BYTES + (8 + 4 * request.has_prior + 8 * request.proves) * edges
     seconds, capacity = settings.seconds, settings.capacity
     steps = 1 if request.cost.can_end else min(request.lookahead, _FEW_STEPS)
     each_tree = max(_FURTHER_TREE_SECONDS, steps * request.cost.seconds / _MARGIN)

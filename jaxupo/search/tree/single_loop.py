@@ -31,10 +31,11 @@ _LONG_STEP = 1000  # equations. With fewer, the further work in each pass outwei
 
 
 class _Summary(NamedTuple):
-    """All that the tree needs of a state: its fingerprint with origin 0, and its legal set."""
+    """All that the tree needs of a state: its fingerprint with origin 0, legal set and player."""
 
     fingerprint: Fingerprint
     legal: jax.Array | None
+    player: jax.Array | None
 
 
 class _Pass(NamedTuple):
@@ -75,6 +76,7 @@ def on_summaries(task: TreeTask) -> TreeTask:
     """The task, for the states of the walks that `simulate` gives."""
     model = task.model._replace(
         legal=task.model.legal and (lambda summary: summary.legal),
+        player=task.model.player and (lambda summary: summary.player),
         fingerprint=lambda origin, summary: moved(summary.fingerprint, 0, origin),
     )
     return task._replace(model=model)
@@ -114,7 +116,10 @@ def simulate(
         legal = model.legal and model.legal(large.from_carry(state))
 
         def arrive() -> tuple[Walk, Path]:
-            summary = _Summary(model.fingerprint(zeros, large.from_carry(state)), legal)
+            reached = large.from_carry(state)
+            summary = _Summary(
+                model.fingerprint(zeros, reached), legal, model.player and model.player(reached)
+            )
             outcome = summary, reward, done
             return run(
                 lambda: descent.arrive(in_tree, trees, nodes, walk, action, edge, lambda: outcome)
@@ -128,7 +133,8 @@ def simulate(
         return _Pass(walk._replace(path=path), played._replace(stop=stop), state, legal)
 
     unknown = Fingerprint(zeros.astype(jnp.uint32), zeros.astype(jnp.uint32))
-    walk = descent.at_root(task, path)._replace(state=_Summary(unknown, task.root_legal))
+    summary = _Summary(unknown, task.root_legal, None if task.sign is None else task.sign < 0)
+    walk = descent.at_root(task, path)._replace(state=summary)
     played = rollout.from_leaves(simulator, None, zeros, zeros > 0)._replace(depth=jnp.int32(0))
     root = scenario.start(task.query.state, task.query.particles)
     start = _Pass(walk, played, large.as_carry(root), task.root_legal)

@@ -15,6 +15,7 @@ from jax import lax
 from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import any_lane, highest, lane_index, ordered_sum, put, take
+from jaxupo.decision.result import Bounds
 
 ROOT = 0
 
@@ -67,9 +68,10 @@ class Trees(NamedTuple):
     """One tree for each lane. Iteration i may add node i + 1.
 
     Attributes:
-        edges: float[E * L, 2], visits and Q. The roots come first, by action. Then a node's actions
-            lie side by side, so that its row is one short read, or else come the edges of `lists`.
-            The last L take the writes of lanes that have none to make.
+        edges: float[E * L, C], visits, Q and any two proven bounds, all player 0's in a game. The
+            roots come first, by action. Then a node's actions lie side by side, so that its row is
+            one short read, or else come the edges of `lists`. The last L take the writes of lanes
+            that have none to make.
         tried: uint32[M * L * W], each node's set of visited actions. It is a shortcut: one word
             shows that a node has untried actions, and then its row need not be read.
         spread: For the Global Std exploration factor.
@@ -94,10 +96,10 @@ def edge_count(nodes: int, num_actions: int, has_lists: bool) -> int:
 
 
 def empty_trees(
-    lanes: int, nodes: int, num_actions: int, dtype: np.dtype, has_lists: bool
+    lanes: int, nodes: int, num_actions: int, dtype: np.dtype, has_lists: bool, columns: int = 2
 ) -> Trees:
     return Trees(
-        edges=jnp.zeros((edge_count(nodes, num_actions, has_lists) * lanes, 2), dtype),
+        edges=jnp.zeros((edge_count(nodes, num_actions, has_lists) * lanes, columns), dtype),
         tried=jnp.zeros(nodes * lanes * action_sets.word_count(num_actions), jnp.uint32),
         spread=Spread(*[jnp.zeros(lanes, dtype)] * 4),
         lists=Lists(*[jnp.zeros(nodes * lanes, jnp.int32)] * 3) if has_lists else None,
@@ -123,13 +125,14 @@ def inner_edge(
 
 
 def read_root(trees: Trees, num_actions: int) -> jax.Array:
-    """The roots' visits and Q, float[A, L, 2]."""
-    return trees.edges[: num_actions * trees.lanes].reshape(num_actions, trees.lanes, 2)
+    """The roots' edges, float[A, L, C]."""
+    return trees.edges[: num_actions * trees.lanes].reshape(num_actions, trees.lanes, -1)
 
 
 def read_row(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
-    """The visits and Q of `node` (int32[L], below the root), float[A, L, 2]. Not with lists."""
-    return take(trees.edges.reshape(-1, num_actions, 2), _row_index(node)).swapaxes(0, 1)
+    """The edges of `node` (int32[L], below the root), float[A, L, C]. Not with lists."""
+    rows = trees.edges.reshape(-1, num_actions, trees.edges.shape[1])
+    return take(rows, _row_index(node)).swapaxes(0, 1)
 
 
 def read_logits(trees: Trees, node: jax.Array) -> jax.Array:
@@ -206,34 +209,48 @@ def mark_tried(
 
 
 def updated(before: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The visits and Q of an edge that had `before` (float[..., 2]), after one more return."""
+    """The visits and Q of an edge that had `before` (float[..., C]), after one more return."""
     visits, q = before[..., 0] + 1, before[..., 1]
     return visits, q + (value - q) / visits
 
 
+def restated(before: jax.Array, bounds: Bounds | None, sign: Any = 1) -> jax.Array:
+    """float[..., 2]: an edge's visits, and its Q within any new bounds, times the `sign`."""
+    q = before[..., 1] if bounds is None else bounds.clipped(before[..., 1])
+    return jnp.stack([before[..., 0], sign * q], axis=-1)
+
+
 def record_returns(
-    trees: Trees, edges: jax.Array, before: jax.Array, values: jax.Array, where: jax.Array
+    trees: Trees,
+    edges: jax.Array,
+    before: jax.Array,
+    values: jax.Array,
+    where: jax.Array,
+    bounds: Bounds | None,
 ) -> Trees:
-    """Add returns to B edges in each lane, whose visits and Q were `before` (float[B, L, 2])."""
-    visits, q = updated(before, values)
+    """Add returns to B edges in each lane, which were as `before` (float[B, L, C])."""
+    visits, q = updated(before if bounds is None else restated(before, bounds), values)
+    rows = jnp.stack([visits, q, *(bounds or ())], axis=-1)
     edges = jnp.where(where, edges, len(trees.edges) - trees.lanes + lane_index(edges[0]))
     return trees._replace(
-        edges=put(trees.edges, edges.ravel(), jnp.stack([visits, q], axis=-1).reshape(-1, 2)),
+        edges=put(trees.edges, edges.ravel(), rows.reshape(-1, rows.shape[-1])),
         spread=trees.spread.replace(before[..., 1], q, before[..., 0] == 0, where),
     )
 
 
 def all_edges(trees: Trees, num_actions: int) -> jax.Array:
-    """Every node's visits and Q, float[M, A, L, 2]."""
-    rows = trees.edges.reshape(-1, trees.lanes, num_actions, 2)[1:-1].swapaxes(1, 2)
+    """Every node's edges, float[M, A, L, C]."""
+    rows = trees.edges.reshape(-1, trees.lanes, num_actions, trees.edges.shape[1])[1:-1].swapaxes(
+        1, 2
+    )
     return jnp.concatenate([read_root(trees, num_actions)[None], rows])
 
 
 def from_rows(rows: jax.Array) -> Trees:
-    """The trees whose nodes have these visits and Q, float[M, A, 2, L]. They have no lists."""
-    visits, q = rows[:, :, 0], rows[:, :, 1]
+    """The trees whose nodes have these edges, float[M, A, C, L]. They have no lists."""
+    visits, q, flat = rows[:, :, 0], rows[:, :, 1], (-1, rows.shape[2])
     by_node = jnp.pad(jnp.moveaxis(rows[1:], 3, 1), [(0, 1), (0, 0), (0, 0), (0, 0)])
-    edges = jnp.concatenate([rows[ROOT].swapaxes(1, 2).reshape(-1, 2), by_node.reshape(-1, 2)])
+    edges = jnp.concatenate([rows[ROOT].swapaxes(1, 2).reshape(flat), by_node.reshape(flat)])
     is_tried, shift = visits > 0, highest(jnp.where(visits[ROOT] > 0, q[ROOT], -jnp.inf))
     shift = jnp.where(jnp.isfinite(shift), shift, highest(jnp.where(visits[1] > 0, q[1], 0)))
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.kernels import in_one_kernel
 from jaxupo.compiler.lanes.lanewise import select, set_row, take
-from jaxupo.decision.result import Rounds
+from jaxupo.decision.result import Bounds, Rounds
 from jaxupo.decision.statistics import Samples
 from jaxupo.decision.tree import Tree
-from jaxupo.search.tree import reuse, selection, single_loop, storage, table
+from jaxupo.search.tree import proofs, reuse, selection, single_loop, storage, table
 from jaxupo.search.tree.backup import back_up
 from jaxupo.search.tree.descent import (
     NOWHERE,
@@ -47,7 +47,7 @@ class Grown(NamedTuple):
 
     Attributes:
         finite: With a memory, whose log drops trajectories: whether all returns were finite.
-        tree, kept: None unless they are asked for.
+        tree, kept, bounds: None unless they are asked for.
     """
 
     samples: Samples
@@ -56,6 +56,7 @@ class Grown(NamedTuple):
     finite: jax.Array | None
     tree: Tree | None
     kept: reuse.Kept | None
+    bounds: Bounds | None
 
 
 def grow(root: type[Root], task: TreeTask) -> Grown:
@@ -73,7 +74,23 @@ def grow(root: type[Root], task: TreeTask) -> Grown:
         log = kept.log
     shown = _as_tree(forest, task.shape.num_actions) if task.shape.return_tree else None
     samples = Samples(log.actions, log.values)
-    return Grown(samples, forest.root.rounds(log.marks), done, finite, shown, kept)
+    samples, bounds = (
+        _within_proofs(task, forest.trees, samples) if task.shape.proves else (samples, None)
+    )
+    return Grown(samples, forest.root.rounds(log.marks), done, finite, shown, kept, bounds)
+
+
+def _within_proofs(
+    task: TreeTask, trees: storage.Trees, samples: Samples
+) -> tuple[Samples, Bounds]:
+    """The returns from before a proof are held to it too."""
+    assert task.sign is not None
+    bounds = proofs.known(storage.read_root(trees, task.shape.num_actions)).seen_by(task.sign)
+    own = Bounds(*(jnp.take_along_axis(x, jnp.maximum(samples.actions, 0), axis=0) for x in bounds))
+    returns = own.clipped(samples.values[:, -1])[:, None]
+    return samples._replace(
+        values=jnp.concatenate([samples.values[:, :-1], returns], axis=1)
+    ), bounds
 
 
 def nothing_kept(root: type[Root], task: TreeTask) -> reuse.Kept:
@@ -147,8 +164,12 @@ def _learn(task: TreeTask, turn: Turn, before: _Loop, trial: _Trial, beyond: Any
     in_tree = jnp.arange(depth)[:, None] < walk.length[None]
     rewards = jnp.where(in_tree, walk.path.rewards[:depth], earned[:depth])
     value = rollout.earned(_simulator(task), walk.length, played)
-    trees, value = back_up(task, forest.trees, walk, value + beyond)
-    root = forest.root.learn(task, action, walk.path.before[0], value)
+    in_tree_task = single_loop.on_summaries(task) if single_loop.suits(task) else task
+    trees, (value, _, bounds) = back_up(in_tree_task, forest.trees, walk, value + beyond)
+    edge = walk.path.before[0]
+    if (sign := task.sign) is not None:
+        edge, value, rewards = storage.restated(edge, bounds, sign), sign * value, sign * rewards
+    root = forest.root.learn(task, action, edge, value)
     root = root if turn.is_own is None else select(turn.is_own, root, before.forest.root)
     values = jnp.concatenate([rewards, value[None]])
     seen = Log(jnp.where(task.limit > 0, action, NOWHERE), values, root.mark())
@@ -208,7 +229,9 @@ def _initial_trees(task: TreeTask, root: Root) -> Forest:
     has_lists = shape.has_lists(is_accelerated())
     size.check_fits(shape, lanes, task.dtype.itemsize, is_accelerated())
     needs_origins = shape.return_tree or task.settings.memory
-    trees = storage.empty_trees(lanes, shape.nodes, shape.num_actions, task.dtype, has_lists)
+    trees = storage.empty_trees(
+        lanes, shape.nodes, shape.num_actions, task.dtype, has_lists, shape.columns
+    )
     if shape.has_prior:
         trees = trees._replace(
             logits=jnp.zeros((shape.nodes * lanes, shape.num_actions), jnp.float32)
