@@ -14,6 +14,7 @@ from jaxupo.belief import filtering, traces
 from jaxupo.belief.filtering import Candidates
 from jaxupo.compiler.flow import Flow, joined
 from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes.hoisting import hoist_random
 from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.errors import JaxupoError
 from jaxupo.problem import checks
@@ -34,7 +35,6 @@ from jaxupo.problem.exporting import exportable
 from jaxupo.problem.hashing import Stream, unit_interval
 from jaxupo.problem.spaces import Action
 from jaxupo.simulation.fingerprint import fingerprint
-from jaxupo.simulation.tracing import hoist_random
 from jaxupo.vetting.domains import check_reset, vetted
 from jaxupo.vetting.sight import sight_of
 from jaxupo.vetting.stored_keys import is_typed_key

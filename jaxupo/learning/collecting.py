@@ -16,6 +16,7 @@ from jax import lax
 
 from jaxupo.actions.kinds import codec_of
 from jaxupo.belief.joining import Joining
+from jaxupo.compiler.lanes.hoisting import hoist_random
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.learning.features import Entries, entries_of
 from jaxupo.learning.heads import head_of
@@ -23,7 +24,6 @@ from jaxupo.learning.weights import Weights
 from jaxupo.problem.calls import abstract_start, checked_legal_actions, checked_reset, checked_step
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.hashing import Stream, below
-from jaxupo.simulation.tracing import hoist_random
 from jaxupo.vetting.domains import vetted
 
 AXIS = "lanes"  # of the devices

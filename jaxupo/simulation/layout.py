@@ -129,7 +129,7 @@ def _on_packed_states(
     Args:
         most: The operations that the step may have, if fewer than usual.
     """
-    if not packing.is_worth_packing(like):
+    if not packing.is_worth_packing(like, hints.has_dear_arrays(jaxpr_of(model.step))):
         return None
     stream, packed = Stream(jnp.uint32(0), jnp.uint32(0)), packing.pack(like)
 

@@ -9,12 +9,8 @@ import jax.numpy as jnp
 
 from jaxupo.actions.box import BoxCodec
 from jaxupo.actions.kinds import codec_of
-from jaxupo.compiler.lanes.hoisting import (
-    hoist,
-)
+from jaxupo.compiler.lanes.hoisting import hoist, hoist_random
 from jaxupo.compiler.lanes.kernels import computed_once
-from jaxupo.compiler.rewriting import keys
-from jaxupo.errors import JaxupoError
 from jaxupo.problem.calls import (
     abstract_start,
     any_key,
@@ -107,17 +103,3 @@ def trace_model(
         player=domain.player and hoist(functools.partial(checked_player, domain), state),
     )
     return in_best_layout(domain, model, state, lanes)
-
-
-def hoist_random(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """`function(key, ...)` as a function of a stream, on cheap keys if it can take them."""
-
-    def on(make_key: Callable[[Stream], jax.Array]) -> Callable[..., Any]:
-        return hoist(lambda stream, *rest: function(make_key(stream), *rest), *examples)
-
-    try:
-        return on(keys.cheap_key)
-    except (NotImplementedError, TypeError, ValueError, JaxupoError):
-        # jax.random.poisson needs threefry. Any other fault comes up again here.
-        pass
-    return on(keys.threefry_key)
