@@ -22,9 +22,7 @@ from jaxupo.vetting.stored_keys import KEY, step_labels
 _NOT_POSITION = ("observation", "rewards", "legal_action_mask", "current_player", "_step_count")
 _STARTS = 16  # that are compared
 _OTHERS = "Choose another game, or write a Domain whose step plays the opponents."
-_NOT_ZERO_SUM = (
-    "The players' rewards may not sum to zero, and jaxupo plans only for games where they do."
-)
+_NOT_ZERO_SUM = "The players' rewards may not sum to zero, as jaxupo needs them to."
 
 
 def load(problem: str, /, hidden: bool | None = None) -> Domain:
@@ -73,7 +71,7 @@ def from_pgx(env: Any, *, hidden: bool | None = None) -> Domain:
 
 
 def _has_chance(domain: Domain) -> bool:
-    """Beside who begins. Without any there is nothing to hide, which spares a large game a trial."""
+    """Beside who begins. Without any nothing is hidden, which spares a large game a trial."""
     step = jax.make_jaxpr(domain.step)(any_key(), state := abstract_start(domain), np.int32(0))
     labels = Flow(follows_control=True).results(
         step, step_labels(step, len(jax.tree.leaves(state)))

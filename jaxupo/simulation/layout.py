@@ -53,7 +53,9 @@ def in_best_layout(domain: Domain, model: Model, state: State, lanes: int) -> tu
         return _on_large_states(*_on_bytes(domain, model, state))
     if packed := _on_packed_states(domain, model, state, _MOST_UNROLLED if has_rows else None):
         scalar, root = packed
-        if has_rows and equation_count(jaxpr_of(scalar.step)) > _LEAST_SHARING:
+        is_long = has_rows and equation_count(jaxpr_of(scalar.step)) > _LEAST_SHARING
+        # Every cell of a board depends on the move, and XLA would work that out anew for each.
+        if is_long or (domain.player is not None and large.is_large(state)):
             scalar = scalar._replace(step=keeping_lanes_last(scalar.step))
         if has_rows and model.legal and (domain.num_actions or 0) > _MOST_UNROLLED_ACTIONS:
             scalar = scalar._replace(legal=_legal_in_rows(model, state, root))

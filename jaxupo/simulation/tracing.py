@@ -23,6 +23,7 @@ from jaxupo.problem.hashing import Stream
 from jaxupo.problem.porting import explaining_failure
 from jaxupo.simulation.fingerprint import Fingerprint, fingerprint
 from jaxupo.simulation.guides import Guides
+from jaxupo.simulation.idle import without_idle_work
 from jaxupo.simulation.layout import in_best_layout, legal_set
 from jaxupo.simulation.model import Model
 from jaxupo.vetting.domains import vetted
@@ -102,4 +103,6 @@ def trace_model(
         ranges=hoist(codec.ranges, state) if isinstance(codec, BoxCodec) else None,
         player=domain.player and hoist(functools.partial(checked_player, domain), state),
     )
+    if domain.player is not None:  # the other searches may read any number of a state
+        model = without_idle_work(model, state)
     return in_best_layout(domain, model, state, lanes)

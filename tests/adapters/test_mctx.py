@@ -40,7 +40,6 @@ def test_actions_discount_and_end_come_from_the_model():
 @pytest.mark.parametrize(
     ("model", "embedding", "message"),
     [
-        (lambda _, *rest: corridor(PARAMS | {"discount": -1.0}, *rest), START, "one player"),
         (lambda *arguments: corridor(*arguments)[0], START, "batch of one"),
         (corridor, {"place": jnp.zeros(4, int)}, "without a batch axis"),
     ],
@@ -48,6 +47,26 @@ def test_actions_discount_and_end_come_from_the_model():
 def test_refusals(model, embedding, message):
     with pytest.raises(JaxupoError, match=message):
         from_mctx(model, PARAMS, embedding, horizon=5)
+
+
+def nim(params, key, action, stones):
+    """Take 1 or 2. Whoever takes the last wins, so a multiple of 3 is lost."""
+    left = stones - 1 - action
+    ones = jnp.ones(len(action))
+    fields = {"prior_logits": jnp.zeros((len(action), 2)), "value": ones - 2 * (left % 3 == 0)}
+    return mctx.RecurrentFnOutput(
+        reward=ones * (left <= 0), discount=-ones * (left > 0), **fields
+    ), left
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_discount_of_minus_one_passes_the_turn(guided):
+    root = mctx.RootFnOutput(prior_logits=jnp.zeros(2), value=jnp.zeros(()), embedding=8)
+    start, lookahead = (root, 1) if guided else (8, None)
+    domain = from_mctx(nim, None, start, horizon=8, guided=guided)
+    plan = jax.jit(jaxupo.planner(domain, 500, agent="paired", lookahead=lookahead))
+    for player in (0, 1):
+        assert plan(KEY, domain.make_state(start, player)).q_values.tolist() == [-1, 1]
 
 
 def fading(discounts, key, action, time):

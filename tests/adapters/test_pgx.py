@@ -49,8 +49,30 @@ def test_a_new_game_after_an_auto_reset_is_planned_as_any_other(game):
     chex.assert_trees_all_equal(game.step(KEY, renewed, action), game.step(KEY, first, action))
 
 
+@pytest.mark.thorough
+def test_a_game_of_two_is_played_for_whoever_moves():
+    result = jaxupo.evaluate(
+        jaxupo.make("pgx:tic_tac_toe"), opponent="random", episodes=32, agent="auto", iterations=500
+    )
+    assert result.tally.losses == 0 and result.tally.wins > 24
+
+
+def test_rewards_that_do_not_sum_to_zero_are_refused():
+    class Generous(type(pgx.make("tic_tac_toe"))):
+        def _step(self, *given):
+            return (state := super()._step(*given)).replace(rewards=abs(state.rewards))
+
+    with pytest.raises(JaxupoError, match="sum to zero"):
+        jaxupo.evaluate(jaxupo.from_pgx(Generous()), agent="random", episodes=4)
+
+
 @pytest.mark.parametrize(
-    ("name", "message"), [("tic_tac_toe", "has 2 players"), ("2047", "Did you mean '2048'")]
+    ("name", "message"),
+    [
+        ("sparrow_mahjong", "has 3 players"),
+        ("kuhn_poker", "hides cards"),
+        ("2047", "Did you mean '2048'"),
+    ],
 )
 def test_refusals(name, message):
     with pytest.raises(JaxupoError, match=message):

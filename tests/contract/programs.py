@@ -45,6 +45,7 @@ VALUES = {
     "elimination": [0.9999, 1.0],
     "pairing": [True],
     "transpositions": [True],
+    "proofs": [True],  # which only a game reads
     "lookahead": [3],
     "rollout_length": [1],
     "seconds": [0.02],
@@ -91,7 +92,7 @@ GUIDED_MEMORY = Program(
     ("prior", "leaf_value"),
 )
 CUT = Program(
-    {"iterations": BUDGET, "memory": False, "lookahead": 3, "rollout_length": 1}
+    {"iterations": BUDGET, "memory": False, "lookahead": 3, "rollout_length": 1, "proofs": True}
     | {"root": "uniform", "grouping": "ks", "depth": 2},
     ("threshold", "elimination", "min_samples"),
     ("leaf_value", "rollout_policy"),

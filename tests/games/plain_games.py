@@ -67,7 +67,8 @@ def drawn_tables(seed, faces):
     """Any player may move in any state, and every step pays a real number."""
     generator = np.random.default_rng(seed)
     successors = generator.integers(STATES, size=(STATES, ACTIONS, faces), dtype=np.int32)
-    rewards = generator.uniform(-1, 1, successors.shape).astype(np.float32) + 5
+    rewards = generator.uniform(-1, 1, successors.shape).astype(np.float32)
+    rewards += 5 * (faces == 1)  # which may not sway a proof
     return successors, rewards, generator.integers(2, size=STATES, dtype=np.int32)
 
 
