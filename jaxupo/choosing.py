@@ -110,6 +110,8 @@ def settings_for(
         name, reason = _picked(domain, checked_settings(rest | implied), guides)
         if missing := lacking(AGENTS[name], kind, features):
             name, reason = "paired", f"{name} does not support {missing[0]}"
+        if domain.player is not None and rest.get("proofs") is None:
+            implied["proofs"] = True
         _LOG.info("auto picks %s, since %s.", name, reason)
     settings = make_settings(name, **rest | implied)
     refuse_unsupported(name, kind, features)
@@ -124,7 +126,7 @@ def _picked(domain: Domain, settings: Settings, guides: Guides) -> tuple[str, st
     if domain.observe is not None:
         return "paired", "its tree can weigh what an action would show"
     if domain.player is not None and guides.prior is None:
-        return "paired", "it is a game"
+        return "mcts", "it is a game"
     if guides.prior is not None:
         return "paired", "a prior can steer its tree"
     iterations = settings.capacity if checks.is_traced(settings.iterations) else settings.iterations

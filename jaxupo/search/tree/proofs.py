@@ -2,6 +2,9 @@
 
 They start at the game's ends and go up as in alpha-beta search. So wins and losses are proven as
 by MCTS-Solver (Winands, Björnsson and Saito, 2008), but no highest return need be known.
+
+Below the root a lost move keeps UCB's share of visits, and returns its proven value. How many of a
+player's moves lose says something of a position, and without that the estimates above are worse.
 """
 
 from typing import NamedTuple

@@ -10,7 +10,7 @@ from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.lanewise import WIDE, all_lanes, highest, put_in_columns
 from jaxupo.decision import quantiles
 from jaxupo.decision.result import Rounds
-from jaxupo.search.tree import selection, storage
+from jaxupo.search.tree import proofs, selection, storage
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import Trees
 from jaxupo.simulation.budget import Turn
@@ -116,8 +116,13 @@ class UcbRoot(NamedTuple):
         scores = self.base + jnp.where(task.settings.root, 0, weight) * slope
         if not task.shape.proves:
             return scores
-        row = storage.read_root(trees, task.shape.num_actions)
-        return jnp.where(task.settings.root, scores, selection.capped(task, scores, row, task.sign))
+        assert task.sign is not None
+        # No score passes what is proven, so a lost action is sampled no more.
+        most = (
+            proofs.known(storage.read_root(trees, task.shape.num_actions)).seen_by(task.sign).high
+        )
+        most = jnp.pad(most, [(0, len(scores) - len(most)), (0, 0)])
+        return jnp.where(task.settings.root, scores, jnp.minimum(scores, most))
 
     def _under_prior(
         self, task: TreeTask, trees: Trees, turn: Turn, logits: jax.Array

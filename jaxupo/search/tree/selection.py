@@ -20,7 +20,7 @@ from jaxupo.compiler.lanes.lanewise import (
     in_groups,
 )
 from jaxupo.decision.weights import relative_logits
-from jaxupo.search.tree import proofs, storage
+from jaxupo.search.tree import storage
 from jaxupo.search.tree.shape import TreeTask
 from jaxupo.search.tree.storage import ListedEdge, Spread, Trees
 
@@ -61,28 +61,17 @@ def best_by_ucb(
     """The best action set at each node below the root. In a game, for the mover with this sign."""
     if trees.lists is not None:
         return _best_in_list(task, trees, node, depth, sign)
-    row = storage.read_row(trees, node, task.shape.num_actions)
-    visits, q, *_ = jnp.unstack(row, axis=2)
+    visits, q, *_ = jnp.unstack(storage.read_row(trees, node, task.shape.num_actions), axis=2)
     q = q if sign is None else sign * q
     total = visits.astype(jnp.int32).sum(axis=0, dtype=jnp.int32)  # floats would go to a library
     weight = ucb_weight(task, trees.spread, depth, total.astype(task.dtype))
     if trees.logits is None:
         scores = jnp.where(visits == 0, jnp.inf, q + weight / jnp.sqrt(visits))
-        return best_actions(capped(task, scores, row, sign), legal)[0]
+        return best_actions(scores, legal)[0]
     logits, tried = storage.read_logits(trees, node), action_sets.pack(visits > 0)
-    scores = capped(
-        task, q + weight * prior_ratios(logits, INNER_FLOOR) / jnp.sqrt(visits), row, sign
-    )
+    scores = q + weight * prior_ratios(logits, INNER_FLOOR) / jnp.sqrt(visits)
     untried = action_sets.without(legal, tried, len(visits))
     return best_under_prior(logits, scores, tried, untried, total, INNER_FLOOR)
-
-
-def capped(task: TreeTask, scores: jax.Array, row: jax.Array, sign: Any) -> jax.Array:
-    """No score (float[A or more, L]) passes what is proven, so a lost action is sampled no more."""
-    if not task.shape.proves:
-        return scores
-    ceilings = proofs.known(row).seen_by(sign).high
-    return jnp.minimum(scores, jnp.pad(ceilings, [(0, len(scores) - len(row)), (0, 0)]))
 
 
 def _best_in_list(
