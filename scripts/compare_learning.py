@@ -182,6 +182,18 @@ def against_aupo(run: Run) -> Iterator[Record]:
         yield three_ways(run, name, make, run.kept(f"{name}, AUPO", aupo))
 
 
+def show(table: Iterator[Record], data_file: Path | None) -> None:
+    """Prints each row as it comes, and then writes them all."""
+    records: list[Record] = []
+    for record in table:
+        if not records:
+            click.echo(f"| {' | '.join(record)} |\n{'|---' * len(record)}|")
+        click.echo(f"| {' | '.join(map(str, record.values()))} |")
+        records.append(record)
+    plain = [{x: str(cell).translate(_PLAIN) for x, cell in each.items()} for each in records]
+    data_files.write(data_file, plain)
+
+
 TABLES = {
     "lost-sales": on_lost_sales,
     "gymnax": on_gymnax,
@@ -202,14 +214,9 @@ TABLES = {
 @data_files.csv_option
 def main(table: str, file: Path, seeds: int, episodes: int, only: str, data_file: Any) -> None:
     kept, folder = keeping(file, _POLICY_EPISODES), file.with_suffix(".policies")
-    records: list[Record] = []
-    for record in TABLES[table](Run(kept, folder, tuple(only.split(";")), range(seeds), episodes)):
-        if not records:
-            click.echo(f"| {' | '.join(record)} |\n{'|---' * len(record)}|")
-        click.echo(f"| {' | '.join(map(str, record.values()))} |")
-        records.append(record)
-    plain = [{x: str(cell).translate(_PLAIN) for x, cell in each.items()} for each in records]
-    data_files.write(data_file, plain)
+    show(
+        TABLES[table](Run(kept, folder, tuple(only.split(";")), range(seeds), episodes)), data_file
+    )
 
 
 if __name__ == "__main__":
