@@ -15,6 +15,8 @@ nav:
       - porting.md
       - control.md
       - factored.md
+      - hidden-state.md
+      - games.md
       - rddl.md
       - environments.md
       - from-mctx.md

@@ -42,7 +42,7 @@ def action_signals(domain: Domain, action: Action) -> jax.Array:
 
 def first_traces(domain: Domain, action: Action, observation: Observation) -> jax.Array:
     """float32[3, M]. The `action` only gives its shape."""
-    return _FADING * _signals(0 * action_signals(domain, action), observation)[None]
+    return _signals(0 * action_signals(domain, action), observation)[None] * _FADING
 
 
 def later_traces(

@@ -119,13 +119,15 @@ def _opponent(domain: Domain, given: Any) -> Actor:
     if callable(given):
         actor, arrays = PolicyActor.of(domain, given)
         arrays, call = jax.tree.map(jnp.asarray, arrays), actor.call
-        return dataclasses.replace(actor, call=lambda *arguments: call(*arguments[:3], arrays))
+        return dataclasses.replace(
+            actor, call=lambda key, state, left, _: call(key, state, left, arrays)
+        )
     if not isinstance(given, str | Mapping):
         raise JaxupoError(
             "opponent must be an agent's name such as 'random', a dict such as {'agent': 'mcts', "
             f"'iterations': 1000}}, or a policy, not {given!r}."
         )
-    options = {"agent": given} if isinstance(given, str) else dict(given)
+    options: dict[str, Any] = {"agent": given} if isinstance(given, str) else dict(given)
     own = Guides(*(options.pop(name, None) for name in Guides._fields[:3]))
     params, guide = options.pop("params", None), options.pop("guide", None)
     guides = guides_for(domain, options, own, guide)

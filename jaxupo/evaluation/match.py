@@ -69,7 +69,9 @@ class Match(Actor):
 
     def with_options(self, options: TracedOptions, timer: jax.Array | None = None) -> "Match":
         pairs = zip(self._both, options, strict=True)
-        return Match(self.domain, *(x.with_options(own, x.seconds and timer) for x, own in pairs))
+        return Match(
+            self.domain, *(x.with_options(own, timer if x.seconds else None) for x, own in pairs)
+        )
 
     def workload(self, is_accelerated: bool) -> Workload:
         ours, theirs = (each.workload(is_accelerated) for each in self._both)

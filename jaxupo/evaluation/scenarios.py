@@ -48,9 +48,9 @@ def episode_keys(domain: Domain, episode: ArrayLike, seed: int = 0) -> EpisodeKe
         stream_of(jnp.asarray(np.array(words, "u4")), number),
         jnp.arange(domain.horizon),
     )
-    by_step = (jax.vmap(key, (None, 0))(stream, times) for key in (step_key, actor_key))
+    step, policy = (jax.vmap(key, (None, 0))(stream, times) for key in (step_key, actor_key))
     by_state = jax.vmap(seeing_keys, (None, 0))(stream, jnp.arange(domain.horizon + 1))
-    return EpisodeKeys(reset_key(stream), *by_step, *by_state)
+    return EpisodeKeys(reset_key(stream), step, policy, *by_state)
 
 
 def stream_of(seed: jax.Array, episode: jax.Array) -> Stream:

@@ -23,7 +23,8 @@ from jaxupo.problem.spaces import (
     pieces,
 )
 
-State = Observation = Any  # any pytree of arrays
+State = Any  # any pytree of arrays
+Observation = Any  # likewise
 RolloutPolicy = Callable[[jax.Array, State, Any], jax.Array]  # (key, state, params) -> action
 LeafValue = Callable[[State, jax.Array, Any], jax.Array]  # (state, steps_left, params) -> value
 Prior = Callable[[State, Any], jax.Array]  # (state, params) -> logits[A]
