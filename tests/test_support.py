@@ -27,7 +27,7 @@ def messages(function, *arguments, **options):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_warning_comes_exactly_if_the_agent_does_not_read_the_option(agent, name):
     values = {"threshold": 1, "elimination": 0.9, "seconds": 1, "memory": True, "capacity": 100}
-    values |= {"std_confidence": 0.9, "lookahead": 1, "rollout_length": 0}
+    values |= {"std_confidence": 0.9, "lookahead": 1, "rollout_length": 0, "proofs": True}
     needed = {"threshold": {"grouping": "ks"}, "elimination": {"root": "uniform"}}.get(name, {})
     options = {name: values.get(name, OPTIONS[name].default)} | needed
     found = messages(jaxupo.planner, DOMAIN, agent=agent, **options)
