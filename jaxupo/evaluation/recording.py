@@ -15,7 +15,7 @@ from jaxupo.actors import Targets
 from jaxupo.errors import JaxupoError, counted
 from jaxupo.evaluation.parts import is_key
 from jaxupo.evaluation.trace import Labels, Trace
-from jaxupo.problem.calls import abstract_start
+from jaxupo.problem.calls import any_key, checked_reset
 from jaxupo.problem.domain import Domain, State
 from jaxupo.problem.spaces import Action
 from jaxupo.simulation.size import LIMIT_VARIABLE, limit_bytes
@@ -92,15 +92,14 @@ class Tape:
 
     def __init__(self, recorder: Recorder, targets: Targets | None, episodes: int) -> None:
         self._domain = domain = recorder.domain
-        state = abstract_start(domain)
 
-        def example(state: State) -> tuple[Kept, State]:
-            key, action = jax.random.key(0, impl="threefry2x32"), blank_action(domain)
-            arrays = jax.tree.map(jnp.asarray, (action, jnp.zeros(()), state, np.int32(0)))
-            return recorder.kept(Step(key, state, *arrays), targets), recorder.last(state)
+        def example(key: jax.Array, reward: jax.Array, steps_left: jax.Array) -> Any:
+            state, action = checked_reset(domain, key), blank_action(domain)
+            arrays = jax.tree.map(jnp.asarray, (action, reward, state, steps_left))
+            like = recorder.kept(Step(key, state, *arrays), targets), recorder.last(state)
+            return like, *map(plain, like)
 
-        self._like = jax.eval_shape(example, state)
-        rows, ends = (jax.eval_shape(plain, each) for each in self._like)
+        self._like, rows, ends = jax.eval_shape(example, any_key(), np.zeros(()), np.int32(0))
         _check_size(episodes, domain.horizon, rows)
         self._rows = [np.zeros((episodes, domain.horizon, *x.shape), x.dtype) for x in rows]
         self._ends = [np.zeros((episodes, *x.shape), x.dtype) for x in ends]
