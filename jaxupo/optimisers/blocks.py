@@ -25,20 +25,9 @@ from jaxupo.optimisers import real, tuning
 from jaxupo.optimisers.interface import Generation, Room
 from jaxupo.problem.hashing import Stream, below, unit_interval
 
-# Each trial is the sequence plus these multiples of `Blocks.directions`. If it wins, the last
-# number scales the step size.
-_TABLE = np.array(
-    [
-        [0, 0, 0, 0, 0.7],
-        [0, -1, 0, 0, 0.7],
-        [1, 0, 0, 0, 1],
-        [2.5, 0, 0, 0, 1.6],
-        [0.35, 0, 0, 0, 0.7],
-        [1, 0, 0.6, 0, 1],
-        [0, 0, 1, 0, 1],
-        [0, 0, 0, 1, 1],
-    ],
-    np.float32,
+# Each trial is the sequence plus these multiples of `Blocks.directions`.
+_TABLE = np.float32(
+    [[0, 0, 0], [0, -1, 0], [1, 0, 0], [3, 0, 0], [1 / 3, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1]]
 )
 _TRIALS = len(_TABLE)
 _STAY, _UNDO, _CENTRE = range(3)  # the shifts are tried around the last, which most often wins
@@ -59,21 +48,19 @@ class _Candidates(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Each sequence is float32[H, D], and the last three fields are float32 scalars.
+    """Each sequence is float32[H, D], and the last two fields are float32 scalars.
 
     Attributes:
         average: Of the best sequences so far, the later with more weight. It has less of their
             noise.
-        directions: float32[4, H, D]: the sum of the shifts that gained, the last move, a decaying
-            sum of all moves, and the best single shift.
-        rate: The step size on that sum.
+        directions: float32[3, H, D]: the sum of the shifts that gained, the last move, and the best
+            single shift.
         doublings: A trial plays 2 to the power of its floor scenarios.
     """
 
     best: jax.Array
     average: jax.Array
     directions: jax.Array
-    rate: jax.Array
     doublings: jax.Array
     generations: jax.Array
 
@@ -83,8 +70,8 @@ class Blocks(NamedTuple):
     ) -> "Blocks":
         """From `sequence`. The first generation tries two more."""
         none, zero = jnp.zeros_like(sequence), jnp.zeros_like(doublings)
-        directions = jnp.stack([none, none, other - sequence, rival - sequence])
-        return cls(sequence, sequence, directions, zero + tuning.FIRST_BLOCK_RATE, doublings, zero)
+        directions = jnp.stack([none, other - sequence, rival - sequence])
+        return cls(sequence, sequence, directions, doublings, zero)
 
     def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
         slots, ranges = jnp.arange(room.batch, dtype=jnp.int32), room.ranges
@@ -95,7 +82,7 @@ class Blocks(NamedTuple):
         signs = jnp.where(is_plain, 0, 1 - 2 * (slots & 1)).astype(jnp.float32)
         shifts = signs[None] * _shifts(streams, ranges, self.best)
         stretches = _stretches(streams, len(self.best), room.steps)
-        trials = self.best[None] + jnp.tensordot(_TABLE[:, :-1], self.directions, 1)
+        trials = self.best[None] + jnp.tensordot(_TABLE, self.directions, 1)
         trials = jax.vmap(real.within, (None, 0))(ranges, trials)
         own = jnp.where(owners < _TRIALS, owners, _CENTRE)
         shares = (jnp.arange(_TRIALS)[:, None] == own[None]).astype(jnp.float32)
@@ -117,22 +104,17 @@ class Blocks(NamedTuple):
         totals = jnp.zeros(_TRIALS, gains.dtype).at[owners].add(gains, mode="drop")
         winner, single = totals.argmax(), jnp.where(is_shift, gains, -jnp.inf).argmax()
         block = pick(stretches.T, single)[:, None] * pick(shifts.T, single)[None]
-        shifted = real.within(room.ranges, trials[_CENTRE] + block)
-        is_sure = (count == 1) & (gains[single] > totals[winner])  # it played every scenario
-        best = jnp.where(is_sure, shifted, pick(trials, winner))
+        best = pick(trials, winner)
         cap, default = jnp.where(gains[None] == 0, caps, np.inf).min(axis=1), room.ranges.default
         best = jnp.clip(best, (default - cap)[None], (default + cap)[None])
-        rate = jnp.clip(self.rate * pick(jnp.asarray(_TABLE[:, -1]), winner), *tuning.BLOCK_RATES)
-        gained = rate * (stretches @ (shifts * _weights(gains, is_shift)[None]).T)
-        move, generations = best - self.best, self.generations + 1
-        momentum = jnp.where(
-            self.generations > 0, move + tuning.BLOCK_MOMENTUM * self.directions[2], 0
-        )
+        weights = jnp.where(is_shift, jnp.maximum(gains, 0), 0)
+        weights = jnp.where(weights > 0, weights / weights.max(), 0).astype(jnp.float32)
+        gained = tuning.BLOCK_RATE * (stretches @ (shifts * weights[None]).T)
+        generations = self.generations + 1
         return Blocks(
             best=best,
             average=self.average + 3 / (generations + 2) * (best - self.average),
-            directions=jnp.stack([gained, move, momentum, block]),
-            rate=rate,
+            directions=jnp.stack([gained, best - self.best, block]),
             doublings=self._doublings(totals[_UNDO] - totals[_STAY], len(returns)),
             generations=generations,
         )
@@ -149,18 +131,6 @@ class Blocks(NamedTuple):
         return jnp.clip(self.doublings + change, 0, most).astype(jnp.float32)
 
 
-def _weights(gains: jax.Array, is_shift: jax.Array) -> jax.Array:
-    """float32[T]: how far to follow each shift that gained, by a parabola and by its slope."""
-    opposite = gains.reshape(-1, 2)[:, ::-1].ravel()
-    slope = jnp.where(is_shift & (gains > 0), jnp.maximum(gains - opposite, 0) / 2, 0)
-    bend = jnp.maximum(
-        -(gains + opposite), slope / tuning.FURTHEST
-    )  # a tiny slope underflows to 0 here
-    return jnp.where((slope > 0) & (bend > 0), slope / bend * (slope / slope.max()), 0).astype(
-        jnp.float32
-    )
-
-
 def _caps(stream: Stream, ranges: Ranges, sequence: jax.Array, slots: jax.Array) -> jax.Array:
     """float32[D, T], infinite but for one loose entry in the last two: 0, and part of its reach."""
     reach, entries = real.reach(ranges, sequence), jnp.arange(sequence.shape[1], dtype=jnp.int32)
@@ -172,16 +142,12 @@ def _caps(stream: Stream, ranges: Ranges, sequence: jax.Array, slots: jax.Array)
 
 
 def _stretches(streams: Stream, steps: int, limit: jax.Array) -> jax.Array:
-    """float32[H, T]: 1 on a stretch, more often an early and short one, and otherwise 0.
-
-    A third are followed by as long a stretch of −1, which moves a mass and leaves it at rest.
-    """
-    start, length, kind = (unit_interval(streams.bits(at))[None] for at in (-3, -4, -5))
+    """float32[H, T]: 1 on a stretch, more often an early and short one, and otherwise 0."""
+    start, length = (unit_interval(streams.bits(at))[None] for at in (-3, -4))
     span = jnp.maximum(limit, 1).astype(jnp.float32)
     start, length = map(computed_once, (jnp.floor(span * start**3), jnp.round(span**length)))
     offset = np.arange(steps, dtype=np.float32)[:, None] - start
-    back = jnp.where((kind < 1 / 3) & (offset < 2 * length), np.float32(-1), 0)
-    return jnp.where(offset < 0, 0, jnp.where(offset < length, 1, back))
+    return ((offset >= 0) & (offset < length)).astype(jnp.float32)
 
 
 def _shifts(streams: Stream, ranges: Ranges, sequence: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxupo.compiler.lanes.kernels import computed_once
+from jaxupo.compiler.lanes.lanewise import select
 from jaxupo.optimisers import real, tuning
 from jaxupo.optimisers.interface import Generation, Room
 from jaxupo.problem.hashing import Stream, unit_interval
@@ -58,14 +59,12 @@ class Cem(NamedTuple):
         noise *= self.spread[None]
         centres = jnp.where(ranks[:, None, None] == 0, self.best[None], self.mean[None])
         elites = jax.vmap(real.within, (None, 0))(room.ranges, centres + noise * widths[:, None])
-        rate = jnp.where(top[-1] > gains.min(), 1 - tuning.KEPT, 0).astype(
-            elites.dtype
-        )  # unless all tie
-        return Cem(
-            best=elites[0],
-            mean=self.mean + rate * (elites.mean(axis=0) - self.mean),
-            spread=self.spread + rate * (noise.std(axis=0) - self.spread),
+        fitted = select(
+            top[-1] > gains.min(),  # unless all tie
+            (elites.mean(axis=0), noise.std(axis=0)),
+            (self.mean, self.spread),
         )
+        return Cem(elites[0], *fitted)
 
 
 def _coloured_noise(streams: Stream, steps: int, entries: int) -> jax.Array:

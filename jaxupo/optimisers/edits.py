@@ -35,7 +35,7 @@ class Edits(NamedTuple):
         return cls(jnp.stack(seeds * (count // len(seeds))))
 
     def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
-        half, count = generation_size(room.batch) // 2, len(self.elites)
+        half, count = room.batch // 2, len(self.elites)
         stream = stream.fold(number)
         edits = _edited(room, stream.fold(-1), self.elites, half // tuning.EDIT_SCENARIOS)
         sequences = jnp.concatenate([self.elites, edits])
@@ -56,10 +56,6 @@ class Edits(NamedTuple):
             of_edits.reshape(-1, tuning.EDIT_SCENARIOS).sum(axis=1), count - 1
         )
         return Edits(pick(candidates, jnp.append(best, count + rising)))
-
-
-def generation_size(batch: int) -> int:
-    return min(batch, tuning.MOST_EDITING_BATCH)
 
 
 def action_at(sequences: jax.Array, depth: jax.Array, which: Any = 0) -> jax.Array:

@@ -61,19 +61,17 @@ class Evolution(NamedTuple):
 
     Attributes:
         elites: float32[F, H, D]
-        upside: float[F], the sum of each elite's positive gains, also those that selected it.
         is_allowed: bool[D], as in the `Ranges`. It is dear to compute, and so kept.
     """
 
     elites: jax.Array
     evidence: Evidence
-    upside: jax.Array
     is_allowed: jax.Array
 
     @classmethod
     def init(cls, elites: jax.Array, ranges: Ranges, dtype: np.dtype) -> "Evolution":
         zeros = jnp.zeros(len(elites), dtype)
-        return cls(elites, Evidence(zeros, zeros, zeros), zeros, ranges.is_allowed)
+        return cls(elites, Evidence(zeros, zeros, zeros), ranges.is_allowed)
 
     def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
         half, count = room.batch // 2, len(self.elites)
@@ -108,39 +106,25 @@ class Evolution(NamedTuple):
         is_convincing = evidence.total > tuning.CONVINCING * jnp.sqrt(evidence.squares)
         leader = jnp.where(is_convincing, evidence.mean(), 0).argmax()
         evidence = evidence.against(leader)
-        # A copy of the best sequence comes last, and a sequence that may yet prove better comes
-        # early.
-        hopes = evidence.mean() + 0.5 * jnp.sqrt(evidence.variance() / evidence.visits)
-        hopes = jnp.where(evidence.squares > 0, hopes, -np.inf)
-        upside = self.upside + jnp.maximum(gains, 0).sum(axis=0)
-        if (
-            count > tuning.FEW_ELITES
-        ):  # a sequence that rarely reaches a goal may lead to one that often does
-            rates = jnp.where(np.arange(count) == leader, 0, upside / (old.visits + len(gains)))
-            hopes = jnp.where(
-                (rates > 0) & (rates == rates.max()), jnp.finfo(hopes.dtype).max, hopes
-            )
+        hopes = jnp.where(evidence.squares > 0, evidence.mean(), -np.inf)  # copies come last
         _, kept = jax.lax.top_k(jnp.where(np.arange(count) == leader, np.inf, hopes), count // 2)
-        rising, leads = self._rising(children, of_children - of_elites[: len(of_children), :1])
+        rising = self._rising(children, of_children - of_elites[: len(of_children), :1])
         zeros = jnp.zeros(count // 2, returns.dtype)
         return Evolution(
             elites=jnp.concatenate([pick(self.elites, kept), rising]),
             evidence=jax.tree.map(lambda each: jnp.append(pick(each, kept), zeros), evidence),
-            upside=jnp.append(jnp.where(leader == 0, pick(upside, kept), 0), leads),
             is_allowed=self.is_allowed,
         )
 
-    def _rising(self, children: Mutant, gains: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The best mutants by their gains float[S, C], and their upsides.
+    def _rising(self, children: Mutant, gains: jax.Array) -> jax.Array:
+        """The best mutants by their gains float[S, C].
 
         If several blocks gained, the last place goes to them all together.
         """
-        upside, gains = jnp.maximum(gains, 0).sum(axis=0), gains.sum(axis=0)
+        gains = gains.sum(axis=0)
         _, places = jax.lax.top_k(gains, len(self.elites) // 2)
-        if len(self.elites) > tuning.FEW_ELITES:
-            places = places.at[-2].set(upside.argmax().astype(places.dtype))
         best = pick(children.sequence, places)
         of_blocks = jnp.where(children.is_block, gains, 0)
         is_used = of_blocks > tuning.WORTH_MERGING * jnp.maximum(of_blocks.max(), 0)
         last = jnp.where(is_used.sum() > 1, merged(self.elites[0], children, is_used), best[-1])
-        return jnp.concatenate([best[:-1], last[None]]), pick(upside, places)
+        return jnp.concatenate([best[:-1], last[None]])

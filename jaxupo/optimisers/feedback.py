@@ -62,7 +62,6 @@ class Feedback(NamedTuple):
     Attributes:
         average: [H, D], of the sequences so far, the later with more weight. It has less noise.
         slopes: The last generation's: by the sequence, by the gains, and of the far rewards.
-        velocity: [H, D], a decaying sum of the slopes by the sequence.
         limits: [2, D], the least and the most spread.
         rates: [2], the step sizes of the sequence and of the gains.
     """
@@ -70,7 +69,6 @@ class Feedback(NamedTuple):
     controller: Controller
     average: jax.Array
     slopes: tuple[jax.Array, ...]
-    velocity: jax.Array
     limits: jax.Array
     rates: jax.Array
     generations: jax.Array
@@ -93,9 +91,7 @@ class Feedback(NamedTuple):
         start = kept._replace(spread=jnp.clip(spread, least, most))
         slopes = tuple(map(jnp.zeros_like, (kept.sequence, kept.gains, kept.sequence)))
         limits, zero = jnp.stack([least, most]), jnp.zeros_like(kept.age)
-        return cls(
-            start, start.sequence, slopes, slopes[0], limits, jnp.stack([zero + 1] * 2), zero
-        )
+        return cls(start, start.sequence, slopes, limits, jnp.stack([zero + 1] * 2), zero)
 
     def ask(self, room: Room, stream: Stream, number: jax.Array) -> Generation:
         controller, count = self.controller, generation_size(room.batch)
@@ -119,19 +115,16 @@ class Feedback(NamedTuple):
         margin = tuning.BEYOND * old.spread
         ranges = ranges._replace(least=ranges.least - margin, most=ranges.most + margin)
         sample, states = Slopes.of(noise, played, room.steps), played.states.mean(axis=-1)
-        sequence = (
-            old.sequence + (states - old.states) @ old.gains.T
-        )  # the same policy about new states
-        slope = _unblocked(
-            ranges, sequence, sample.slope(jnp.clip(tuning.TRUST * old.agreement, 0, 1))
-        )
+        # The same policy, about the new states.
+        sequence = old.sequence + (states - old.states) @ old.gains.T
+        slope = sample.slope(jnp.clip(tuning.TRUST * old.agreement, 0, 1))
         gain_slope, deviation, per_unit = sample.gain_slope(tuning.SHRINKING * old.deviation)
         slopes = slope, gain_slope, sample.far_slope()
         cosines = jnp.stack([*map(_cosine, slopes, self.slopes)])
         # A step size grows while successive slopes agree, and shrinks if they swing.
         most = tuning.RATES[1] * (2 * pairs / tuning.MOST_FEEDBACK_BATCH) ** 0.5
         rates = jnp.clip(self.rates * jnp.exp(cosines[:2] / 2), tuning.RATES[0], most)
-        velocity, step = slope + tuning.MOMENTUM * self.velocity, rates[0] * old.spread[None]
+        step = rates[0] * old.spread[None]
         # The gains decay as fast as their noise adds up, which keeps it near the spread.
         decay = jnp.minimum(len(deviation) / (2 * pairs * jnp.maximum(room.steps, 1)), 0.3)
         gains = (1 - decay.astype(jnp.float32)) * old.gains
@@ -139,7 +132,7 @@ class Feedback(NamedTuple):
         diverges, widening = sample.is_live.sum() < room.steps, _widening(ranges, sample, old.age)
         widening = jnp.where(diverges, jnp.minimum(widening, tuning.WARY_WIDENING), widening)
         new = Controller(
-            sequence=_pulled(ranges, sequence + step * velocity, step * tuning.PULL / pairs**0.5),
+            sequence=_pulled(ranges, sequence + step * slope, step * tuning.PULL / pairs**0.5),
             states=states,
             gains=gains + rates[1] * old.spread[:, None] * gain_slope * per_unit[None],
             spread=jnp.clip(old.spread * widening, *self.limits),
@@ -150,7 +143,7 @@ class Feedback(NamedTuple):
         average = self.average + 3 / (self.generations + 3) * (new.sequence - self.average)
         held = sample.held(room.steps)
         new, average = new._replace(sequence=new.sequence[held], states=states[held]), average[held]
-        after = Feedback(new, average, slopes, velocity, self.limits, rates, self.generations + 1)
+        after = Feedback(new, average, slopes, self.limits, rates, self.generations + 1)
         # After an overflow it tries again, more gently.
         gentler = self._replace(controller=old._replace(gains=old.gains / 2, spread=old.spread / 2))
         is_finite = jnp.isfinite(jnp.concatenate([each.ravel() for each in new])).all()
@@ -169,12 +162,6 @@ def fitting_batch(entries: int) -> int:
 def _cosine(first: jax.Array, second: jax.Array) -> jax.Array:
     sizes = jnp.sqrt((first**2).sum() * (second**2).sum())
     return (first * second).sum() / jnp.maximum(sizes, 1e-30)
-
-
-def _unblocked(ranges: Ranges, sequence: jax.Array, slope: jax.Array) -> jax.Array:
-    """0 where a bound is in the way."""
-    is_blocked = jnp.where(slope > 0, sequence >= ranges.most[None], sequence <= ranges.least[None])
-    return jnp.where(is_blocked, 0, slope)
 
 
 def _pulled(ranges: Ranges, sequence: jax.Array, distance: jax.Array) -> jax.Array:

@@ -26,7 +26,6 @@ class _Draws(NamedTuple):
 
     kind: jax.Array
     parent: jax.Array
-    donor: jax.Array
     start: jax.Array
     reach: jax.Array
     length: jax.Array
@@ -37,7 +36,6 @@ class _Draws(NamedTuple):
     breadth: jax.Array
     height: jax.Array
     spread: jax.Array
-    swap: jax.Array
     noise: jax.Array
     offset: jax.Array
 
@@ -52,7 +50,7 @@ class Mutant(NamedTuple):
 def merged(best: jax.Array, mutants: Mutant, is_used: jax.Array) -> jax.Array:
     """The best sequence with the blocks of several mutants, bool[C], all at once."""
     moves = mutants.sequence - best[None]
-    is_set = is_used[:, None, None] & (jnp.abs(moves) > tuning.SQUEEZE)
+    is_set = is_used[:, None, None] & (moves != 0)
     total = jnp.where(is_set, moves, 0).sum(axis=0)
     return best + total / jnp.maximum(is_set.sum(axis=0, dtype=np.float32), 1)
 
@@ -64,17 +62,14 @@ def mutated(stream: Stream, ranges: Ranges, steps: jax.Array, sequences: jax.Arr
     uniforms = _stored(unit_interval(stream.bits(np.arange(ends[-1], dtype=np.int32))))
     scalars, by_label, lots, own = jnp.split(uniforms, ends[:-1])
     draws, depth = _Draws(*scalars), jnp.arange(length, dtype=np.int32)
-    edges = np.cumsum(
-        [0, tuning.FIRST_STEP, tuning.REDRAWN, tuning.RETIMED, tuning.CROSSED, tuning.CYCLED]
-    ).astype(np.float32)
-    is_first, is_redrawn, is_retimed, is_crossed, is_cycled = (
+    edges = np.cumsum([0, *tuning.MUTATIONS]).astype(np.float32)
+    is_first, is_redrawn, is_retimed, is_cycled = (
         (low <= draws.kind) & (draws.kind < high) for low, high in itertools.pairwise(edges)
     )
     start, end = map(computed_once, _stretch(draws, steps, is_first, is_redrawn | is_cycled))
     is_inside = (depth >= start) & (depth < end)
     parent = jnp.maximum(2 * count * draws.parent - count, 0).astype(np.int32)
-    parents = jnp.where(is_crossed & is_inside, (count * draws.donor).astype(np.int32), parent)
-    sources = parents * length + jnp.where(is_retimed, _retimed(draws, depth, start), depth)
+    sources = parent * length + jnp.where(is_retimed, _retimed(draws, depth, start), depth)
     rows = sequences.reshape(-1, size)
     row = _stored(pick(rows, parent * length + start))
     block = _block(draws, by_label, lots, own, ranges, row, is_first)
@@ -82,11 +77,10 @@ def mutated(stream: Stream, ranges: Ranges, steps: jax.Array, sequences: jax.Arr
     level, spread = _policy(draws, by_label, own, ranges.labels, stream)
     block = jnp.where(is_cycled, cycled, block)
     turns = computed_once(jnp.where(is_cycled, turns, -1))
-    level = _stored(jnp.where(is_redrawn, level, jnp.where(is_retimed | is_crossed, _KEEP, block)))
+    level = _stored(jnp.where(is_redrawn, level, jnp.where(is_retimed, _KEEP, block)))
     noise = _stored(jnp.where(is_redrawn, spread, 0)) * _noise(stream, lots, length)
     old = pick(rows, computed_once(sources))
-    squeezed = old - tuning.SQUEEZE * jnp.maximum(old, 0) ** 4
-    new = jnp.where(level[None] == _KEEP, squeezed, jnp.clip(level[None] + noise, -1, 1))
+    new = jnp.where(level[None] == _KEEP, old, jnp.clip(level[None] + noise, -1, 1))
     phases = computed_once((depth - start) % period)
     new = jnp.where(phases[:, None] == turns[None], tuning.IN_TURN, new)
     sequence = _stored(jnp.where(computed_once(is_inside)[:, None], new, old))
@@ -136,8 +130,7 @@ def _block(
     is_likely = ranges.is_allowed | (~is_first & (draws.legality < 2 / 3))
     wishes = jnp.where(is_likely & (row > 0), own * row + 1, 0)
     wanted = computed_once(wishes.argmax().astype(np.int32))
-    is_any_wanted = pick(wishes, wanted) > 0
-    withdraws = (draws.withdrawal < 1 / 3) & is_any_wanted
+    withdraws = (draws.withdrawal < 1 / 3) & (pick(wishes, wanted) > 0)
     pivot = computed_once(
         jnp.where(withdraws, wanted, (is_likely * lots).argmax().astype(np.int32))
     )
@@ -145,12 +138,7 @@ def _block(
     is_shared = (by_label[: len(labels)] < 1 / 2) | is_single
     is_chosen = ((labels == pick(labels.T, pivot)[:, None]) | ~is_shared[:, None]).all(axis=0)
     level = (1 - draws.height**4) * (1 - draws.spread * own * (places != pivot))
-    # Without this, moving a change to another part would need two mutations that each gain.
-    is_dropped = (places == wanted) & is_any_wanted & (draws.swap < 1 / 4)
-    withdrawn = -own / 2 - 0.5
-    return jnp.where(
-        is_chosen & ~withdraws, level, jnp.where(is_chosen | is_dropped, withdrawn, _KEEP)
-    )
+    return jnp.where(is_chosen, jnp.where(withdraws, -own / 2 - 0.5, level), _KEEP)
 
 
 def _cycle(

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+# Trajectories. Fewer leave a CPU's loops short, and more leave a budget too few generations.
+LARGEST_BATCH = 512
+
 # -- Edits of listed actions --
-MOST_EDITING_BATCH = 512  # larger ones leave fewer generations
 MOST_ELITES = 8  # more keep more variety, and are each judged on fewer scenarios
 EDIT_SCENARIOS = 4  # more select better under noise, and leave room for fewer edits
 LONGEST_EDIT = 8  # steps. Longer edits reach further, and are less often good.
@@ -20,22 +22,18 @@ HEADROOM = 4
 # -- The cross-entropy method --
 FREQUENCIES = 24  # more let the noise change faster, and cost more to draw
 ELITE_SHARE = 1 / 8  # of a generation. Fewer narrow the search sooner.
-KEPT = 0.3  # of the old mean and spread, against the elites'. More narrows it more slowly.
 FIRST_SPREAD = 0.5  # of the width. Draws then often reach the bounds, where many optima lie.
 
 # -- The search by blocks --
 # These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
 DECADES = 2.5  # that the sizes of shifts span. More polish finer, and more slowly.
-FURTHEST = 2  # times a shift, that a parabola through its returns is followed
 FORGIVEN = 1 / 4  # of a doubling of the scenarios, taken back for each move that holds
-BLOCK_MOMENTUM = 0.7  # more follows a narrow valley further, and turns more slowly
-FIRST_BLOCK_RATE, BLOCK_RATES = 0.3, (0.02, 2)
+BLOCK_RATE = 0.3  # the step size on the sum of the shifts that gained
 
 # -- Feedback --
 # These were set by hand, and tried on linear-quadratic problems and the 2023 competition's.
 MOST_FEEDBACK_BATCH = 128  # larger ones leave too few generations
 TAPER = 0.3  # the noise at step t is (1 + t) to minus this. More favours the first action.
-MOMENTUM = 0.3
 RATES = np.array([[0.05, 0.2], [1.5, 2.5]], np.float32)  # least and most, of the sequence and gains
 # An entry that does nothing would wander, as into a range that the model clips, where no slope
 # leads back. So the sequence is pulled to the default, by this share of its slope's standard error.
@@ -69,10 +67,9 @@ CONVINCING = 1.4
 WORTH_MERGING = 0.2  # of the best block's gain. Smaller gains are more often noise.
 
 # -- Mutations --
-# The shares of the kinds of mutation. The rest set a block of priorities. They were set by hand,
-# and tried on the 2018 competition's problems.
-FIRST_STEP, REDRAWN, RETIMED, CROSSED, CYCLED = 0.25, 0.13, 0.1, 0.05, 0.15
+# The shares that change the first step, redraw, retime and cycle. The rest set a block of
+# priorities. They were set by hand, and tried on the 2018 competition's problems.
+MUTATIONS = 0.25, 0.13, 0.1, 0.15
 LONGEST_PAUSE = 3  # steps between two rounds of a cycle
 LONGEST_SHIFT = 6  # steps that are removed, inserted or repeated
-SQUEEZE = 0.1  # of the highest priority, which leaves room above it for a new one
 IN_TURN = np.float32(0.7)  # the priority of a change whose turn it is in a cycle

@@ -91,7 +91,10 @@ def optimise(
 
 
 def features(states: State) -> jax.Array:
-    """float32[S, T]: the floats and signed integers of T states, or none if they are too many."""
+    """float32[S, T]: the floats and signed integers of T states, or none if they are too many.
+
+    Unsigned words are never read, which keeps hidden state from the feedback.
+    """
     arrays = jax.tree.leaves(states)
     count = arrays[0].shape[-1] if arrays else 1
     numbers = [leaf.reshape(-1, count) for leaf in arrays if _is_number(leaf)]

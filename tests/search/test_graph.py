@@ -136,24 +136,6 @@ def test_a_lock_is_opened_among_a_thousand_actions_that_mostly_do_nothing():
     assert decision.visits[0] > 20 and np.all(decision.visits[2:] == decision.visits[0])
 
 
-def test_a_far_goal_is_found_where_chance_makes_most_states_new():
-    """Each place is a bit. One of three actions goes on, and every step tosses 8 coins."""
-
-    def step(key, state, action):
-        places = state[0]
-        right = 1 + jax.lax.population_count(places * jnp.uint32(0x9E3779B1)) % 2
-        places = jnp.where(action == right.astype(int), places << 1, places)
-        return (places, jaxupo.Noise(key).bits(0) >> 24), places == 2**28, places == 2**28
-
-    start = jnp.uint32(1), jnp.uint32(0)
-    domain = jaxupo.Domain(num_actions=3, horizon=40, reset=lambda key: start, step=step)
-    plan = jaxupo.planner(domain, 8000, agent="graph")
-    decide = jax.jit(plan)
-    keys = jax.random.split(jax.random.key(0), 10)
-    graphs = [graph_in(decide(key, start).memory, plan) for key in keys]
-    assert sum(bool((graph.probes.rewards == 1).any()) for graph in graphs) >= 8
-
-
 def test_the_policy_goes_on_where_a_state_is_missing():
     """A coin seen after the first step picks one of two long paths, on which no state recurs."""
 

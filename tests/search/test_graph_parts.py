@@ -1,4 +1,4 @@
-"""The graph planner's choice of a probe's actions, and of novel states."""
+"""The graph planner's choice of a probe's actions."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxupo.actions import action_sets
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.graph import columns, novelty
+from jaxupo.search.graph import columns
 from jaxupo.search.graph.probes import ABSENT, Useful
 
 ACTIONS, WALKERS = 300, 64
@@ -51,29 +51,3 @@ def test_a_column_takes_the_first_action_with_an_outcome_that_is_new():
     places = np.array(columns.distinct(streams(), *map(jnp.asarray, (tried, outcomes)), 3))
     assert set(places[0]) == {0} and np.all(places[1] != places[2])
     assert set(places[1]) == set(places[2]) == {4, 6, 7}
-
-
-def test_a_state_is_as_novel_as_its_rarest_bit():
-    generator = np.random.default_rng(0)
-    seen, asked = (generator.integers(4, size=(2, size)) ** 5 for size in (50, 20))
-    asked[1, 0] = 2**20  # a bit that no probe had
-
-    def states(numbers):
-        noise = jnp.float32(generator.random(numbers.shape[1]))
-        return {"first": jnp.uint32(numbers[0]), "noise": noise, "second": jnp.int32(numbers[1])}
-
-    counts = novelty.no_counts()
-    for half in np.split(seen, 2, axis=1):
-        counts = novelty.counted(counts, states(half))
-    expected = [
-        min(((seen ^ own[:, None]) >> bit & 1 == 0).sum(axis=1).min() for bit in range(32))
-        for own in asked.T
-    ]
-    assert expected[0] == 0 and len(set(expected)) > 2
-    assert novelty.rarest(counts, states(asked), 20).tolist() == expected
-
-
-def test_states_without_whole_scalars_are_all_as_novel():
-    states = jnp.arange(12).reshape(3, 4), jnp.arange(4.0)
-    counts = novelty.counted(novelty.no_counts(), states)
-    assert not counts.any() and len(set(novelty.rarest(counts, states, 4).tolist())) == 1

@@ -3,19 +3,14 @@
 A state may recur with any number of steps left, so one number would not do.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
-from jaxupo.search.graph.tuning import LEAF_STEPS
 from jaxupo.simulation import leaves, rollout
 from jaxupo.simulation.rollout import ENDED, Rollout, Simulator, steps_worth
 
 
-def line(
-    simulator: Simulator, reward: jax.Array, played: Rollout, is_used: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def line(simulator: Simulator, reward: jax.Array, played: Rollout) -> tuple[jax.Array, jax.Array]:
     """Both are float[T], from each first `reward` and the rollout after it."""
     total = rollout.earned(simulator, jnp.ones_like(played.stop), played)
     goes_on, steps = played.stop > 0, jnp.maximum(played.stop - 1, 0)
@@ -27,24 +22,7 @@ def line(
         return total, jnp.zeros_like(total)
     # At the episode's last step there is no rollout, and the reward stands in for its mean.
     slope = jnp.where(steps > 0, total / jnp.maximum(worth, 1), reward)
-    if simulator.length == LEAF_STEPS:
-        slope = _lasting_reward(played, is_used & (steps == LEAF_STEPS), slope)
     return jnp.where(goes_on, total - slope * worth, total), jnp.where(goes_on, slope, 0)
-
-
-def _lasting_reward(played: Rollout, is_whole: jax.Array, mean: jax.Array) -> jax.Array:
-    """The mean without the highest and the lowest, which may be a goal's or a mishap's, paid once.
-
-    A rollout that the episode's end has cut takes the mean of the others', if there are any.
-    """
-    rewards = [played.rewards[1 + step] for step in range(LEAF_STEPS)]
-    high, low = (functools.reduce(extreme, rewards) for extreme in (jnp.maximum, jnp.minimum))
-    own = (sum(rewards) - high - low) / (len(rewards) - 2)
-    counts, zero = is_whole & jnp.isfinite(own), jnp.zeros((), own.dtype)
-    # A pair of sums stays within a kernel, where XLA would hand a long single one to a library.
-    terms = jnp.where(counts, own, 0), counts.astype(own.dtype)
-    total, count = jax.lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [0])
-    return jnp.where(is_whole, own, jnp.where(count > 0, total / jnp.maximum(count, 1), mean))
 
 
 def _leaf_value_line(simulator: Simulator, played: Rollout) -> tuple[jax.Array, jax.Array]:

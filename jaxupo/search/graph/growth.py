@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.hashing import Stream
-from jaxupo.search.graph import columns, novelty, outcomes, probes, walking
+from jaxupo.search.graph import columns, outcomes, probes, walking
 from jaxupo.search.graph.probes import ABSENT, Graph, Probes
 from jaxupo.search.graph.shape import GraphLane
 from jaxupo.search.graph.walking import Walkers
@@ -37,12 +37,8 @@ def grow(lane: GraphLane, stream: Stream, graph: Graph, walkers: Walkers) -> tup
     children = computed_once(probes.find(graph.probes, nodes.table, new.successors))
     # The new probes are not in the ring yet, so their own states are not found there.
     children = jnp.where(new.successors.low == owners.low[:, None], node[:, None], children)
-    graph = graph._replace(bit_counts=novelty.counted(graph.bit_counts, walkers.state))
-    sampled = walking.Successors(
-        states=successors,
-        probes=jnp.where(children == ABSENT, 0, pick(nodes.counts, children)).T.ravel(),
-        alike=novelty.rarest(graph.bit_counts, successors, children.size),
-    )
+    visits = jnp.where(children == ABSENT, 0, pick(nodes.counts, children))
+    sampled = walking.Successors(successors, visits.T.ravel())
     walkers = walkers._replace(finite=walkers.finite & finite)
     # Never true. With the writes waiting for the reads, XLA need not copy the ring.
     cursor = jnp.where(children.min() < ABSENT, 0, graph.cursor)

@@ -74,7 +74,7 @@ def sample(lane: GraphLane, graph: Graph, starts: Starts) -> tuple[Probes, State
     played = rollout.play_on(simulator, scenario, state, jnp.ones_like(steps_left), done)
     is_used = (actions != ABSENT).ravel() & (lane.limit > 0)
     kinds = jnp.where(done, probes.ENDS, probes.GOES_ON)
-    line = extrapolation.line(simulator, reward, played, is_used)
+    line = extrapolation.line(simulator, reward, played)
     outcomes = kinds, identify(simulator, state), reward, *line
     kinds, successors, *reals = jax.tree.map(
         lambda x: computed_once(jnp.where(is_used, x, 0)).reshape(width, count).T, outcomes

@@ -10,7 +10,6 @@ from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick, put
 from jaxupo.problem.hashing import Stream
 from jaxupo.search.copies import signature
-from jaxupo.search.graph import novelty
 from jaxupo.search.graph.shape import GraphLane, GraphShape
 from jaxupo.simulation.fingerprint import Fingerprint
 from jaxupo.simulation.rollout import steps_worth
@@ -84,7 +83,6 @@ class Graph(NamedTuple):
         cursor: int32 scalar, the oldest probe.
         sequence: The best open-loop sequence, as int32.
         useful: None if each action has its own column.
-        bit_counts: Of the states of all probes so far, as `novelty` keeps them.
     """
 
     probes: Probes
@@ -93,7 +91,6 @@ class Graph(NamedTuple):
     cursor: jax.Array
     sequence: jax.Array
     useful: Useful | None
-    bit_counts: jax.Array
 
 
 def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
@@ -116,9 +113,7 @@ def empty_graph(shape: GraphShape, dtype: Any) -> Graph:
     )
     nodes = Nodes(table, numbers, numbers, reals, zeros(jnp.uint32, *wide), actions)
     cursor, sequence = zeros(jnp.int32), zeros(jnp.int32, steps)
-    return Graph(
-        probes, nodes, Stream(*fingerprints()), cursor, sequence, useful, novelty.no_counts()
-    )
+    return Graph(probes, nodes, Stream(*fingerprints()), cursor, sequence, useful)
 
 
 def widened(graph: Graph, size: int) -> Graph:

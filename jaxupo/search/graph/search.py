@@ -76,7 +76,7 @@ def _grow_and_race(task: Task[GraphShape]) -> tuple[Result, _Kept]:
     graph, finite, iterations = grown.graph, grown.walkers.finite.all(axis=1), grown.iterations
     if shape.has_sequence:
         first = batch.in_each(task, _first_edits, graph, grown.solution)
-        share = Share(edits.generation_size(shape.batch), tuning.OPTIMISING, spent)
+        share = Share(shape.batch, tuning.OPTIMISING, spent)
         best = optimise(task, _SEQUENCES, first, share)
         graph, spent = (
             graph._replace(sequence=best.optimiser.elites[:, 0]),

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 from jaxupo.optimisers import edits
+from jaxupo.optimisers.tuning import LARGEST_BATCH
 from jaxupo.search.graph import tuning
 from jaxupo.simulation.batch import (
     LEAST_BATCHES,
@@ -82,7 +83,7 @@ def graph_shape(request: Request) -> GraphShape:
         num_actions=count,
         iterations=request.settings.as_arrays().capacity or 0,
         lookahead=request.lookahead,
-        batch=affordable_batch(request, tuning.USUAL_BATCH),
+        batch=affordable_batch(request, LARGEST_BATCH),
         probes=probes,
         slots=max(1 << (tuning.SLOTS_PER_PROBE * probes).bit_length(), tuning.FEWEST_SLOTS),
         walkers=walkers,

@@ -9,8 +9,6 @@ PARTS = 2  # of the growth. Solving between them steers the next, and takes time
 WORTH_SOLVING = 0.6  # the share of a remembered ring that a part must renew for that
 
 # -- The sizes --
-# Trajectories. Fewer leave a CPU's loops short, and more leave a small budget too few rounds.
-USUAL_BATCH = 512
 MOST_WALKERS = 16  # a vector's worth. With more, each would get less deep.
 MOST_STEPS_A_PASS = 3000  # past which there are half as many, so that they get many passes
 # The columns grow as the root of the outcomes, in steps of 8. More would leave fewer probes, and
@@ -41,17 +39,8 @@ LEAST_FOR_LEAVES = 2**18
 # Each of these trades depth, which finds far goals, against probes near the root, which cut noise.
 HOPS = 4  # through known states, between two probes. More go deeper.
 WIDE_HOPS = 12  # where a probe is dearer, since it tries candidates
-LEAST_EPSILON = 0.05  # ε is log-uniform from this to 1. Less goes deeper along the best actions.
 STOP = 0.5  # over a node's probes: the chance to stop there for another. Less goes deeper.
 RESTART, EXPLORER_RESTART = 0.5, 0.03  # the chance of a return to the root after a new node
-STUCK_RESTART = 0.5  # and after a step that changed nothing. Less waits longer for rare changes.
-LOOP_PENALTY = 4  # on the probes of a state, as its own successor. More avoids standing still.
-# The power by which a successor's weight falls with the probes that share its rarest bit. With
-# less, explorers spread over states that differ only by chance.
-NOVELTY = 3
-
-# -- Novelty --
-WORDS = 8  # into which more scalars are folded. More tell more bits apart, and take longer.
 
 # -- Many actions --
 # Of the candidates. With more, it takes longer to find an action that matters in few states. With

@@ -1,10 +1,9 @@
 """Walkers, which find the states that are worth another probe.
 
 Half are ε-greedy, so the likely states become well known. Explorers have ε = 1: they head for the
-most novel states, from whichever walker has just found them, so distant goals are found.
+least known states, from whichever walker has just found them, so distant goals are found.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -45,12 +44,10 @@ class Successors(NamedTuple):
 
     Attributes:
         probes: int32, how many each has.
-        alike: int32, how many probes share its rarest bit.
     """
 
     states: State
     probes: jax.Array
-    alike: jax.Array
 
 
 def first_walkers(lane: GraphLane) -> Walkers:
@@ -102,8 +99,7 @@ def _rare_successor(
     The draw goes by fingerprint, so copies count once. Twice the probes give half the weight.
     """
     is_open = ((new.kinds == probes.GOES_ON) & (walkers.depth + 1 < lane.limit)[:, None]).T.ravel()
-    zeros = jax.lax.clz(successors.probes) + tuning.NOVELTY * jax.lax.clz(successors.alike)
-    zeros = computed_once(jnp.where(is_open, zeros, 0))
+    zeros = computed_once(jnp.where(is_open, jax.lax.clz(successors.probes), 0))
     shifts = jnp.where(is_open, jnp.minimum(highest(zeros) - zeros, _MOST_HALVINGS), 32)
     shifts = computed_once(shifts.astype(jnp.uint32))
     # Fingerprints are random already, so one odd factor for each walker orders them anew.
@@ -115,9 +111,7 @@ def _rare_successor(
 
 def _started(lane: GraphLane, bits: jax.Array, walkers: Walkers) -> Walkers:
     is_explorer = jnp.arange(len(bits)) % 2 == 1
-    epsilon = jnp.where(
-        is_explorer, 1, jnp.exp(math.log(tuning.LEAST_EPSILON) * unit_interval(bits))
-    )
+    epsilon = jnp.where(is_explorer, 1, unit_interval(bits) ** 2)
     zeros = jnp.zeros_like(walkers.depth)
     fresh = Walkers(lane.roots(len(bits)), zeros, epsilon, zeros > 0, walkers.finite, zeros > 0)
     return select(walkers.restarts, fresh, walkers)
@@ -142,9 +136,7 @@ def _hop(
         graph, here, pick(nodes.scenarios, node) - below(stream.bits(4), count)
     )
     state, _, done = outcomes.first_step(simulator, scenario, walkers.state, action)
-    is_stuck = outcomes.identify(simulator, state).low == here.low
-    is_stuck &= unit_interval(stream.bits(5)) < tuning.STUCK_RESTART
-    is_over = done | is_stuck | (walkers.depth + 1 >= lane.limit)
+    is_over = done | (walkers.depth + 1 >= lane.limit)
     moved = walkers._replace(state=state, depth=walkers.depth + 1, restarts=is_over)
     return select(stops, walkers, moved), stops
 
@@ -159,8 +151,7 @@ def _choose(stream: Stream, graph: Graph, node: jax.Array, epsilon: jax.Array) -
         lambda x: pick(x, node).T, (nodes.q, nodes.signatures, own.kinds, own.successors)
     )
     children = jnp.where(kinds == probes.ENDS, node, probes.find(own, nodes.table, successors))
-    visits = jnp.where(children == ABSENT, 0, pick(nodes.counts, children))
-    visits = jnp.where(children == node, tuning.LOOP_PENALTY * visits, visits).astype(jnp.float32)
+    visits = jnp.where(children == ABSENT, 0, pick(nodes.counts, children)).astype(jnp.float32)
     is_legal, explores = signatures != 0, unit_interval(stream.bits(2)) < epsilon
     q = jnp.where(is_legal, q, -jnp.inf)
     eligible = is_legal & (explores | ~(q < highest(q)))

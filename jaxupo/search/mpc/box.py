@@ -74,8 +74,8 @@ def search(task: Task[MpcShape]) -> tuple[Result, _Kept]:
     share = Share(cost, 1 - tuning.RACING - spent, spent)
     short = optimise(shorter, _NEAR, feedback, share, optimising.trajectories)
     controller = short.optimiser.controller
-    holding = batch.in_each(task, _holding, controller._replace(sequence=short.optimiser.average))
-    proposals = _Proposals(jnp.stack([long.best, long.average], axis=1), holding)
+    averaged = controller._replace(sequence=short.optimiser.average)
+    proposals = _Proposals(jnp.stack([long.best, long.average], axis=1), averaged)
     result = judged(task, _RACE, _propose, proposals, cem, polished, short)
     kept = _Kept(long.best, controller, long.doublings, first.behind)
     return result, batch.in_each(task, _keep, kept, proposals, result.standing)
@@ -103,16 +103,6 @@ def _short_steps(lane: MpcLane) -> jax.Array:
     """That the race plays of the short sequence: all, if it reaches the look-ahead."""
     steps = lane.shape.short
     return jnp.where(lane.limit <= steps, steps, (steps + 1) // 2)
-
-
-def _holding(lane: MpcLane, short: Controller) -> Controller:
-    """After the steps that are played come the means of those around, which have less noise."""
-    steps, depths = _short_steps(lane), jnp.arange(lane.shape.short)[:, None]
-    is_near = 2 * jnp.abs(depths - steps) <= steps
-    sequence, states = (
-        jnp.where(depths < steps, rows, rows.mean(axis=0, where=is_near)) for rows in short[:2]
-    )
-    return short._replace(sequence=sequence, states=states)
 
 
 def _propose(

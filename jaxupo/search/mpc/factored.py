@@ -1,7 +1,5 @@
 """`mpc` in a factored action space: an evolution of sequences proposes the best of its elites."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
@@ -21,36 +19,27 @@ from jaxupo.simulation.task import FIRST_STREAM, Task
 _POLICY, _EVOLUTION, _RACE = range(FIRST_STREAM, FIRST_STREAM + 3)
 
 
-class _Kept(NamedTuple):
-    """The better half of the elites, float32[F / 2, H, D], and the code that was played."""
-
-    elites: jax.Array
-    played: jax.Array
-
-
-def nothing_kept(lane: MpcLane) -> _Kept:
+def nothing_kept(lane: MpcLane) -> jax.Array:
+    """In place of the better half of the elites, float32[F / 2, H, D]."""
     idle, count = room_of(lane).ranges.idle, elite_count(lane.shape.batch) // 2
-    return _Kept(jnp.tile(idle, (count, lane.shape.lookahead, 1)), idle)
+    return jnp.tile(idle, (count, lane.shape.lookahead, 1))
 
 
-def search(task: Task[MpcShape]) -> tuple[Result, _Kept]:
+def search(task: Task[MpcShape]) -> tuple[Result, jax.Array]:
     first = batch.in_each(task, _start)
     last = optimise(task, _EVOLUTION, first, Share(task.shape.batch, 1 - tuning.RACING, 0))
     elites = last.optimiser.elites[:, : elite_count(task.shape.batch) // 2]
-    return judged(task, _RACE, _propose, elites[:, 0], last), _Kept(elites, elites[:, 0, 0])
+    return judged(task, _RACE, _propose, elites[:, 0], last), elites
 
 
 def _start(lane: MpcLane) -> Evolution:
-    """From the last decision's elites, its best one a step late, and a policy's or the default."""
-    ranges, idles = room_of(lane).ranges, nothing_kept(lane).elites
-    idle = idles[0]
-    proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), idle)
-    fresh = _Kept(jnp.broadcast_to(proposed, idles.shape), proposed[0])
-    earlier, played = recalled(lane, fresh)
+    """From the last decision's elites, a policy's sequence, and the default."""
+    idles = nothing_kept(lane)
+    proposed = policy_sequence(lane, lane.query.stream.fold(_POLICY), idles[0])
+    earlier = recalled(lane, jnp.broadcast_to(proposed, idles.shape))
     kept = [moved_on(lane, each) for each in earlier]
-    late = jnp.concatenate([played[None], kept[0][:-1]])
-    elites = jnp.stack([*kept, late, proposed, idle, idle][: elite_count(lane.shape.batch)])
-    return Evolution.init(elites, ranges, lane.dtype)
+    elites = jnp.stack([*kept, proposed, *idles[1:]])
+    return Evolution.init(elites, room_of(lane).ranges, lane.dtype)
 
 
 def _propose(

@@ -40,7 +40,7 @@ def search(task: Task[MpcShape]) -> tuple[Result, _Kept]:
     size, first, spent = task.shape.batch, batch.in_each(task, _first_edits), 0.0
     best = Optimised(first, task.limit >= 0, jnp.zeros_like(task.limit))
     if size >= edits.LEAST_BATCH:
-        share, spent = Share(edits.generation_size(size), tuning.EDITING, 0), tuning.EDITING
+        share, spent = Share(size, tuning.EDITING, 0), tuning.EDITING
         best = optimise(task, _EDITS, first, share)
     sequence = best.optimiser.elites[:, 0]
     entered, incumbent = batch.in_each(task, _field)

@@ -4,6 +4,7 @@ import dataclasses
 
 from jaxupo.actions.codec import Kind
 from jaxupo.optimisers import blocks, edits, evolution, feedback
+from jaxupo.optimisers.tuning import LARGEST_BATCH
 from jaxupo.search.mpc import tuning
 from jaxupo.simulation.batch import Lane, affordable_batch, affordable_steps, trajectory_steps
 from jaxupo.simulation.task import Request, Shape
@@ -56,12 +57,12 @@ def mpc_shape(request: Request) -> MpcShape:
     is_cut = settings.rollout_length == 0 and not request.has_lookahead
     cut = max(budget.bit_length(), 1) if is_cut else None
     if kind == "listed":
-        batch = affordable_batch(request, tuning.LISTED_BATCH)
+        batch = affordable_batch(request, LARGEST_BATCH)
         if budget >= 2 * edits.LEAST_BATCH:
             batch = max(batch, edits.LEAST_BATCH)  # without edits it would keep no sequence
     else:
         usual = min(
-            max(1 << (budget // tuning.BATCHES).bit_length() >> 1, tuning.SMALLEST), tuning.LARGEST
+            max(1 << (budget // tuning.BATCHES).bit_length() >> 1, tuning.SMALLEST), LARGEST_BATCH
         )
         if kind == "box":
             usual = max(usual, feedback.fitting_batch(request.entries))

@@ -1,11 +1,10 @@
 """The tuning constants of `mpc`. Its optimisers have their own."""
 
 # -- The sizes --
-LISTED_BATCH = 512  # as for `graph`
 # In a space, a budget is split into about this many batches. Fewer and larger ones can average over
 # more scenarios, and take fewer steps.
 BATCHES = 48
-SMALLEST, LARGEST = 32, 512
+SMALLEST = 32
 # Of the look-ahead, and in steps. Shorter sequences are fitted better, and see less.
 SHORT, SHORTEST = 1 / 5, 20
 # In rows, most entries are bytes, and this many fill a vector. Half as many take longer.
