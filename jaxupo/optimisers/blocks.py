@@ -26,8 +26,9 @@ from jaxupo.optimisers.interface import Generation, Room
 from jaxupo.problem.hashing import Stream, below, unit_interval
 
 # Each trial is the sequence plus these multiples of `Blocks.directions`.
-_TABLE = np.float32(
-    [[0, 0, 0], [0, -1, 0], [1, 0, 0], [3, 0, 0], [1 / 3, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1]]
+_TABLE = np.array(
+    [[0, 0, 0], [0, -1, 0], [1, 0, 0], [3, 0, 0], [1 / 3, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1]],
+    np.float32,
 )
 _TRIALS = len(_TABLE)
 _STAY, _UNDO, _CENTRE = range(3)  # the shifts are tried around the last, which most often wins
@@ -147,7 +148,7 @@ def _stretches(streams: Stream, steps: int, limit: jax.Array) -> jax.Array:
     span = jnp.maximum(limit, 1).astype(jnp.float32)
     start, length = map(computed_once, (jnp.floor(span * start**3), jnp.round(span**length)))
     offset = np.arange(steps, dtype=np.float32)[:, None] - start
-    return ((offset >= 0) & (offset < length)).astype(jnp.float32)
+    return jnp.asarray((offset >= 0) & (offset < length), jnp.float32)
 
 
 def _shifts(streams: Stream, ranges: Ranges, sequence: jax.Array) -> jax.Array:
