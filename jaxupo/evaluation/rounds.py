@@ -23,10 +23,10 @@ from jaxupo.problem.hashing import Stream
 from jaxupo.problem.spaces import Action
 from jaxupo.vetting.domains import check_reset, vetted
 
-# A call decides in up to this many chunks: that many in one round, or fewer in several. Each call
-# maps its working memory afresh, which would take a tenth of the time if it served one chunk.
-CHUNKS_PER_CALL = 32
-_MOST_ROUNDS = 8  # in a call, so that progress shows and an interruption is soon heard
+# Each call maps its working memory afresh, which would take a tenth of the time if it served one
+# chunk. All devices also meet at its end.
+CHUNKS_PER_CALL = 32  # at most, in each of its rounds
+_MOST_ROUNDS = 8  # in a call. `Program.play` asks for fewer if they are slow.
 _MOST_CHEAP_ROUNDS = 64
 
 ActorFor = Callable[[TracedOptions], Actor]  # of an episode's `options`
@@ -188,8 +188,7 @@ def play_rounds(
             offence = jax.vmap(_first, (0, 0, 0, None))(offence, choice.breach, row.played, number)
         return after, record, offence
 
-    rounds = min(CHUNKS_PER_CALL * manner.chunk_size // size, _MOST_ROUNDS)
-    rounds = min(_MOST_CHEAP_ROUNDS, domain.horizon) if manner.is_cheap else rounds
+    rounds = min(_MOST_CHEAP_ROUNDS, domain.horizon) if manner.is_cheap else _MOST_ROUNDS
     nothing = _no_choice(domain, blank, block)
     _, like = jax.eval_shape(stepped, block, nothing, times[0])
     record = jax.tree.map(lambda row: jnp.zeros((rounds, *row.shape), row.dtype), like)
