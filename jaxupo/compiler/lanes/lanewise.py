@@ -12,6 +12,7 @@ from jax import lax
 from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.batching import Tree
 from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.kernels import stored
 
 WIDE = 32  # with more rows than this, going through all of them is dear
 _ROWS_PER_PASS = 4  # a pass reads and writes every total, however many rows it adds
@@ -40,6 +41,11 @@ def take(array: jax.Array, index: jax.Array) -> jax.Array:
         slice_sizes=(1, *array.shape[1:]),
         mode="promise_in_bounds",
     )
+
+
+def kept_apart(array: jax.Array) -> jax.Array:
+    """`array`, stored on a CPU. A loop that also transposed it would not be vectorised."""
+    return array if is_accelerated() else stored(array)
 
 
 def pick(array: jax.Array, index: jax.Array) -> jax.Array:

@@ -14,7 +14,15 @@ from jax import lax
 
 from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes import loops
-from jaxupo.compiler.lanes.lanewise import any_lane, highest, lane_index, ordered_sum, put, take
+from jaxupo.compiler.lanes.lanewise import (
+    any_lane,
+    highest,
+    kept_apart,
+    lane_index,
+    ordered_sum,
+    put,
+    take,
+)
 from jaxupo.decision.result import Bounds
 
 ROOT = 0
@@ -132,12 +140,17 @@ def read_root(trees: Trees, num_actions: int) -> jax.Array:
 def read_row(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
     """The edges of `node` (int32[L], below the root), float[A, L, C]. Not with lists."""
     rows = trees.edges.reshape(-1, num_actions, trees.edges.shape[1])
-    return take(rows, _row_index(node)).swapaxes(0, 1)
+    if trees.logits is None:
+        return take(rows, _row_index(node)).swapaxes(0, 1)
+    # A choice under a prior goes through them several times.
+    taken = kept_apart(take(rows.reshape(len(rows), -1), _row_index(node)))
+    columns = taken.reshape(-1, *rows.shape[1:]).T
+    return jnp.moveaxis(kept_apart(columns.reshape(-1, len(node))).reshape(columns.shape), 0, -1)
 
 
 def read_logits(trees: Trees, node: jax.Array) -> jax.Array:
     """float32[A, L]"""
-    return take(trees.logits, _row_index(node)).T
+    return kept_apart(kept_apart(take(trees.logits, _row_index(node))).T)
 
 
 class ListedEdge(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.kernels import in_one_kernel
-from jaxupo.compiler.lanes.lanewise import select, set_row, take
+from jaxupo.compiler.lanes.lanewise import kept_apart, select, set_row, take
 from jaxupo.decision.result import Bounds, Rounds
 from jaxupo.decision.statistics import Samples
 from jaxupo.decision.tree import Tree
@@ -151,7 +151,8 @@ def _with_prior(task: TreeTask, trial: _Trial, node: jax.Array, logits: jax.Arra
     if logits is None:
         return trial
     trees, walk = trial.forest.trees, trial.walk
-    logits = selection.node_logits(logits, task.model.legal and task.model.legal(walk.state))
+    legal = task.model.legal and task.model.legal(walk.state)
+    logits = kept_apart(selection.node_logits(kept_apart(logits), legal))
     # XLA would copy all logits to keep the descent's reads ahead of a write that need not wait.
     logits = jnp.where(walk.length > 0, logits, 0)
     trees = trees._replace(logits=table.set_nodes(trees.logits, node, logits.T))
