@@ -21,7 +21,7 @@ from jaxupo.compiler.lanes.hoisting import (
 )
 from jaxupo.compiler.lanes.kernels import expected_platform
 from jaxupo.compiler.rewriting import packing
-from jaxupo.compiler.rewriting.jaxprs import entries_or_array, equation_count
+from jaxupo.compiler.rewriting.jaxprs import entries_or_array, equation_count, has_while
 from jaxupo.compiler.rewriting.unrolling import unrolled
 from jaxupo.problem.calls import checked_legal_actions
 from jaxupo.problem.domain import Domain, State
@@ -60,7 +60,8 @@ def in_best_layout(domain: Domain, model: Model, state: State, lanes: int) -> tu
         if has_rows and model.legal and (domain.num_actions or 0) > _MOST_UNROLLED_ACTIONS:
             scalar = scalar._replace(legal=_legal_in_rows(model, state, root))
         return scalar, root
-    if large.is_large(state) or (has_rows and packing.is_worth_packing(state)):
+    is_large = large.is_large(state, has_loops=has_while(jaxpr_of(model.step)))
+    if is_large or (has_rows and packing.is_worth_packing(state)):
         return _on_large_states(*_on_bytes(domain, model, state))
     return model, state
 

@@ -18,6 +18,7 @@ from scripts.benchmark.timing import Job, Row
 MJX = "mjx-cartpole"
 MODELS = [
     *(f"gymnax:{game}-MinAtar" for game in ("Asterix", "Breakout", "Freeway", "SpaceInvaders")),
+    "jumanji:Game2048-v1",
     "jumanji:Snake-v1",
     "jumanji:Knapsack-v1",
     "pgx:2048",

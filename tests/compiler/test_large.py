@@ -122,6 +122,16 @@ def test_it_decides_the_same_with_guides(lanes, names, options):
     assert_same(expected, decisions(LARGE, lanes, **options, **guides(names, as_number)))
 
 
+def test_a_smaller_state_runs_as_written_if_its_step_loops():
+    def step(key, cells, action):
+        cells = jax.lax.while_loop(lambda x: x.sum() < action, lambda x: x + 1, cells)
+        return cells, cells[0], False
+
+    for size, is_marked in ((16, True), (4, False)):
+        domain = jaxupo.Domain(num_actions=2, horizon=3, reset=jnp.zeros_like, step=step)
+        assert isinstance(trace_model(domain, jnp.zeros(size))[1], large.Marked) == is_marked
+
+
 def scatters_in_steps(lanes):
     """How often the program calls a function that scatters into the grids, lanes first."""
     function, *arguments = searches(LARGE, lanes, agent="mcts")

@@ -20,6 +20,7 @@ from jaxupo.compiler.lanes.forms import is_accelerated
 from jaxupo.compiler.lanes.kernels import stored
 
 _LEAST_ENTRIES = 32  # of a large state's arrays, in all
+_LEAST_IN_LOOPS = 16  # the same if its step has a `while`, which takes the lanes first anyway
 MANY_LANES = 16  # with fewer, neither way beats the dense form in one kernel
 
 Flat = Callable[..., list[jax.Array]]  # arrays to arrays
@@ -31,10 +32,11 @@ class Marked(NamedTuple):
     state: Any
 
 
-def is_large(state: Any, has_lanes: bool = False) -> bool:
+def is_large(state: Any, has_lanes: bool = False, has_loops: bool = False) -> bool:
     """For one lane's state, or for one with a last axis of lanes."""
     shapes = (leaf.shape[: leaf.ndim - has_lanes] for leaf in jax.tree.leaves(state))
-    return sum(size for size in map(math.prod, shapes) if size > 1) >= _LEAST_ENTRIES
+    least = _LEAST_IN_LOOPS if has_loops else _LEAST_ENTRIES
+    return sum(size for size in map(math.prod, shapes) if size > 1) >= least
 
 
 def with_lanes_first(dense: Flat, as_written: Flat, dense_fits: bool) -> Flat:

@@ -17,7 +17,13 @@ from jax.extend import core
 
 from jaxupo.compiler.lanes.kernels import dear
 from jaxupo.compiler.rewriting import keys, matching
-from jaxupo.compiler.rewriting.jaxprs import OfOthers, all_jaxprs, rewritten, without_dead_code
+from jaxupo.compiler.rewriting.jaxprs import (
+    OfOthers,
+    all_jaxprs,
+    has_while,
+    rewritten,
+    without_dead_code,
+)
 from jaxupo.compiler.rewriting.matching import is_key
 from jaxupo.problem import quantiles
 
@@ -108,9 +114,8 @@ def _draws(jaxpr: core.Jaxpr, key_type: Any) -> dict[core.Var, OfOthers]:
 
 
 def _has_loop(equation: core.JaxprEqn) -> bool:
-    inner = (x for called in core.jaxprs_in_params(equation.params) for x in all_jaxprs(called))
-    equations = [equation, *(each for part in inner for each in part.eqns)]
-    return any(each.primitive.name == "while" for each in equations)
+    called = core.jaxprs_in_params(equation.params)
+    return equation.primitive.name == "while" or any(map(has_while, called))
 
 
 def _drawn(sampler: Callable[..., Any], like: Any, key: jax.Array, *parameters: Any) -> jax.Array:

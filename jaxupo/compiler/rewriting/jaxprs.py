@@ -141,5 +141,9 @@ def all_jaxprs(jaxpr: core.Jaxpr) -> Iterator[core.Jaxpr]:
             yield from all_jaxprs(called)
 
 
+def has_while(jaxpr: core.Jaxpr) -> bool:
+    return any(each.primitive.name == "while" for part in all_jaxprs(jaxpr) for each in part.eqns)
+
+
 def equation_count(jaxpr: core.Jaxpr) -> int:
     return sum(len(each.eqns) for each in all_jaxprs(jaxpr))

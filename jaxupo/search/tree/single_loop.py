@@ -62,6 +62,7 @@ def suits(task: TreeTask) -> bool:
     return (
         is_long
         or keeps_lanes_last(task.model.step)
+        or isinstance(task.query.state, large.Marked)
         or large.is_large(task.query.state, has_lanes=True)
     )
 
