@@ -5,7 +5,11 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.lanes import loops
 from jaxupo.compiler.lanes.batching import over_lanes
+from jaxupo.compiler.lanes.forms import is_accelerated
+from jaxupo.compiler.lanes.kernels import in_one_kernel
+from jaxupo.compiler.lanes.lanewise import lane_index
 from jaxupo.decision.result import Gains, Result
 from jaxupo.decision.statistics import (
     RootStatistics,
@@ -64,8 +68,25 @@ def _in_last_round(num_actions: int, actions: jax.Array, rounds: jax.Array) -> j
 
 def _sum_by_round(rounds: jax.Array, values: jax.Array) -> jax.Array:
     """For each of one tree's trajectories, the sum of the `values` in its round."""
-    places = rounds % len(rounds)  # with a memory, rounds count on from earlier searches
-    return jnp.zeros_like(values).at[places].add(values)[places]
+    return over_lanes(lambda both, _: _sums_in_lanes(*both), (rounds, values))
+
+
+def _sums_in_lanes(rounds: jax.Array, values: jax.Array) -> jax.Array:
+    """[N, L]. On a CPU two passes run across lanes, since a round's trajectories lie together."""
+    if is_accelerated():
+        # With a memory, rounds count on from earlier searches.
+        places = rounds % len(rounds), lane_index(rounds[0])
+        return jnp.zeros_like(values).at[places].add(values)[places]
+
+    def others(step: int) -> jax.Array:
+        def add(total: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            total = jnp.where(row[0], total, 0)
+            return total + row[1], total
+
+        rows = (rounds == jnp.roll(rounds, step, axis=0))[::step], values[::step]
+        return loops.scan(add, jnp.zeros_like(values[0]), rows)[1][::step]
+
+    return in_one_kernel(lambda: others(1) + values + others(-1))
 
 
 def on_common_scenarios(result: Result, settings: Settings) -> RootStatistics:
@@ -77,12 +98,12 @@ def on_common_scenarios(result: Result, settings: Settings) -> RootStatistics:
     statistics, rounds = result.statistics, result.rounds.numbers
     actions, values = samples_of(statistics, "The paired decision")
     by_tree = (_by_tree(settings, each) for each in (actions, values[:, -1], rounds))
-    fixed = (
-        len(statistics.visits),
-        bool(settings.memory),
-        result.standing and result.standing.incumbent,
+    leader = result.standing and result.standing.incumbent
+    if leader is None and settings.trees == 1:  # the visits are counted already
+        leader = statistics.visits.argmax()
+    less_effects = functools.partial(
+        _less_effects, len(statistics.visits), bool(settings.memory), leader
     )
-    less_effects = functools.partial(_less_effects, *fixed)
     actions, returns, of_leaders = jax.vmap(less_effects)(*by_tree)
 
     def in_lanes(by_tree: tuple[jax.Array, jax.Array], _: None) -> RootStatistics:
