@@ -17,6 +17,7 @@ from jaxupo.belief.simulating import traced_on_beliefs
 from jaxupo.choosing import guides_for, settings_for
 from jaxupo.compiler.lanes.batching import visible_lanes
 from jaxupo.compiler.lanes.meshes import on_any_mesh
+from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.compiler.rewriting.keys import threefry_key
 from jaxupo.decision.choice import choose
 from jaxupo.decision.result import Result
@@ -148,7 +149,7 @@ class Plan:
             prior = model.prior and _root_prior(model, own.state, query.stream, self.root_noise)
             own = own._replace(logits=prior and prior.noisy)
             result, memory = self._search(agent.search, model, own, memory)
-        with blaming_the_state(self.domain, query.state):
+        with blaming_the_state(self.domain, query.state), usual_promotion():
             decision = choose(agent.rule, codec, settings, query, result, prior)
         statistics = with_depth(decision.statistics, agent.depth(settings))
         statistics = statistics if self.return_tree else statistics._replace(samples=None)

@@ -126,17 +126,23 @@ def _microseconds() -> dict[str, float]:
     def ours(domain: jaxupo.Domain) -> tuple[Callable[[], Any], int]:
         return job(domain, jax.vmap(jaxupo.planner(domain, _ITERATIONS, agent="auto")), _ITERATIONS)
 
-    (game, bot), few = _bot(), 100  # mctx slows down as its tree grows
+    game, bot = _bot()
     jobs = {
         "OpenSpiel": (
             lambda: [bot.step(game.new_initial_state()) for _ in range(20)],
             20 * _ITERATIONS,
         ),
-        f"mctx on pgx, at {few} iterations": job(theirs, _mctx_search(theirs, few), few),
+        # Its simulations slow down as its tree grows.
+        **{
+            f"mctx on pgx, {x:,} iterations": job(theirs, _mctx_search(theirs, x), x)
+            for x in (100, _ITERATIONS)
+        },
         "`auto` on `pgx:connect_four`": ours(theirs),
         "`auto` on `connect-four`": ours(own),
     }
-    turns = [[1e6 * _timed(work)[1] / count for work, count in jobs.values()] for _ in range(5)]
+    turns = [
+        [1e6 * _timed(work)[1] / count for work, count in jobs.values()] for _ in range(_REPEATS)
+    ]
     return dict(zip(jobs, np.median(turns, axis=0), strict=True))
 
 

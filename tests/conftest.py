@@ -6,6 +6,7 @@ import sys
 import jax
 import pytest
 
+from jaxupo.host.devices import share_gpu_memory
 from tests.compiling import compile_quickly
 
 pytest_plugins = ["tests.skipping"]
@@ -15,6 +16,7 @@ _NOT_INHERITED = ("JAX_", "JAXUPO_", "XLA_", "PYTEST_")
 
 def pytest_configure():
     compile_quickly()
+    share_gpu_memory()
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only profilers read them
     gc.set_threshold(100_000)  # or tracing has the collector go through all of JAX's caches
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the other cores have workers of their own

@@ -93,7 +93,7 @@ class Belief(NamedTuple):
             particles = _checked_particles(domain, particles)
         observation = blank(sight.observation) if observation is None else observation
         observation = checked_like("The observation", sight.observation, observation)
-        return _noting_recovery(started(domain, key, observation, particles), 0)
+        return _for_a_user(started, 0, domain, key, observation, particles)
 
     def update(
         self, domain: Domain, key: chex.PRNGKey, action: Action, observation: Observation
@@ -107,7 +107,7 @@ class Belief(NamedTuple):
         check_belief(domain, self)
         observation = checked_like("The observation", sight_of(domain).observation, observation)
         action = checked_like("The action", any_action(domain.action_space), action)
-        return _noting_recovery(updated(domain, self, key, action, observation), self.recoveries)
+        return _for_a_user(updated, self.recoveries, domain, self, key, action, observation)
 
 
 @usual_promotion()
@@ -187,7 +187,15 @@ def fields_read(domain: Domain, function: Callable[[Belief], Any]) -> frozenset[
     """The names of those that its results depend on."""
     like = abstract_seen(domain)
     labels = [frozenset({x}) for x, part in like._asdict().items() for _ in jax.tree.leaves(part)]
-    return joined(Flow(follows_control=True).results(jax.make_jaxpr(function)(like), labels))
+    try:
+        traced = jax.make_jaxpr(function)(like)
+    except (AttributeError, IndexError, TypeError) as error:
+        raise JaxupoError(
+            f"The state of {domain.name} is hidden, so a policy or a prior is given a Belief in "
+            f"its place, and yours fails on one ({type(error).__name__}: {error}). Let it read "
+            "belief.observation, or belief.known, which has None for each hidden array."
+        ) from error
+    return joined(Flow(follows_control=True).results(traced, labels))
 
 
 def check_belief(domain: Domain, given: Any) -> None:
@@ -232,7 +240,13 @@ def _checked_particles(domain: Domain, particles: State) -> State:
     return checked_like("The particles of one belief", stacked, particles)
 
 
-def _noting_recovery(belief: Belief, before: Any) -> Belief:
+def _for_a_user(
+    function: Callable[..., Belief], before: Any, domain: Domain, *given: Any
+) -> Belief:
+    """Outside `jit` it is compiled once for the domain, and warns of a first recovery."""
+    if any(map(checks.is_traced, jax.tree.leaves(given))):
+        return function(domain, *given)
+    belief = jax.jit(function, static_argnums=0)(domain, *given)
     if not checks.is_traced(belief.recoveries) and belief.recoveries == 1 and before == 0:
         warnings.warn(RECOVERED, stacklevel=3)
     return belief

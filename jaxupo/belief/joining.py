@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxupo.actions.kinds import codec_of
 from jaxupo.belief.belief import Belief, abstract_seen, blank, remembered, started
+from jaxupo.compiler.rewriting.jaxprs import usual_promotion
 from jaxupo.problem.calls import (
     checked_first_observation,
     checked_observation,
@@ -82,6 +83,7 @@ class Joining:
         kept = {x: blank(getattr(like, x)) if part is None else part for x, part in own.items()}
         return Belief(**kept)._replace(particles=None, known=self._sight.known(now.state))
 
+    @usual_promotion()
     def roots(self, belief: Belief, stream: Stream) -> Joined:
         """One for each particle, stacked on a first axis."""
         edges = self._edges(belief.particles, stream)
@@ -107,6 +109,7 @@ class Joining:
         kept = [_as_words(each) for each in edges] if "mark" in self.fields else None
         return Joined(self._veiled(state), history, kept)
 
+    @usual_promotion()
     def _step(self, key: chex.PRNGKey, now: Joined, action: Action) -> tuple[Joined, Any, Any]:
         state, reward, done = checked_step(self.hidden, key, self.state_of(now), action)
         seen = checked_observation(self.hidden, jax.random.fold_in(key, _OBSERVING), state, action)

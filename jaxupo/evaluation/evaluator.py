@@ -18,7 +18,7 @@ from jaxupo.evaluation.outcome import Evaluation
 from jaxupo.evaluation.program import Program, as_in_a_program, compile_program, on_every_device
 from jaxupo.evaluation.recording import Recorder, Tape
 from jaxupo.evaluation.scenarios import MAX_EPISODES, MAX_SEED
-from jaxupo.host.devices import compiler_options, is_accelerator, sooner_compiling
+from jaxupo.host.devices import compiler_options, is_accelerator, is_out_of_memory, sooner_compiling
 from jaxupo.host.executables import uniquely_named
 from jaxupo.host.timer import Timer
 from jaxupo.problem import checks
@@ -103,6 +103,20 @@ class Evaluator:
         self, jobs: Sequence[Job], params: Params, on_progress: Progress, tape: Tape | None = None
     ) -> list[Evaluation]:
         """Jobs that share a program, as one batch. Each is charged the time of its decisions."""
+        while True:
+            episodes = self.compile(jobs[0].actor, params).size // len(self._devices)
+            try:
+                return self._play_jobs(jobs, params, on_progress, tape)
+            except jax.errors.JaxRuntimeError as error:
+                if not is_out_of_memory(error) or self._chunk_size or episodes == 1:
+                    raise
+            # Other processes hold the memory. Smaller batches give the same returns.
+            self._share = episodes // 2
+            self._programs.clear()
+
+    def _play_jobs(
+        self, jobs: Sequence[Job], params: Params, on_progress: Progress, tape: Tape | None
+    ) -> list[Evaluation]:
         assert self._mixed or len(jobs) == 1
         for job in jobs:
             checks.whole_number("seed", job.seed, 0, MAX_SEED)

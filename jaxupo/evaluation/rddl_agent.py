@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxupo.actions.kinds import space_codec
-from jaxupo.belief.belief import RECOVERED, Belief, stand_in
+from jaxupo.belief.belief import Belief, stand_in
 from jaxupo.errors import JaxupoError, import_extra, non_finite_reward
 from jaxupo.evaluation.caching import ModelCache, open_cache
 from jaxupo.evaluation.compiled_plan import compiled_plan, devices_of
@@ -19,7 +19,6 @@ from jaxupo.rddl import environment
 from jaxupo.rddl.actions.factored import ACTION_FORMS
 from jaxupo.rddl.ground import fluents
 from jaxupo.settings import AgentArguments
-from jaxupo.support import warn
 
 _MOST_STEPS = 2**30  # an int32, for an environment whose horizon is set to infinity
 
@@ -207,11 +206,9 @@ class _BelievingAgent(_Agent):
 
     _now: _Situation | None = None
     _observation: Any = None
-    _has_recovered = False
 
     def _first_seen(self) -> Belief:
-        self._update = jax.jit(lambda belief, *step: belief.update(self._domain, *step))
-        return jax.jit(functools.partial(Belief.start, self._domain))(self._key)
+        return Belief.start(self._domain, self._key)
 
     def reset(self) -> None:
         self._now = None
@@ -230,13 +227,8 @@ class _BelievingAgent(_Agent):
         else:
             seen = self._values(observation, self._model.observ_fluents)
             key = jax.random.fold_in(self._key, next(self._calls))
-            belief, timestep = (
-                self._update(self._now.seen, key, self._action, seen),
-                self._now.timestep + 1,
-            )
-        if belief.recoveries and not self._has_recovered:
-            self._has_recovered = True
-            warn(RECOVERED)
+            belief = self._now.seen.update(self._domain, key, self._action, seen)
+            timestep = self._now.timestep + 1
         state = {name: np.asarray(belief.particles[name])[0] for name in self._model.state_fluents}
         self._now, self._observation = (
             _Situation(belief, state, timestep, not timestep, False),

@@ -135,11 +135,12 @@ def checked_log_likelihood(
 def checked_like(source: str, like: Any, given: Any) -> Any:
     """`given` in the types of `like`, whose structure and shapes it must have."""
     wanted, structure = jax.tree.flatten(like)
-    with contextlib.suppress(TypeError, ValueError):
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError):
         parts = [jnp.asarray(part) for part in structure.flatten_up_to(given)]  # type: ignore[attr-defined]
         pairs = list(zip(parts, wanted, strict=True))
         if all(part.shape == each.shape for part, each in pairs):
-            return jax.tree.unflatten(structure, [part.astype(each.dtype) for part, each in pairs])
+            cast = [x if x.dtype == each.dtype else x.astype(each.dtype) for x, each in pairs]
+            return jax.tree.unflatten(structure, cast)
     expected, found = (str(jax.tree.map(describe, each))[:300] for each in (like, given))
     raise JaxupoError(f"{source} must be {expected}, not {found}. For a batch use jax.vmap.")
 

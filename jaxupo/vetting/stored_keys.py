@@ -162,7 +162,7 @@ def _zeros(like: Any) -> jax.Array:
     if not is_typed_key(like):
         return jnp.zeros(like.shape, like.dtype)
     words = jnp.zeros(jax.eval_shape(jax.random.key_data, like).shape, jnp.uint32)
-    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(like))
+    return jax.random.wrap_key_data(words, dtype=like.dtype)
 
 
 def _fresh(key: jax.Array, like: jax.Array) -> jax.Array:

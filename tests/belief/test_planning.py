@@ -120,3 +120,29 @@ def test_the_commands_with_the_cache_and_a_sweep(tmp_path, monkeypatch):
     jaxupo.sweep(tmp_path / "a.toml", tmp_path / "out")
     shown = CliRunner().invoke(cli, ["explain", name, "--agent", "mpc", "--horizon", "3"])
     assert "Belief of" in shown.output and "Chosen: listen" in shown.output
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("make_key", [lambda key: key, jax.random.key_data])
+def test_a_key_in_the_state_64_bits_and_strict_promotion(make_key):
+    def step(key, state, action):
+        own, later = jax.random.split(state["key"])
+        return {"key": later, "x": state["x"] + jax.random.normal(own)}, -abs(state["x"]), False
+
+    domain = jaxupo.Domain(
+        num_actions=2,
+        horizon=3,
+        reset=lambda key: {"key": make_key(key), "x": jnp.zeros(())},
+        step=step,
+        observe=lambda key, state, action: state["x"] + 0.1 * jax.random.normal(key),
+    )
+    with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        belief = Belief.start(domain, KEY).update(domain, KEY, 0, 1.0)
+        decision = jax.jit(jaxupo.planner(domain, 400, agent="paired", trees=2))(KEY, belief, 2)
+    assert belief.particles["x"].mean() == pytest.approx(1, abs=0.03)
+    assert decision.value == pytest.approx(-2.16, abs=0.15)  # 1, and the mean of |N(1, 1)|
+
+
+def test_a_rule_that_wants_the_state_is_told_what_it_gets():
+    with pytest.raises(jaxupo.JaxupoError, match="is given a Belief in its place"):
+        jaxupo.evaluate(tiger(), policy=lambda key, door: 1 - door)

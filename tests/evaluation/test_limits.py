@@ -16,6 +16,7 @@ from jaxupo.agents import make_settings
 from jaxupo.evaluation import chunks, program
 from jaxupo.evaluation.evaluator import Evaluator
 from jaxupo.evaluation.planning_actor import PlanningActor
+from jaxupo.evaluation.program import Program
 
 WORK = 250_000  # floats that a step sorts, which no estimate knows of
 
@@ -124,3 +125,17 @@ def test_ctrl_c_ends_a_call_that_would_never_return(tmp_path):
             assert run.wait(timeout=60) == 1 and "Aborted!" in run.stderr.read()
         finally:
             run.kill()
+
+
+def test_it_plays_fewer_at_once_if_other_processes_hold_the_memory(monkeypatch):
+    def returns():
+        return jaxupo.evaluate(jaxupo.make("bandit"), episodes=16, agent="random").returns
+
+    def play(program, *arguments):
+        if program.size > 4:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return with_room(program, *arguments)
+
+    usual, with_room = returns(), Program.play
+    monkeypatch.setattr(Program, "play", play)
+    assert returns().tolist() == usual.tolist()
