@@ -59,7 +59,7 @@ PARTS = (
     "memory",
     "baseline",
 )
-_LONG_TABLES = ("domains", "rddl", "instances", "large", "startup")
+_LONG_TABLES = ("domains", "rddl", "instances", "draws", "large", "startup")
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
