@@ -274,6 +274,7 @@ def search_shape(
         codec_of(domain).kind,
         entries,
         census(domain).real > 0,
+        is_hidden=domain.observe is not None,
     )
     if model is not None and settings.seconds is not None:
         cost = step_cost(model)

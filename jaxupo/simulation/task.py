@@ -33,6 +33,7 @@ class Request(NamedTuple):
         entries: D, the numbers in a code of a space, or 0 if the actions are listed.
         has_reals: Whether a state holds real numbers.
         cost: Known only to a timed search.
+        is_hidden: Whether the state is.
         proves: Whether it is a game without chance, in which results are to be proven.
     """
 
@@ -48,6 +49,7 @@ class Request(NamedTuple):
     entries: int
     has_reals: bool
     cost: StepCost = StepCost()
+    is_hidden: bool = False
     proves: bool = False
 
 

@@ -47,7 +47,7 @@ def test_auto_pays_to_look(reading, least):
 @pytest.mark.thorough
 def test_it_listens_to_the_tiger_until_it_is_sure_enough():
     domain = tiger()
-    plan = optimised_jit(jax.vmap(jaxupo.planner(domain, 10_000, agent="auto"), (0, None)))
+    plan = optimised_jit(jax.vmap(jaxupo.planner(domain, 2000, agent="auto"), (0, None)))
     for chance, best in ((0.5, LISTEN), (0.85, LISTEN), (0.995, 0)):
         belief = Belief.start(domain, KEY, particles=np.arange(1000) < 1000 * chance)
         assert (plan(jax.random.split(KEY, 16), belief).action == best).sum() >= 15

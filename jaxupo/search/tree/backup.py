@@ -20,12 +20,14 @@ class Backed(NamedTuple):
 
     Attributes:
         value: float[L], the return from here on.
-        node, edge: With proofs, the bounds of the state here, and of the edge that was taken.
+        edge, node: With proofs, the bounds of the edge that was taken, and of the state here.
+        passed: On a belief, what the edge above gets in place of the `value`.
     """
 
     value: jax.Array
-    node: Any = None
     edge: Any = None
+    node: Any = None
+    passed: Any = None
 
 
 class _Climb(NamedTuple):
@@ -55,13 +57,13 @@ def back_up(task: TreeTask, trees: Trees, walk: Walk, value: jax.Array) -> tuple
         return jax.tree.map(lambda rows: get_rows(rows, depth, levels), walk.path)
 
     def one_pass(climb: _Climb) -> _Climb:
-        (depth, steps, trees, below), passed = climb, []
+        (depth, steps, trees, below), each = climb, []
         for level in reversed(range(levels)):
             step = jax.tree.map(lambda rows: rows[level], steps)  # noqa: B023
             below = select(depth + level < walk.length, _one_up(step, discount, below), below)
-            passed.append(below)
+            each.append(below)
         on_path = depth + jnp.arange(levels, dtype=jnp.int32)[:, None] < walk.length
-        values, _, bounds = jax.tree.map(lambda *rows: jnp.stack(rows), *passed[::-1])
+        values, bounds, _, _ = jax.tree.map(lambda *rows: jnp.stack(rows), *each[::-1])
         trees = storage.record_returns(trees, steps.edges, steps.before, values, on_path, bounds)
         return _Climb(depth - levels, steps_at(jnp.maximum(depth - levels, 0)), trees, below)
 
@@ -76,7 +78,7 @@ def back_up(task: TreeTask, trees: Trees, walk: Walk, value: jax.Array) -> tuple
 
 def _at_leaf(task: TreeTask, walk: Walk, value: jax.Array) -> Backed:
     if not task.shape.proves:
-        return Backed(value)
+        return Backed(value, passed=value if task.shape.blind_scenarios else None)
     is_over = (
         walk.ended | (walk.length >= task.query.steps_left) | is_dead_end(task.model, walk.state)
     )
@@ -85,8 +87,12 @@ def _at_leaf(task: TreeTask, walk: Walk, value: jax.Array) -> Backed:
 
 
 def _one_up(step: Path, discount: Any, below: Backed) -> Backed:
+    if step.instead is not None:
+        value = step.rewards + discount * below.passed
+        stays = jnp.isnan(step.instead) | ~jnp.isfinite(value)  # a fault must reach the root
+        return Backed(value, passed=jnp.where(stays, value, step.instead))
     value = step.rewards + discount * below.value
     if step.rivals is None:
         return Backed(value)
     edge = proofs.of_edge(step.before, step.rewards, discount, below.node)
-    return Backed(edge.clipped(value), proofs.of_node(edge, step.rivals), edge)
+    return Backed(edge.clipped(value), edge, proofs.of_node(edge, step.rivals))

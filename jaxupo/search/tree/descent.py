@@ -9,9 +9,10 @@ import numpy as np
 from jax import lax
 
 from jaxupo.actions import action_sets
+from jaxupo.actions.listed import ANY
 from jaxupo.compiler.lanes import large, loops
 from jaxupo.compiler.lanes.forms import is_accelerated
-from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, lane_index, set_row, take
+from jaxupo.compiler.lanes.lanewise import all_lanes, any_lane, highest, lane_index, set_row, take
 from jaxupo.decision.result import Bounds
 from jaxupo.problem.domain import State
 from jaxupo.search.tree import proofs, selection, storage, table
@@ -33,12 +34,14 @@ class Path(NamedTuple):
         before: float[H, L, C], the edge as it was. With these at hand the backup only writes
             to the tree, and XLA never copies it to keep a read ahead of a write.
         rivals: float[H, L] each, for proofs. Otherwise None.
+        instead: float[H, L], on a belief: the node's best Q if that is another edge's, or NaN.
     """
 
     edges: jax.Array
     rewards: jax.Array
     before: jax.Array
     rivals: Rivals | None = None
+    instead: jax.Array | None = None
 
 
 class Walk(NamedTuple):
@@ -79,7 +82,9 @@ def empty_path(task: TreeTask) -> Path:
     rows = depth + -depth % levels_at_once(depth), len(task.limit)
     reals, before = jnp.zeros(rows, task.dtype), jnp.zeros((*rows, shape.columns), task.dtype)
     rivals = Rivals(Bounds(reals, reals), reals) if shape.proves else None
-    return Path(jnp.zeros(rows, jnp.int32), reals, before, rivals)
+    return Path(
+        jnp.zeros(rows, jnp.int32), reals, before, rivals, reals if shape.blind_scenarios else None
+    )
 
 
 def at_root(task: TreeTask, path: Path) -> Walk:
@@ -136,7 +141,13 @@ def choose(
     """An untried action if there is one, and otherwise the best by UCB, with its edge."""
     num_actions, node = task.shape.num_actions, jnp.maximum(walk.node, 0)
     legal, sign = _legal_and_sign(task, walk)
-    untried = action_sets.without(legal, storage.read_tried(trees, node, num_actions), num_actions)
+    tried = storage.read_tried(trees, node, num_actions)
+    untried = action_sets.without(legal, tried, num_actions)
+    if (blind := task.query.blind) is not None:
+        first = untried & action_sets.only(blind, num_actions)
+        untried = jnp.where(
+            action_sets.is_empty(tried) & ~action_sets.is_empty(first), first, untried
+        )
     needs_row = (walk.node != NOWHERE) & action_sets.is_empty(untried)
     if task.settings.transpositions or task.shape.has_prior:
         # With the first, an untried action can lead on, and only a path's last is marked.
@@ -185,9 +196,8 @@ def arrive(
     fingerprint = _identify(task, origin, depth, large.from_carry(state))
     child, link = table.find(nodes, fingerprint, goes_on)
     row = Path(edge, reward, take(trees.edges, edge))
-    if task.shape.proves:
-        edges = storage.read_row(trees, jnp.maximum(walk.node, 0), task.shape.num_actions)
-        row = row._replace(rivals=proofs.rivals(edges, action, *_legal_and_sign(task, walk)))
+    if task.shape.proves or task.shape.blind_scenarios:
+        row = _among_others(task, trees, walk, action, row)
     return walk._replace(
         depth=depth,
         node=jnp.where(child == table.END, NOWHERE, child),
@@ -197,6 +207,16 @@ def arrive(
         origin=origin,
         link=jnp.where(walking, link, walk.link),
     ), row
+
+
+def _among_others(task: TreeTask, trees: Trees, walk: Walk, action: jax.Array, row: Path) -> Path:
+    """With what the backup needs of the node's other edges."""
+    edges = storage.read_row(trees, jnp.maximum(walk.node, 0), task.shape.num_actions)
+    if task.shape.proves:
+        return row._replace(rivals=proofs.rivals(edges, action, *_legal_and_sign(task, walk)))
+    best = highest(jnp.where(edges[..., 0] > 0, edges[..., 1], -jnp.inf))
+    own = jnp.where(row.before[..., 0] > 0, row.before[..., 1], -jnp.inf)
+    return row._replace(instead=jnp.where((own < best) & (task.query.blind != ANY), best, jnp.nan))
 
 
 def _identify(task: TreeTask, origin: jax.Array, depth: jax.Array, state: State) -> Fingerprint:

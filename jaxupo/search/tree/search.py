@@ -35,7 +35,7 @@ def tree_search(root: type[Root]) -> Search:
         supports={
             "listed": frozenset({"guide", "rollout_policy", "leaf_value", "prior", "return_tree"})
         },
-        shape=tree_shape,
+        shape=functools.partial(tree_shape, root is not HalvingRoot),
         init=functools.partial(_init, root),
         run=functools.partial(_run, root),
     )
@@ -59,8 +59,7 @@ def _run(
         query = query._replace(incumbent=in_each_lane(Lane.policy_action, *arguments))
         standing = Standing(jnp.ones(shape.num_actions, bool), query.incumbent, None, shape.trust)
 
-    is_blind = query.particles is not None and model.policy is None
-    if is_blind and root is HalvingRoot and shape.blind_scenarios:
+    if shape.blind_scenarios:
         best = functools.partial(blind.best_action, shape.blind_scenarios)
         action = in_each_lane(best, shape, settings, model, query._replace(memory=None))
         query = query._replace(blind=action)

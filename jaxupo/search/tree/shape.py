@@ -29,7 +29,7 @@ class TreeShape(Shape):
         suits_lists: Whether a CPU keeps a node's edges in a list.
         proves: Whether an edge has proven bounds beside its visits and Q.
         copies: Of the edges, in what the search returns.
-        blind_scenarios: In which a rollout policy may be chosen on a belief.
+        blind_scenarios: In which the rollout policy is chosen on a belief, or 0 if it is not.
     """
 
     is_room_cheap: ClassVar[bool] = True
@@ -73,7 +73,7 @@ class TreeShape(Shape):
 TreeTask = Task[TreeShape]
 
 
-def tree_shape(request: Request) -> TreeShape:
+def tree_shape(is_the_papers: bool, request: Request) -> TreeShape:
     settings, remembers = request.settings, bool(request.settings.memory)
     iterations = capacity = settings.as_arrays().capacity or 0
     if settings.seconds is not None:
@@ -81,7 +81,8 @@ def tree_shape(request: Request) -> TreeShape:
     can_fill = remembers or settings.seconds is not None
     # With transpositions, too many of an iteration's edges are new for lists.
     needs_rows = settings.transpositions or request.return_tree or remembers or request.has_prior
-    needs_rows |= request.proves
+    scenarios = 0 if is_the_papers else blind.scenario_count(request)
+    needs_rows |= request.proves or scenarios > 0
     return TreeShape(
         num_actions=request.num_actions,
         iterations=iterations,
@@ -95,14 +96,15 @@ def tree_shape(request: Request) -> TreeShape:
         return_tree=request.return_tree,
         proves=request.proves,
         copies=request.return_tree + 3 * remembers,
-        blind_scenarios=blind.scenario_count(request) if settings.rollout_length != 0 else 0,
+        blind_scenarios=scenarios,
     )
 
 
 def _timed_sizes(request: Request) -> tuple[int, int]:
     """Room for the iterations and the nodes of a search that takes `seconds`."""
     settings, count = request.settings, request.num_actions
-    edges = count if settings.memory or request.has_prior or request.proves else min(count, WIDE)
+    has_rows = settings.memory or request.has_prior or request.proves or request.is_hidden
+    edges = count if has_rows else min(count, WIDE)
     node_bytes = _NODE_BYTES + (8 + 4 * request.has_prior + 8 * request.proves) * edges
     seconds, capacity = settings.seconds, settings.capacity
     steps = 1 if request.cost.can_end else min(request.lookahead, _FEW_STEPS)

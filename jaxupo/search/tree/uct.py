@@ -166,7 +166,7 @@ def _learn(task: TreeTask, turn: Turn, before: _Loop, trial: _Trial, beyond: Any
     rewards = jnp.where(in_tree, walk.path.rewards[:depth], earned[:depth])
     value = rollout.earned(_simulator(task), walk.length, played)
     in_tree_task = single_loop.on_summaries(task) if single_loop.suits(task) else task
-    trees, (value, _, bounds) = back_up(in_tree_task, forest.trees, walk, value + beyond)
+    trees, (value, bounds, _, _) = back_up(in_tree_task, forest.trees, walk, value + beyond)
     edge = walk.path.before[0]
     if (sign := task.sign) is not None:
         edge, value, rewards = storage.restated(edge, bounds, sign), sign * value, sign * rewards
