@@ -59,7 +59,7 @@ def tiger_value(agent: str, iterations: int) -> float:
 
 
 def on_tiger(run: Run) -> Iterator[Record]:
-    for iterations in (1000, 10_000, 30_000):
+    for iterations in (100, 1000, 10_000):
         values = {
             x: run.kept(f"{x} {iterations}", tiger_value, x, iterations) for x in ("auto", "mcts")
         }
@@ -117,7 +117,8 @@ def aupo_against_pomcp(run: Run) -> Iterator[Record]:
     def both(row: dict[str, str], iterations: int) -> list[Figures]:
         play = functools.partial(jaxupo.evaluate, _rddl(row)(), episodes=run.episodes, seed=SEED)
         returns = [
-            play(agent=x, iterations=iterations, capacity=2000).returns for x in ("aupo", "mcts")
+            play(agent=x, iterations=iterations, capacity=2000, cache=True).returns
+            for x in ("aupo", "mcts")
         ]
         jax.clear_caches()
         return [(x.mean(), x.std(ddof=1), len(x)) for x in (*returns, returns[0] - returns[1])]
