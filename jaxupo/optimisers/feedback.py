@@ -76,7 +76,9 @@ class Feedback(NamedTuple):
     @classmethod
     def init(cls, ranges: Ranges, kept: Controller, guide: jax.Array) -> "Feedback":
         """From `kept`. Where a range is wide, the sequence `guide` hints at the units."""
-        reach = real.reach(ranges, guide)
+        # Only by its start, since its later actions are wild if the plant is unstable.
+        early = real.reach(ranges, guide[: (len(kept.sequence) + 1) // 2])
+        reach = jnp.where(ranges.is_wide, early, real.reach(ranges, guide))
         width = jnp.maximum(
             ranges.high - ranges.low, jnp.minimum(reach, ranges.most - ranges.least)
         )

@@ -100,6 +100,12 @@ def test_an_unstable_plant_is_held(seed):
     assert play(plant, seed)[0] > 1.5 * by_the_best_rule(plant, seed)
 
 
+def test_the_first_action_on_an_unstable_plant_is_never_wild_in_an_open_range():
+    plant = Plant(1.3, noise=0.1, width=np.inf)
+    firsts = [play(plant, seed, 1)[1][0].action for seed in range(100)]
+    np.testing.assert_allclose(firsts, -plant.solved()[1], atol=1)
+
+
 @pytest.mark.parametrize("width", [3, 1e3, 1e9, np.inf])
 @pytest.mark.parametrize("unit", [0.01, 1])
 def test_a_range_of_any_width_works(width, unit):
