@@ -32,7 +32,6 @@ from scripts.comparing import (
 _SEED = 2029  # of the competitions' episodes. Nothing was tuned on it.
 _PUBLISHED_EPISODES = 20
 _AUPO_ITERATIONS = 2000
-_BATCHED_EPISODES = 256  # of the planners whose budget is a number of iterations
 _TIMED_DECISIONS = 200
 
 
@@ -106,7 +105,7 @@ def against_2018(kept: Kept, shown: Line, episodes: int, only: tuple[str, ...]) 
     yield from (tally("the higher of PROST and the floor", pairs), _timing(runs))
 
 
-def rivals_on(domain: jaxupo.Domain) -> tuple[float, Figures, Figures]:
+def rivals_on(domain: jaxupo.Domain, episodes: int) -> tuple[float, Figures, Figures]:
     """The seconds of one of AUPO's decisions, its returns, and those of `paired` in that time."""
     few = max(_TIMED_DECISIONS // domain.horizon, 2)
     alone = evaluated(domain, few, iterations=_AUPO_ITERATIONS, chunk_size=1)
@@ -115,8 +114,8 @@ def rivals_on(domain: jaxupo.Domain) -> tuple[float, Figures, Figures]:
     reached = round(evaluated(domain, few, agent="paired", seconds=seconds).iterations)
     return (
         seconds,
-        played(domain, _BATCHED_EPISODES, iterations=_AUPO_ITERATIONS),
-        played(domain, _BATCHED_EPISODES, iterations=reached, agent="paired"),
+        played(domain, episodes, iterations=_AUPO_ITERATIONS),
+        played(domain, episodes, iterations=reached, agent="paired"),
     )
 
 
@@ -129,7 +128,7 @@ def against_paper(kept: Kept, shown: Line, episodes: int, only: tuple[str, ...])
     results = []
     for name in (each for each in jaxupo.domain_names() if each.startswith(only)):
         domain = jaxupo.make(name)
-        seconds, *rivals = kept(f"{name}, rivals", rivals_on, domain)
+        seconds, *rivals = kept(f"{name}, rivals", rivals_on, domain, 2 * episodes)
         results.append((kept(name, on_domain, domain, episodes, seconds), *rivals))
         figures = dict(zip(("auto", "AUPO", "paired"), results[-1], strict=True))
         yield shown(f"{name}, {1e3 * seconds:.1f} ms", figures)
