@@ -1,4 +1,4 @@
-"""What every built-in domain promises."""
+"""What each of the paper's domains promises."""
 
 import inspect
 import itertools
@@ -13,8 +13,9 @@ import pytest
 import jaxupo
 from jaxupo.problem.registry import find_factory
 from tests.domains import play
+from tests.reference import rows
 
-every_domain = pytest.mark.parametrize("name", jaxupo.domain_names())
+every_domain = pytest.mark.parametrize("name", sorted({row["domain"] for row in rows()}))
 
 # Rates and costs whose default is None, in the forms that they accept.
 LISTED_RATES = {

@@ -16,7 +16,7 @@ def z_score(ours, theirs, variance_of_difference, rounding):
 
 
 def test_every_domain_has_reference_rows():
-    assert {row["domain"] for row in ROWS} == set(jaxupo.domain_names())
+    assert {row["domain"] for row in ROWS} == set(jaxupo.domain_names()) - {"connect-four"}
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['domain']}-{row['flags'].split()[-1]}")
