@@ -73,17 +73,12 @@ def from_pgx(env: Any, *, hidden: bool | None = None) -> Domain:
 def _has_chance(domain: Domain) -> bool:
     """Beside who begins. Without any nothing is hidden, which spares a large game a trial."""
     step = jax.make_jaxpr(domain.step)(any_key(), state := abstract_start(domain), np.int32(0))
-    labels = Flow(follows_control=True).results(
-        step, step_labels(step, len(jax.tree.leaves(state)))
-    )
+    labels = step_labels(step, len(jax.tree.leaves(state)))
     with jax.core.eval_context():
-        starts = jax.tree.leaves(
-            jax.jit(jax.vmap(domain.reset))(jax.random.split(any_key(), _STARTS))
-        )
-    distinct = {
-        b"".join(np.asarray(leaf)[at].tobytes() for leaf in starts) for at in range(_STARTS)
-    }
-    return joined(labels) >= KEY or len(distinct) > 2
+        starts = jax.jit(jax.vmap(domain.reset))(jax.random.split(any_key(), _STARTS))
+    leaves = jax.device_get(jax.tree.leaves(starts))
+    distinct = {b"".join(leaf[at].tobytes() for leaf in leaves) for at in range(_STARTS)}
+    return joined(Flow(follows_control=True).results(step, labels)) >= KEY or len(distinct) > 2
 
 
 def _as_domain(env: Any) -> tuple[Domain, Observed]:
@@ -115,9 +110,7 @@ def _as_domain(env: Any) -> tuple[Domain, Observed]:
         reset=settled_reset,
         step=settled_step,
         legal_actions=_legal_actions,
-        state_identity=(lambda state: (_position(state), state.current_player))
-        if is_game
-        else _position,
+        state_identity=_with_player if is_game else _position,
         show_state=lambda state: str(jax.tree.map(lambda leaf: leaf.tolist(), _position(state))),
     )
     return domain, Observed(reset, step, _masked)
@@ -142,3 +135,7 @@ def _legal_actions(state: State) -> jax.Array:
 def _position(state: State) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(state)]
     return {name: getattr(state, name) for name in names if name not in _NOT_POSITION}
+
+
+def _with_player(state: State) -> tuple[dict[str, Any], jax.Array]:
+    return _position(state), state.current_player

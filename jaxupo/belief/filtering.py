@@ -1,7 +1,8 @@
 """A bootstrap particle filter (Gordon, Salmond and Smith, 1993). Particles have a first axis of N.
 
 Candidates are proposed in rounds, until enough of them fit. Only those with the fewest misfits
-count, so where some fit exactly this is Bayes's rule, and where none does the nearest remain.
+count, so where some fit exactly this is Bayes's rule. Where an observation has too many values for
+that, the nearest count, as in approximate Bayesian computation.
 """
 
 from collections.abc import Callable
@@ -19,11 +20,14 @@ from jaxupo.vetting.sight import Copies
 
 _ROUNDS = 8  # at most, and as many again if nothing has fitted by then
 _ENOUGH = 0.5  # of N, as an effective sample size
-_NEAREST = 1 / 16  # of the candidates, which count as fitting a real number that has no likelihood
-_FAR = 6  # standard deviations of the candidates, past which such a number is a misfit
+_NEAREST = 1 / 16  # of the candidates, which count as fitting if there are too many values
+_FAR = 6  # standard deviations of the candidates, past which an entry is a misfit
+_SURE = 4  # exact fits in one round, that are no luck
 _ROUNDING = 1e-4  # relative
-# Parts of a misfit, which only break ties: for fitting nearly, and for being made up in recovery.
-_INEXACT, _MADE_UP = 0.5, 0.25
+_FEW_READINGS = 8  # discrete entries that are no copies. With more, they need not all fit at once.
+# Parts of a misfit, which only break ties: for fitting nearly, for being made up in recovery, and
+# for missing a rare value that another candidate has.
+_INEXACT, _MADE_UP, _RARE = 0.5, 0.25, 2**-10
 
 
 class Candidates(NamedTuple):
@@ -71,10 +75,8 @@ def conditioned(
     numbers = jnp.arange(count, dtype=np.int32)
 
     def goes_on(found: _Found) -> jax.Array:
-        is_lost, is_thin = (
-            found.misfits >= 1,
-            2 * found.total - found.squares < np.log(_ENOUGH * count),
-        )
+        is_lost = found.misfits >= 1
+        is_thin = 2 * found.total - found.squares < np.log(_ENOUGH * count)
         return is_due & (found.rounds < _ROUNDS * (1 + is_lost)) & (is_lost | is_thin)
 
     def one_round(found: _Found) -> _Found:
@@ -115,9 +117,8 @@ def _systematic(weights: jax.Array, bits: jax.Array) -> jax.Array:
     ends = jnp.ceil(sums / sums[-1] * count - unit_interval(bits)).astype(np.int32)
     # The sums may round apart where a weight is 0, and such a place must never be drawn.
     starts = jnp.where(weights > 0, jnp.append(0, ends[:-1]), count)
-    places = (
-        jnp.zeros_like(starts).at[starts].max(jnp.arange(count, dtype=starts.dtype), mode="drop")
-    )
+    numbers = jnp.arange(count, dtype=starts.dtype)
+    places = jnp.zeros_like(starts).at[starts].max(numbers, mode="drop")
     return lax.cummax(jnp.maximum(places, (weights > 0).argmax()))
 
 
@@ -128,40 +129,52 @@ def _judged(
     count, logs = len(candidates.ended), candidates.log_likelihoods
     is_impossible = np.zeros(count, bool) if logs is None else ~(logs > -np.inf)
     misfits = candidates.ended.astype(np.float32) + is_impossible
-    distances, has_reals = jnp.zeros(count, np.float32), False
-    pairs = jax.tree.leaves(candidates.observations), jax.tree.leaves(seen), copies.marks
-    for own, value, marks in zip(*pairs, strict=True):
+    distances, is_compared = jnp.zeros(count, np.float32), False
+    values, drawn = jax.tree.leaves(seen), jax.tree.leaves(candidates.observations)
+    readings = [
+        (marks == 0) & (x.dtype.kind in "biu")
+        for x, marks in zip(values, copies.marks, strict=True)
+    ]
+    is_strict = is_impossible | (logs is None and sum(map(np.sum, readings)) <= _FEW_READINGS)
+    for own, value, marks, is_reading in zip(drawn, values, copies.marks, readings, strict=True):
         own, value = own.reshape(count, value.size), value.reshape(1, value.size)
         counts = ((marks > 0) | (logs is None)).reshape(value.shape)
-        differs = own != value
-        if jnp.issubdtype(value.dtype, jnp.floating):
-            gaps = _gaps(own, value)
-            differs, has_reals = gaps > _FAR, has_reals or bool(counts.any())
-            distances += jnp.where(counts, jnp.minimum(gaps, 1e6) ** 2, 0).sum(axis=1)
-        misfits += (differs & (counts | is_impossible[:, None])).sum(axis=1, dtype=np.float32)
+        differs = is_strict[:, None] & is_reading.reshape(value.shape) & (own != value)
+        misfits += differs.sum(axis=1, dtype=np.float32)
+        if counts.any():
+            gaps, is_compared = jnp.where(counts, _gaps(own, value), 0), True
+            is_far = gaps > _FAR
+            each = jnp.where(is_far.all(axis=0, keepdims=True), 1, np.float32(_RARE))
+            misfits += (is_far * each).sum(axis=1)
+            distances += (jnp.minimum(gaps, 1e6) ** 2).sum(axis=1)
+    if is_compared:
+        misfits += _nearness(jnp.where(misfits == misfits.min(), distances, np.inf))
     logs = jnp.zeros_like(misfits) if logs is None else jnp.where(is_impossible, 0, logs)
-    logs = jnp.minimum(logs, 1e30).astype(np.float32)
-    if not has_reals:
-        return misfits, logs
-    return misfits + _nearness(jnp.where(misfits == misfits.min(), distances, np.inf)), logs
+    return misfits, jnp.minimum(logs, 1e30).astype(np.float32)
 
 
 def _nearness(distances: jax.Array) -> jax.Array:
-    """float32[N]: 0 for an exact fit, part of a misfit for a near one, and ∞ for the rest."""
-    ranked = jnp.sort(distances)
-    is_finite, nearest = ranked < np.inf, ranked[int(_NEAREST * len(ranked))]
-    # Where most values differ, a lone exact fit is luck, and must not displace all others.
-    are_few = 2 * ((ranked[1:] == ranked[:-1]) & is_finite[1:]).sum() >= is_finite.sum()
-    is_exact = (ranked[0] <= _ROUNDING**2) & are_few | (nearest == 0)
-    is_near = distances <= jnp.where(is_exact, _ROUNDING**2, nearest)
-    return jnp.where(is_near & (distances < np.inf), np.float32(_INEXACT) * ~is_exact, np.inf)
+    """float32[N]: 0 for an exact fit, or else up to a misfit for the nearest, and ∞ for others."""
+    ranked, exact = jnp.sort(distances), np.float32(_ROUNDING**2)
+    is_finite, fits = ranked < np.inf, (distances <= exact).sum()
+    # Where most values differ, no exact fit is expected, and a lone one must not displace the rest.
+    are_few = 2 * ((ranked[1:] == ranked[:-1]) & is_finite[1:]).sum() + 2 >= is_finite.sum()
+    is_exact = fits >= jnp.where(are_few, 1, _SURE)
+    is_near = distances <= jnp.where(is_exact, exact, ranked[int(_NEAREST * len(ranked))])
+    misfit = ~is_exact * jnp.where(are_few, np.float32(1), np.float32(_INEXACT))
+    return jnp.where(is_near & (distances < np.inf), misfit, np.inf)
 
 
 def _gaps(own: jax.Array, value: jax.Array) -> jax.Array:
     """float32[N, R], in standard deviations, and 0 within rounding. NaNs are alike."""
     is_same = (own == value) | (own != own) & (value != value)
-    gaps = jnp.where(is_same, 0, own - value).astype(np.float32)
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        gaps, slack = own - value, _ROUNDING * abs(value)
+    else:  # words of bits and flags have no order
+        is_number = jnp.issubdtype(value.dtype, jnp.signedinteger)
+        gaps, slack = own - value if is_number else ~is_same, 0
+    gaps = jnp.where(is_same, 0, gaps).astype(np.float32)
     is_finite = jnp.isfinite(gaps)
     spread = jnp.nan_to_num(gaps.std(axis=0, where=is_finite, keepdims=True))
-    is_same |= (gaps == gaps[:1]).all(axis=0, keepdims=True) & (abs(gaps) <= _ROUNDING * abs(value))
-    return jnp.where(is_same, 0, jnp.where(is_finite, jnp.abs(gaps) / spread, np.inf))
+    is_same |= (gaps == gaps[:1]).all(axis=0, keepdims=True) & (abs(gaps) <= slack)
+    return jnp.where(is_same, 0, jnp.where(is_finite, abs(gaps) / spread, np.inf))

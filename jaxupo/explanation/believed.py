@@ -1,5 +1,7 @@
 """A belief as text."""
 
+import operator
+
 import jax
 import numpy as np
 
@@ -18,20 +20,18 @@ def belief_lines(domain: Domain, belief: Belief) -> list[str]:
     table = np.concatenate([part.entries[0].astype(float) for part in found], axis=1)
     _, firsts, counts = np.unique(table, axis=0, return_index=True, return_counts=True)
     lines = [f"Belief of {counted(len(table), 'particle')}"]
-    for at in np.argsort(-counts, kind="stable")[
-        : _MOST_STATES if len(counts) <= _MOST_STATES else 1
-    ]:
-        text = domain.state_text(jax.tree.map(lambda leaf: leaf[firsts[at]], particles))  # noqa: B023
+    are_few, order = len(counts) <= _MOST_STATES, np.argsort(-counts, kind="stable")
+    for at in order if are_few else order[:1]:
+        text = domain.state_text(jax.tree.map(operator.itemgetter(firsts[at]), particles))
         lines.append(f"  {counts[at] / len(table):6.1%}  " + text.replace("\n", "\n" + 10 * " "))
-    if len(counts) <= _MOST_STATES:
+    if are_few:
         return lines
     lines.append(
-        f"  and {len(counts) - 1:,} other states. What is uncertain, as mean and deviation:"
+        f"  and {len(counts) - 1:,} other states. The means and deviations of what varies:"
     )
     names = [part.name + index for part in found for index in part.indices]
     varying = np.flatnonzero(table.min(axis=0) < table.max(axis=0))
     for at in varying[:_MOST_ENTRIES]:
         lines.append(f"    {names[at]}  {table[:, at].mean():.4g} ± {table[:, at].std():.2g}")
-    return lines + [f"    and {len(varying) - _MOST_ENTRIES:,} more"] * (
-        len(varying) > _MOST_ENTRIES
-    )
+    rest = len(varying) - _MOST_ENTRIES
+    return lines + [f"    and {rest:,} more"] * (rest > 0)

@@ -110,6 +110,33 @@ def test_what_is_seen_stays_exact_and_tells_of_the_rest():
     assert beliefs.particles["wind"][-1].std() == pytest.approx(7**-0.5, abs=0.06)
 
 
+@pytest.mark.parametrize("has_likelihood", [False, True])
+def test_much_that_is_seen_and_random_does_not_drown_a_sensor(has_likelihood):
+    def fit(seen, state, action):
+        return jnp.log(jnp.where(seen[1] == state["coin"], 0.8, 0.2))
+
+    domain = domain_of(
+        lambda key: {"coin": random.bernoulli(key), "stock": jnp.zeros(10, int)},
+        lambda key, state, action: state | {"stock": random.randint(key, (10,), 0, 9)},
+        lambda key, state, action: (state["stock"], state["coin"] ^ random.bernoulli(key, 0.2)),
+        log_likelihood=fit if has_likelihood else None,
+        particles=4096,
+    )
+    stocks = np.random.default_rng(0).integers(9, size=(3, 10))
+    beliefs = followed(domain, [0] * 3, (stocks, np.array([True, False, True])))
+    assert not beliefs.recoveries.any() and (beliefs.known["stock"] == stocks).all()
+    np.testing.assert_allclose(beliefs.particles["coin"].mean(axis=1), [0.8, 0.5, 0.8], atol=0.06)
+
+
+def test_a_rare_flag_beside_a_real_number_counts_in_full():
+    domain = domain_of(
+        lambda key: random.uniform(key),
+        lambda key, state, action: state,
+        lambda key, state, action: (state < 0.01, state + random.normal(key)),
+    )
+    assert followed(domain, [0], (np.array([True]), np.array([0.3]))).particles.max() < 0.01
+
+
 def test_what_only_some_actions_show_is_hidden():
     domain = domain_of(
         lambda key: {"a": 0, "b": 0},

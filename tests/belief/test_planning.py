@@ -11,7 +11,8 @@ from click.testing import CliRunner
 import jaxupo
 from jaxupo import Belief
 from jaxupo.cli import cli
-from scripts.hidden_problems import LISTEN, tiger
+from jaxupo.explanation.believed import belief_lines
+from scripts.hidden_problems import LISTEN, rock_sample, tiger
 from tests.compiling import optimised_jit
 
 KEY = jax.random.key(0)
@@ -146,3 +147,15 @@ def test_a_key_in_the_state_64_bits_and_strict_promotion(make_key):
 def test_a_rule_that_wants_the_state_is_told_what_it_gets():
     with pytest.raises(jaxupo.JaxupoError, match="is given a Belief in its place"):
         jaxupo.evaluate(tiger(), policy=lambda key, door: 1 - door)
+
+
+def test_a_belief_of_many_states_is_shown_by_its_entries():
+    particles = {
+        "east": np.zeros(256),
+        "north": np.full(256, 3),
+        "good": np.arange(256)[:, None] >> np.arange(8) & 1,
+    }
+    lines = belief_lines(rock_sample(), Belief.start(rock_sample(), KEY, particles=particles))
+    assert "255 other states" in lines[2] and lines[3:] == [
+        f"    state.good[{at}]  0.5 ± 0.5" for at in range(8)
+    ]
