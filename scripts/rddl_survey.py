@@ -21,6 +21,7 @@ import jax
 import numpy as np
 from ply.yacc import NullLogger
 from pyRDDLGym.core.compiler.model import RDDLLiftedModel
+from pyRDDLGym.core.debug.exception import RDDLValueOutOfRangeError
 from pyRDDLGym.core.parser.parser import RDDLParser
 from pyRDDLGym.core.parser.reader import RDDLReader
 from pyRDDLGym.core.simulator import RDDLSimulator
@@ -177,7 +178,10 @@ def survey(problem: str, episodes: int) -> dict[str, Any]:
     domain = dataclasses.replace(domain, horizon=min(domain.horizon, _LONGEST))
     if domain.action_names is None:
         return survey_space(domain, Reference.of(problem), episodes)
-    theirs = Reference.of(problem).random_returns(domain.action_names, episodes, _LONGEST)
+    try:
+        theirs = Reference.of(problem).random_returns(domain.action_names, episodes, _LONGEST)
+    except RDDLValueOutOfRangeError as error:  # ComplexSysAdmin reaches a negative probability
+        return {"refused": str(error)}
     ours = jaxupo.evaluate(domain, episodes=4000, seed=0, agent="random").returns
     return {"actions": domain.num_actions, "reference": theirs.tolist(), "random": ours.tolist()}
 
