@@ -25,13 +25,12 @@ def test_a_step_is_the_environments_own():
     assert (domain.num_actions, domain.horizon) == (2, 500)
 
 
-@pytest.mark.filterwarnings("ignore:PointRobot")
 @pytest.mark.parametrize(
     "name",
     ["Pendulum-v1", "MountainCarContinuous-v0", "Reacher-misc", "Swimmer-misc", "PointRobot-misc"],
 )
 def test_a_box_of_actions_is_the_environments_own(name):
-    (env, params), domain = gymnax.make(name), jaxupo.make(f"gymnax:{name}")
+    (env, params), domain = gymnax.make(name), jaxupo.make(f"gymnax:{name}", hidden=False)
     box, space = domain.action_space, env.action_space(params)
     assert box.shape == space.shape
     assert np.all((box.low == space.low) & (box.high == space.high))
@@ -108,9 +107,10 @@ def test_the_base_classs_time_limit_warns():
         from_gymnax(env, gymnax.EnvParams())
 
 
-def test_an_environment_that_holds_its_answer_warns():
-    with pytest.warns(UserWarning, match="state holds which chain pays most"):
-        assert jaxupo.make("gymnax:DiscountingChain-bsuite").num_actions == 5
+def test_an_answer_that_never_changes_is_part_of_the_model():
+    domain = jaxupo.make("gymnax:DiscountingChain-bsuite")
+    starts = jax.vmap(domain.reset)(jax.random.split(KEY, 8))
+    assert domain.observe is None and np.all(starts.rewards == starts.rewards[0])
 
 
 def test_a_wrappers_state_is_told_apart():

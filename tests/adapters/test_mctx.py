@@ -83,7 +83,7 @@ def test_a_lower_discount_counts_in_full_and_a_higher_one_is_an_error():
 
     result = played(0.9, 0.5, 0.2, 0.0)
     assert result.mean_return == pytest.approx(1 + 0.9 + 0.45 + 0.09, abs=result.ci99)
-    with pytest.raises(JaxupoError, match="higher than that of the first steps"):
+    with pytest.raises(JaxupoError, match="first steps did not show"):
         played(0.5, 0.9, 0.9, 0.0)
 
 
