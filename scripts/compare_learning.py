@@ -21,7 +21,7 @@ import jaxupo
 from jaxupo.learning.learner import Budget, Learner
 from scripts import data_files, lost_sales, rejax_ppo
 from scripts.compare_control import load
-from scripts.comparing import SEED, Figures, Kept, instances, keeping, text, verdict
+from scripts.comparing import SEED, Figures, Kept, instances, keeping, paper_domains, text, verdict
 from scripts.data_files import Record
 
 _GYMNAX = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0", "Pendulum-v1")
@@ -176,7 +176,7 @@ def against_2023(run: Run) -> Iterator[Record]:
 
 
 def against_aupo(run: Run) -> Iterator[Record]:
-    for name in (each for each in jaxupo.domain_names() if each.startswith(run.only)):
+    for name in paper_domains(run.only):
         make = functools.partial(jaxupo.make, name)
         aupo = functools.partial(played, make(), _AUPO_EPISODES, iterations=2000)
         yield three_ways(run, name, make, run.kept(f"{name}, AUPO", aupo))

@@ -18,6 +18,7 @@ import jaxupo
 from jaxupo.cli.process import prepare_process
 from jaxupo.evaluation.statistics import half_width_99
 from scripts import data_files
+from scripts.comparing import paper_domains
 
 Returns = dict[str, list[float]]  # one domain's, by planner
 
@@ -107,7 +108,7 @@ def main(
 ) -> None:
     saved = json.loads(save.read_text()) if save and save.exists() else {}
     results = {}
-    for name in domains or jaxupo.domain_names():
+    for name in domains or paper_domains():
         domain = jaxupo.make(name)
         count = episodes * (_ONE_STEP_FACTOR if domain.horizon == 1 else 1)
         returns = results[name] = saved.setdefault(f"{name}, {episodes} episodes, seed {seed}", {})

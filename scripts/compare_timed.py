@@ -25,6 +25,7 @@ from scripts.comparing import (
     command,
     evaluated,
     instances,
+    paper_domains,
     played,
     tally,
 )
@@ -126,7 +127,7 @@ def on_domain(domain: jaxupo.Domain, episodes: int, seconds: float) -> Figures:
 def against_paper(kept: Kept, shown: Line, episodes: int, only: tuple[str, ...]) -> Iterator[str]:
     yield "| Domain | `auto` | AUPO | | `paired` | |\n|---|--:|--:|---|--:|---|"
     results = []
-    for name in (each for each in jaxupo.domain_names() if each.startswith(only)):
+    for name in paper_domains(only):
         domain = jaxupo.make(name)
         seconds, *rivals = kept(f"{name}, rivals", rivals_on, domain, 2 * episodes)
         results.append((kept(name, on_domain, domain, episodes, seconds), *rivals))

@@ -13,6 +13,7 @@ from scipy import stats
 import jaxupo
 from jaxupo.evaluation.statistics import half_width_99
 from scripts import data_files
+from scripts.benchmark.authors import DOMAINS
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 SEED = 2027  # none that was tuned on
@@ -28,6 +29,11 @@ def instances(file: str, only: tuple[str, ...]) -> Iterator[tuple[str, Row]]:
     for row in data_files.read(REFERENCE / file):
         if (name := f"{row['problem'].partition('_')[0]} {row['instance']}").startswith(only):
             yield name, row
+
+
+def paper_domains(only: tuple[str, ...] = ("",)) -> list[str]:
+    """The names that start with any of `only`, of the domains that the paper plays."""
+    return [name for name in DOMAINS if name.startswith(only)]
 
 
 def evaluated(domain: jaxupo.Domain, episodes: int, **options: Any) -> jaxupo.Evaluation:

@@ -172,7 +172,7 @@ def _gaps(own: jax.Array, value: jax.Array) -> jax.Array:
         gaps, slack = own - value, _ROUNDING * abs(value)
     else:  # words of bits and flags have no order
         is_number = jnp.issubdtype(value.dtype, jnp.signedinteger)
-        gaps, slack = own - value if is_number else ~is_same, 0
+        gaps, slack = own - value if is_number else ~is_same, jnp.zeros(())
     gaps = jnp.where(is_same, 0, gaps).astype(np.float32)
     is_finite = jnp.isfinite(gaps)
     spread = jnp.nan_to_num(gaps.std(axis=0, where=is_finite, keepdims=True))
