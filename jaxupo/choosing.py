@@ -110,8 +110,8 @@ def settings_for(
         name, reason = _picked(domain, checked_settings(rest | implied), guides)
         if missing := lacking(AGENTS[name], kind, features):
             name, reason = "paired", f"{name} does not support {missing[0]}"
-        if domain.player is not None and rest.get("proofs") is None:
-            implied["proofs"] = True
+        if domain.player is not None:  # many orders of moves meet, and can share one proof
+            implied |= {x: True for x in ("proofs", "transpositions") if rest.get(x) is None}
         _LOG.info("auto picks %s, since %s.", name, reason)
     settings = make_settings(name, **rest | implied)
     refuse_unsupported(name, kind, features)

@@ -62,14 +62,57 @@ def test_each_side_keeps_its_own_time():
     assert result.iterations > 9 and result.decisions >= 10
 
 
+def as_flags(state):
+    return *(cells >> np.arange(9) & 1 == 1 for cells in state[:2]), state[2]
+
+
+def as_numbers(state):
+    return *((cells << np.arange(9)).sum() for cells in state[:2]), state[2]
+
+
 @pytest.mark.thorough
 def test_self_play_learns_to_hold_perfect_play_and_guides_a_tiny_search():
-    game = tic_tac_toe()
+    packed, exact = tic_tac_toe(), minimax()
+
+    def step(key, state, cell):  # a network reads flags, but not the bits of a number
+        state, *outcome = packed.step(key, as_numbers(state), cell)
+        return as_flags(state), *outcome
+
+    def perfect(key, state):
+        return exact(key, as_numbers(state))
+
+    game = dataclasses.replace(
+        packed,
+        reset=lambda key: as_flags((0, 0, 0)),
+        step=step,
+        legal_actions=lambda state: ~(state[0] | state[1]),
+    )
     policy = jaxupo.learn(game, steps=1_500_000)
-    assert policy.curve.mean_return[-1] > 0.7 and policy.value((0o3, 0o30, 0), 4) > 0.5
-    guided = jaxupo.evaluate(game, opponent=minimax(), episodes=64, guide=policy, iterations=32)
+    assert policy.curve.mean_return[-1] > 0.8 and policy.value(as_flags((0o3, 0o30, 0)), 4) > 0.5
+    guided = jaxupo.evaluate(game, opponent=perfect, episodes=64, guide=policy, iterations=32)
     assert guided.tally.draws == 64
     assert jaxupo.evaluate(game, agent="random", opponent=policy, episodes=64).tally.high < 0.3
+
+
+@pytest.mark.thorough
+def test_a_learned_value_is_the_movers():
+    """Take 1 to 3 stones, and win with the last. The mover loses where they are a multiple of 4."""
+
+    def step(key, state, action):
+        stones = state[0] - 1 - action
+        return (stones, 1 - state[1]), (stones == 0) * (1 - 2 * state[1]), stones == 0
+
+    nim = jaxupo.Domain(
+        num_actions=3,
+        horizon=8,
+        reset=lambda key: (jax.random.randint(key, (), 1, 9), 0),
+        step=step,
+        legal_actions=lambda state: jnp.arange(3) < state[0],
+        player=lambda state: state[1],
+    )
+    policy = jaxupo.learn(nim, steps=500_000)
+    values = [[policy.value((stones, player)) for stones in range(1, 6)] for player in (0, 1)]
+    np.testing.assert_allclose(values, [[1, 1, 1, -1, 1]] * 2, atol=0.3)
 
 
 def test_the_command():

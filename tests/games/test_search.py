@@ -72,9 +72,9 @@ def test_with_dice_q_approaches_expectiminimax(agent):
 @optimised()
 def test_it_never_loses_tic_tac_toe():
     result = jaxupo.evaluate(
-        tic_tac_toe(), opponent=plain_games.minimax(), episodes=256, agent="auto", iterations=2000
+        tic_tac_toe(), opponent=plain_games.minimax(), episodes=1024, agent="auto", iterations=2000
     )
-    assert result.tally[:3] == (0, 256, 0)
+    assert result.tally[:3] == (0, 1024, 0)
 
 
 # The other holds cells 0 and 1, so all but cell 2 lose.
