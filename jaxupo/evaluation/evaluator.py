@@ -104,9 +104,10 @@ class Evaluator:
     ) -> list[Evaluation]:
         """Jobs that share a program, as one batch. Each is charged the time of its decisions."""
         while True:
-            episodes = self.compile(jobs[0].actor, params).size // len(self._devices)
+            program = self.compile(jobs[0].actor, params)
+            episodes = program.size // len(self._devices)
             try:
-                return self._play_jobs(jobs, params, on_progress, tape)
+                return self._play_jobs(program, jobs, params, on_progress, tape)
             except jax.errors.JaxRuntimeError as error:
                 if not is_out_of_memory(error) or self._chunk_size or episodes == 1:
                     raise
@@ -115,12 +116,17 @@ class Evaluator:
             self._programs.clear()
 
     def _play_jobs(
-        self, jobs: Sequence[Job], params: Params, on_progress: Progress, tape: Tape | None
+        self,
+        program: Program,
+        jobs: Sequence[Job],
+        params: Params,
+        on_progress: Progress,
+        tape: Tape | None,
     ) -> list[Evaluation]:
         assert self._mixed or len(jobs) == 1
         for job in jobs:
             checks.whole_number("seed", job.seed, 0, MAX_SEED)
-        program, began = self.compile(jobs[0].actor, params), time.perf_counter()
+        began = time.perf_counter()
         shared = (
             jobs[0].actor.options(),
             jax.tree.map(lambda leaf: jax.device_put(leaf, on_every_device(self._devices)), params),

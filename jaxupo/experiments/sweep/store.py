@@ -95,7 +95,7 @@ class Store:
         plain = [
             block._asdict()
             | {"problems": [problem._asdict() for problem in block.problems]}
-            | {"agents": [agent.options for agent in block.agents]}
+            | {"agents": [_stored(agent) for agent in block.agents]}
             for block in blocks
         ]
         files.write_sealed(self._grids / f"{file_name.lstrip('.')}.json", {"blocks": plain})
@@ -139,9 +139,14 @@ def of_one_revision(parts: list[Part], wanted: float) -> list[Part]:
     return [part for part in parts if best in (None, part.provenance.agent_revision)]
 
 
+def _stored(agent: Agent) -> dict[str, Any]:
+    """Its options. Only games read `proofs`, so its default has no place in format 1."""
+    return {name: x for name, x in agent.options.items() if (name, x) != ("proofs", None)}
+
+
 def _describe(cell: Cell) -> dict[str, Any]:
     # Values by depth are stored as text: a data frame's column cannot mix numbers and lists.
-    options = cell.agent.options.items()
+    options = _stored(cell.agent).items()
     flat = {name: json.dumps(x) if isinstance(x, tuple) else x for name, x in options}
     return cell.problem._asdict() | {"seed": cell.seed} | flat
 
