@@ -16,6 +16,8 @@ from jax import lax
 from jaxupo.actions import action_sets
 from jaxupo.compiler.lanes.lanewise import highest
 from jaxupo.decision.result import Bounds
+from jaxupo.search.tree import storage
+from jaxupo.search.tree.shape import TreeTask
 
 
 class Rivals(NamedTuple):
@@ -36,6 +38,12 @@ def known(edges: jax.Array) -> Bounds:
     return Bounds(
         jnp.where(is_tried, edges[..., 2], -jnp.inf), jnp.where(is_tried, edges[..., 3], jnp.inf)
     )
+
+
+def at_root(task: TreeTask, trees: storage.Trees) -> Bounds:
+    """The mover's, of each root action, as float[A, L]."""
+    assert task.sign is not None
+    return known(storage.read_root(trees, task.shape.num_actions)).seen_by(task.sign)
 
 
 def rivals(row: jax.Array, action: jax.Array, legal: jax.Array | None, sign: jax.Array) -> Rivals:

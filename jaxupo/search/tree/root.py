@@ -116,11 +116,8 @@ class UcbRoot(NamedTuple):
         scores = self.base + jnp.where(task.settings.root, 0, weight) * slope
         if not task.shape.proves:
             return scores
-        assert task.sign is not None
         # No score passes what is proven, so a lost action is sampled no more.
-        most = (
-            proofs.known(storage.read_root(trees, task.shape.num_actions)).seen_by(task.sign).high
-        )
+        most = proofs.at_root(task, trees).high
         most = jnp.pad(most, [(0, len(scores) - len(most)), (0, 0)])
         return jnp.where(task.settings.root, scores, jnp.minimum(scores, most))
 

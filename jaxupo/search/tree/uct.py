@@ -84,8 +84,7 @@ def _within_proofs(
     task: TreeTask, trees: storage.Trees, samples: Samples
 ) -> tuple[Samples, Bounds]:
     """The returns from before a proof are held to it too."""
-    assert task.sign is not None
-    bounds = proofs.known(storage.read_root(trees, task.shape.num_actions)).seen_by(task.sign)
+    bounds = proofs.at_root(task, trees)
     own = Bounds(*(jnp.take_along_axis(x, jnp.maximum(samples.actions, 0), axis=0) for x in bounds))
     returns = own.clipped(samples.values[:, -1])[:, None]
     return samples._replace(
