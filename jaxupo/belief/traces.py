@@ -13,7 +13,9 @@ from jaxupo.problem.domain import Domain, Observation
 from jaxupo.problem.spaces import Action
 from jaxupo.vetting.stored_keys import is_typed_key
 
-_FADING = np.array([[1 / 2], [1 / 7], [1 / 50]], np.float32)  # the weights of the latest step
+# The weights of the latest step. The last mean skips the steps that say nothing of its signal, so
+# it keeps what an action showed until that action is taken again.
+_FADING = np.array([[1 / 2], [1 / 7], [1 / 50], [1 / 2]], np.float32)
 _MOST_SIGNALS = 256  # of an action, and again of its products with the observation
 
 
@@ -41,20 +43,26 @@ def action_signals(domain: Domain, action: Action) -> jax.Array:
 
 
 def first_traces(domain: Domain, action: Action, observation: Observation) -> jax.Array:
-    """float32[3, M]. The `action` only gives its shape."""
-    return _signals(0 * action_signals(domain, action), observation)[None] * _FADING
+    """float32[4, M]. The `action` only gives its shape."""
+    return _signals(0 * action_signals(domain, action), observation)[0][None] * _FADING
 
 
 def later_traces(
     domain: Domain, traces: jax.Array, action: Action, observation: Observation
 ) -> jax.Array:
-    return traces + _FADING * (_signals(action_signals(domain, action), observation)[None] - traces)
+    signals, are_news = _signals(action_signals(domain, action), observation)
+    counts = jnp.stack([jnp.ones_like(are_news)] * (len(_FADING) - 1) + [are_news])
+    return traces + jnp.where(counts, _FADING * (signals[None] - traces), 0)
 
 
-def _signals(done: jax.Array, observation: Observation) -> jax.Array:
-    """What a reading says may depend on what was looked at, so the products count too."""
+def _signals(done: jax.Array, observation: Observation) -> tuple[jax.Array, jax.Array]:
+    """float32[M] and bool[M]: the signals, and whether this step says anything of each.
+
+    What a reading says may depend on what was looked at, so the products count too.
+    """
     arrays = (each.astype(np.float32) for each in flat_arrays(observation))
     seen = jnp.concatenate([np.zeros(0, np.float32), *arrays])
     seen = jnp.clip(jnp.nan_to_num(seen), -1e15, 1e15)
-    products = [jnp.outer(done, seen).ravel()] * (done.size * seen.size <= _MOST_SIGNALS)
-    return jnp.concatenate([done, seen, *products])
+    factors = done if done.size * seen.size <= _MOST_SIGNALS else done[:0]
+    signals = jnp.concatenate([done, seen, jnp.outer(factors, seen).ravel()])
+    return signals, jnp.concatenate([done, seen, factors.repeat(seen.size)]) != 0

@@ -59,12 +59,14 @@ class Manner(NamedTuple):
         explores: Whether all start anew, meet chance alone, and hold their actions for a while.
         staggers: Whether all start anew, with any number of steps left. Episodes of one length
             would otherwise pass through their phases together.
+        least: A reward below this counts as −∞.
     """
 
     seed: Any
     restarts: Any
     explores: Any
     staggers: Any
+    least: Any
 
 
 class Segment(NamedTuple):
@@ -74,6 +76,7 @@ class Segment(NamedTuple):
         entries: Of the `places` before each step.
         ends: Whether the step was an episode's last.
         counts: False where no action was legal, so that no step was taken.
+        moves: Whether the step changed the state.
     """
 
     places: Places
@@ -83,6 +86,7 @@ class Segment(NamedTuple):
     rewards: jax.Array
     ends: jax.Array
     counts: jax.Array
+    moves: jax.Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,7 +111,7 @@ class Collector:
         staggered = 1 + below(stream.bits(~shared), first.steps_left)
         first = first._replace(steps_left=jnp.where(manner.staggers, staggered, first.steps_left))
         lanes = _chosen(jnp.full(sizes.lanes, manner.explores | manner.staggers), first, lanes)
-        step = jax.vmap(functools.partial(self._step, weights))
+        step = jax.vmap(functools.partial(self._step, weights, manner.least))
 
         def one_step(lanes: Places, time: jax.Array) -> tuple[Places, Segment]:
             world = stream.fold(_WORLD).fold(time).fold(shared)
@@ -134,7 +138,7 @@ class Collector:
         )
 
     def _step(
-        self, weights: Weights, place: Places, world: Stream, own: Stream
+        self, weights: Weights, least: Any, place: Places, world: Stream, own: Stream
     ) -> tuple[Places, Segment]:
         domain, head = self._played, head_of(self._played)
         state, entries = self._state(place), self._entries(weights, place)
@@ -150,11 +154,18 @@ class Collector:
 
         arguments = world, place.leaves, action
         leaves, reward, done = hoist_random(step, *arguments)(*arguments)
-        reward = jnp.where(counts, jnp.where(is_found, reward, -np.inf), 0)
+        reward = jnp.where(counts, jnp.where(is_found & ~(reward < least), reward, -np.inf), 0)
         ends = done | (place.steps_left <= 1) | ~jnp.asarray(counts) | (reward == -np.inf)
         odds = head.odds(outputs, draw).log_probability
-        taken = Segment(place, entries, draw, odds, reward, ends, jnp.asarray(counts))
-        return Places(leaves, place.steps_left - 1), taken
+        after = Places(leaves, place.steps_left - 1)
+        moves = self._differ(place, after) | done
+        return after, Segment(place, entries, draw, odds, reward, ends, jnp.asarray(counts), moves)
+
+    def _differ(self, *places: Places) -> jax.Array:
+        """In the domain's own states, since a history changes in every step."""
+        states = [x.state if self._joining else x for x in map(self._state, places)]
+        differences = jax.tree.leaves(jax.tree.map(lambda a, b: (a != b).any(), *states))
+        return functools.reduce(jnp.logical_or, differences, jnp.asarray(np.False_))
 
     @functools.cached_property
     def _joining(self) -> Joining | None:

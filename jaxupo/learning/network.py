@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 WIDTH = 64
+_MOST_DIRECT = 8 * WIDTH**2  # weights. More would take longer than the rest of the network.
 # Of an odd quintic that takes all singular values toward 1, from Keller Jordan's Muon.
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 4
 
@@ -18,7 +19,12 @@ class Layer(NamedTuple):
     weights: Any
     bias: Any
 
+    def of(self, inputs: jax.Array) -> jax.Array:
+        return self.weights @ inputs + self.bias
 
+
+# Three layers, and unless it is too large a fourth straight from the inputs to the outputs. Through
+# that, each of many outputs can follow its own input, where the hidden layers are too narrow.
 Network = tuple[Layer, ...]
 
 
@@ -28,17 +34,20 @@ def new_network(random: np.random.Generator, inputs: int, outputs: int, size: fl
         (inputs, WIDTH, WIDTH, outputs),
         (1, np.sqrt(2 / WIDTH), size * np.sqrt(2 / WIDTH)),
     )
-    return tuple(
+    layers = tuple(
         Layer(random.normal(0, scale, (after, before)).astype("f4"), np.zeros(after, "f4"))
         for (before, after), scale in zip(itertools.pairwise(sizes), scales, strict=True)
     )
+    if inputs * outputs > _MOST_DIRECT:
+        return layers
+    return *layers, Layer(np.zeros((outputs, inputs), "f4"), np.zeros(outputs, "f4"))
 
 
 def outputs_of(network: Network, inputs: jax.Array) -> jax.Array:
     """For one state."""
-    for layer in network[:-1]:
-        inputs = jax.nn.relu(layer.weights @ inputs + layer.bias)
-    return network[-1].weights @ inputs + network[-1].bias
+    first, second, last, *direct = network
+    outputs = last.of(jax.nn.relu(second.of(jax.nn.relu(first.of(inputs)))))
+    return sum((layer.of(inputs) for layer in direct), outputs)
 
 
 def orthogonalised(matrix: jax.Array) -> jax.Array:

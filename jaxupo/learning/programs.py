@@ -51,7 +51,7 @@ def _compiled(collector: Collector, weights: Weights, devices: Sequence[Any]) ->
         return lowered.compile(compiler_options(devices))
 
     lanes, pool = map(collector.blank_places, (sizes.lanes * len(devices), POOL))
-    manner = Manner(np.zeros(2, np.uint32), np.int32(0), np.False_, np.False_)
+    manner = Manner(np.zeros(2, np.uint32), np.int32(0), np.False_, np.False_, np.float32(0))
     collect = compiled(
         collector.collect,
         (_SHARED, _BY_LANE, _SHARED, _SHARED),

@@ -16,8 +16,9 @@ from jaxupo.learning.collecting import Collector, Manner, Places, Segment, Sizes
 from jaxupo.learning.features import Entries
 from jaxupo.learning.heads import head_of
 from jaxupo.learning.programs import POOL, programs_for
+from jaxupo.learning.runaway import Runaway
 from jaxupo.learning.updating import Pace, first_moments
-from jaxupo.learning.weights import abstract_entries, first_weights, refitted
+from jaxupo.learning.weights import FLAT, abstract_entries, first_weights, refitted
 from jaxupo.problem.domain import Domain
 
 MOST_ENTRIES = 2**16  # of a state, and of the network's outputs
@@ -48,22 +49,29 @@ class Training:
         self.round_steps = sizes.steps * sizes.lanes * len(devices)
         collector = Collector(domain, sizes)
         self._programs = programs_for(collector, self.weights, devices, cache)
+        self._lanes, self._pool = map(collector.blank_places, (sizes.lanes * len(devices), POOL))
+        self._runaway, self._restarts = Runaway(), 0
+        self._begin()
+
+    def _begin(self) -> None:
         shapes = jax.eval_shape(first_moments, self.weights)
         self._moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        self._lanes, self._pool = map(collector.blank_places, (sizes.lanes * len(devices), POOL))
-        self._archive = Archive(self._random)
+        self.weights = self.weights._replace(trend=FLAT)
+        self._archive, self._has_trained = Archive(self._random), False
         self._segment: Segment | None = None
-        self._has_trained, self._restarts = False, 0
 
     def explore(self) -> None:
         """A round of random play, from the rarest states so far. It comes before all training."""
         self._collect(0 if self._segment is None else _EXPLORING_RESTARTS, explores=True)
-        self._remember()
+        if not self._has_begun_anew():
+            self._remember()
 
     def train(self, progress: float) -> None:
         if not self._has_trained:
             self._refit()
         last = self._collect(_restarts(progress), staggers=not self._has_trained)
+        if self._has_begun_anew():
+            return
         pace = _pace(progress, self._steps, self._domain)
         weights, moments, is_finite = self._programs.update(
             self.weights, self._moments, last, self._segment, pace
@@ -74,14 +82,23 @@ class Training:
 
     def review(self, progress: float) -> None:
         """Lets the restarts and the inputs follow the states that the policy now meets."""
-        if progress < _SETTLED:
+        if progress < _SETTLED and self._has_trained:
             self._remember()
             self._refit()
+
+    def _has_begun_anew(self) -> bool:
+        """It does if costs have just run away, since they have spoiled all that it knows."""
+        assert self._segment is not None
+        if begins := self._runaway.begins(np.asarray(self._segment.rewards)):
+            self._begin()
+            self.explore()
+        return begins
 
     def _collect(self, restarts: float, explores: bool = False, staggers: bool = False) -> Entries:
         self._restarts = round(restarts * self._sizes.groups)
         seed = self._random.integers(2**32, size=2, dtype=np.uint32)
-        manner = Manner(seed, np.int32(self._restarts), np.bool_(explores), np.bool_(staggers))
+        flags = np.bool_(explores), np.bool_(staggers)
+        manner = Manner(seed, np.int32(self._restarts), *flags, self._runaway.least)
         self._lanes, last, self._segment = self._programs.collect(
             self.weights, self._lanes, self._pool, manner
         )

@@ -22,6 +22,7 @@ _SHRINKING = 0.95  # of the spread in one round, at most
 _CRITIC_TRACE = 0.99  # λ. Each step that rests on its own estimate shrinks a late reward.
 _CRITIC_RATE = 0.4  # over the actor's
 _MUON_RATES, _ADAM_RATE = (5, 1), 0.15  # over `Pace.rate`, the former for each hidden layer
+_DIRECT_RATE = 5  # over that of Adam. Its inputs are smaller than a hidden layer's outputs.
 _TINY = np.float32(1e-30)
 _ADAM, _MOMENTUM = optax.scale_by_adam(b2=0.99), optax.trace(0.9, nesterov=True)
 
@@ -81,7 +82,8 @@ def update(
     trend = trend._replace(spread=jnp.maximum(trend.spread, _SHRINKING * weights.trend.spread))
     targets = (returns - trend.at(steps_left)) / (trend.spread + _TINY)
     advantages = signs * _less_luck(_standardised(advantages), sizes.members)
-    whole = _Batch(*segment[1:4], _standardised(advantages), targets, segment.counts)
+    advantages = _standardised(advantages) + pace.caution * _for_moving(segment)
+    whole = _Batch(*segment[1:4], advantages, targets, segment.counts)
 
     def one_batch(now: tuple[Networks, Any], batch: _Batch) -> Any:
         slopes = jax.grad(functools.partial(_loss, head, weights, pace, batch))(now[0])
@@ -148,6 +150,15 @@ def _less_luck(advantages: jax.Array, members: int) -> jax.Array:
     return (own - share * others).reshape(advantages.shape)
 
 
+def _for_moving(segment: Segment) -> jax.Array:
+    """The advantages [T, L] that raise the log of the share of steps that change the state.
+
+    Where most actions do nothing, random play gets nowhere. Where few do, these are small.
+    """
+    share = _mean(segment.moves)
+    return (segment.moves - share) / (share + 1 / segment.moves.size)
+
+
 def _trend(returns: jax.Array, steps_left: jax.Array, discount: jax.Array) -> Trend:
     """By least squares."""
     steps = steps_worth(steps_left.astype(np.float32), discount)
@@ -180,6 +191,7 @@ def _descended(networks: Networks, moments: Any, slopes: Networks, pace: Pace) -
         moves = list(jax.tree.map(lambda move: _ADAM_RATE * move, scaled))
         for at, own in enumerate(_MUON_RATES):
             moves[at] = Layer(own * orthogonalised(smooth[at].weights), moves[at].bias)
+        moves[3:] = [Layer(_DIRECT_RATE * weights, bias) for weights, bias in moves[3:]]
         return jax.tree.map(lambda old, move: old - rate * move, network, tuple(moves))
 
     rates = pace.rate, _CRITIC_RATE * pace.rate

@@ -31,6 +31,9 @@ class Trend(NamedTuple):
         return self.offset + self.rate * steps_worth(steps_left.astype(np.float32), self.discount)
 
 
+FLAT = Trend(*np.array([0, 0, 0, 1], "f4"))  # with which all values are 0
+
+
 class Weights(NamedTuple):
     """At a `temperature` of 1 the actions are drawn as in training, and at 0 they are the modes."""
 
@@ -61,9 +64,7 @@ def first_weights(domain: Domain, angles: np.ndarray, random: np.random.Generato
     encoding = features.blank_encoding(abstract_entries(domain, angles), domain.horizon)
     sizes = (head_of(domain).size, 0.0), (1, 0.3)
     actor, critic = (new_network(random, len(encoding.centre), *size) for size in sizes)
-    return Weights(
-        angles, encoding, actor, critic, Trend(*np.array([0, 0, 0, 1], "f4")), np.float32(1)
-    )
+    return Weights(angles, encoding, actor, critic, FLAT, np.float32(1))
 
 
 def refitted(weights: Weights, sample: Entries) -> Weights:
@@ -72,7 +73,10 @@ def refitted(weights: Weights, sample: Entries) -> Weights:
     new = features.fitted(old, sample)
 
     def moved(network: Network) -> Network:
-        return Layer(*features.carried_over(old, new, sample, *network[0])), *network[1:]
+        first, *direct = (
+            Layer(*features.carried_over(old, new, sample, *x)) for x in (network[0], *network[3:])
+        )
+        return first, *network[1:3], *direct
 
     if not old.gain:
         return weights._replace(encoding=new)

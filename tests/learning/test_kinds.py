@@ -100,3 +100,26 @@ def test_a_key_in_the_state_tells_it_nothing():
 
     found = learned_return(100_000, num_actions=2, horizon=20, reset=lambda key: key, step=step)
     assert found == pytest.approx(10, abs=0.5)
+
+
+def test_it_finds_the_few_actions_that_do_something():
+    """Of 60 keys one opens each of 12 doors, and the others leave all as it is."""
+    right = jax.random.randint(jax.random.key(0), (12,), 0, 60)
+
+    def step(key, doors, tried):
+        after = doors | (jnp.arange(12) == doors.sum()) & (right == tried)
+        return after, 1.0 * after.all(), after.all()
+
+    fields = {"num_actions": 60, "horizon": 24, "reset": lambda key: jnp.zeros(12, bool)}
+    assert learned_return(400_000, step=step, **fields) == 1
+
+
+def test_it_steadies_a_plant_whose_costs_overflow_in_random_play():
+    def step(key, x, u):
+        return 1.5 * x + u + 0.1 * jax.random.normal(key), -(x**2), False
+
+    space = jaxupo.Box(-3.0, 3.0, shape=())
+    domain = jaxupo.Domain(action_space=space, horizon=200, reset=lambda key: 0.0, step=step)
+    returns = jaxupo.evaluate(domain, policy=jaxupo.learn(domain, steps=1_000_000)).returns
+    assert jnp.median(returns) > -2.5  # the noise alone costs 1.99
+    assert returns.mean() > -20  # so few steps leave it unsure far from the middle
