@@ -1,6 +1,7 @@
 """A search keeps to a learned policy, unless it finds better."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -100,3 +101,16 @@ def test_what_cannot_guide_is_refused(arguments, message):
     domain = waiting(num_actions=2)
     with pytest.raises(jaxupo.JaxupoError, match=message):
         jaxupo.evaluate(domain, **{"guide": timely(domain)} | arguments)
+
+
+@pytest.mark.thorough
+def test_a_timed_mpc_leaves_a_policy_even_if_the_time_holds_one_batch():
+    domain = dataclasses.replace(
+        waiting(action_space=jaxupo.Box(-1.0, 1.0, shape=())),
+        step=lambda key, day, push: (day + 1, push, False),
+    )
+    plan = jaxupo.planner(domain, seconds=1e-4, guide=timely(domain))
+    with warnings.catch_warnings(action="ignore"):  # of the time that it overruns
+        decision = jax.block_until_ready(jax.jit(plan)(KEY, 0))
+    assert decision.visits.min() >= 5
+    assert decision.choice != 0  # the incumbent

@@ -68,6 +68,10 @@ def mpc_shape(request: Request) -> MpcShape:
             usual = max(usual, feedback.fitting_batch(request.entries))
         least = blocks.LEAST_BATCH if kind == "box" else evolution.LEAST_BATCH
         least = tuning.LEAST_IN_ROWS if kind == "factored" and request.cost.in_rows else least
+        if request.has_rule and settings.seconds is not None:
+            # A slow rule would leave the race one small batch, and no arm the five scenarios that
+            # it takes to beat an incumbent. The optimisers do not pay for the rule.
+            least = max(least, tuning.SMALLEST)
         batch = max(affordable_batch(request, usual), least)
         count = 1 + _PROPOSALS[kind] + request.has_rule
     return MpcShape(count, iterations, request.lookahead, batch, kind, request.entries, cut)
