@@ -7,34 +7,21 @@ CPU seconds. Results are kept in the file, and policies in a folder beside it, s
 """
 
 import functools
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
-import click
 import jax
 import numpy as np
 
 import jaxupo
-from scripts import data_files, hidden_problems
-from scripts.compare_learning import learned, played, show
-from scripts.comparing import SEED, Figures, Kept, instances, keeping, text, verdict
+from scripts import hidden_problems
+from scripts.comparing import SEED, Figures, instances, text, word
+from scripts.comparing_policies import SEARCH_SECONDS, Make, Run, command, played, rddl
 from scripts.data_files import Record
 from scripts.hidden_problems import HEARING
 
-_POLICY_EPISODES, _SEARCH_SECONDS = 100, 0.02
+_POLICY_EPISODES, _LEARNING_SECONDS = 100, 60
 _SEARCHES, _LEADS = 128, 6  # on each belief about the tiger, and how many there are
-_WORDS = {"▲": "better", "▼": "worse", "": "level"}
-
-
-class Run(NamedTuple):
-    """What the command was given."""
-
-    kept: Kept
-    folder: Path
-    only: tuple[str, ...]
-    seconds: float  # of learning
-    episodes: int  # of the searches
 
 
 def tiger_value(agent: str, iterations: int) -> float:
@@ -69,23 +56,22 @@ def on_tiger(run: Run) -> Iterator[Record]:
         }
 
 
-def with_a_policy(
-    run: Run, name: str, make: Callable[[], jaxupo.Domain], episodes: int
-) -> dict[str, Figures]:
-    """Alone, and as a guide."""
-    domain, name = functools.cache(make), f"{name}, {run.seconds:g} s"
+def with_a_policy(run: Run, name: str, make: Make, episodes: int) -> dict[str, Figures]:
+    """Of the worst seed: alone, and as a guide."""
+    domain = functools.cache(make)
 
-    def policy() -> jaxupo.Policy:
-        if not (file := run.folder / f"{name}.policy").exists():
-            learned(domain(), run.seconds, 0).save(file)
-        return jaxupo.Policy.load(file, domain())
+    def label(seed: int) -> str:
+        return f"{name}, seed {seed}"
 
-    def guided() -> Figures:
-        return played(domain(), run.episodes, guide=policy(), seconds=_SEARCH_SECONDS)
+    def playing(seed: int, count: int, role: str, **options: Any) -> Figures:
+        policy = run.policy(label(seed), domain(), _LEARNING_SECONDS, seed)
+        return played(domain(), count, **{role: policy}, **options)
 
-    found = {"Policy": run.kept(name, lambda: played(domain(), episodes, policy=policy()))}
+    own, seed = min((run.kept(label(x), playing, x, episodes, "policy"), x) for x in run.seeds)
+    found = {"Policy": own}
     if run.episodes:
-        found["Guided"] = run.kept(f"{name}, guided, {run.episodes}", guided)
+        guided = functools.partial(playing, seed, run.episodes, "guide", seconds=SEARCH_SECONDS)
+        found["Guided"] = run.kept(f"{label(seed)}, guided, {run.episodes}", guided)
     jax.clear_caches()
     return found
 
@@ -93,21 +79,17 @@ def with_a_policy(
 def on_rock_sample(run: Run) -> Iterator[Record]:
     make = hidden_problems.rock_sample
     found = with_a_policy(run, "RockSample", make, 2048)
-    alone = functools.partial(played, make(), run.episodes, agent="auto", seconds=_SEARCH_SECONDS)
+    alone = functools.partial(played, make(), run.episodes, agent="auto", seconds=SEARCH_SECONDS)
     found["Search"] = run.kept(f"RockSample, search, {run.episodes}", alone)
     yield {name: text(figures) for name, figures in found.items()}
-
-
-def _rddl(row: dict[str, str]) -> Callable[[], jaxupo.Domain]:
-    return functools.partial(jaxupo.make, f"rddl:{row['problem']}", instance=row["instance"])
 
 
 def against_2014(run: Run) -> Iterator[Record]:
     for name, row in instances("ippc2014_pomdp.csv", run.only):
         best = float(row["mean_return"]), float(row["std_return"]), int(row["episodes"])
         record = {"Instance": name, "Best of 2014": text(best)}
-        for own, figures in with_a_policy(run, name, _rddl(row), _POLICY_EPISODES).items():
-            record |= {own: text(figures), f"{own} is": _WORDS[verdict(figures, best)]}
+        for own, figures in with_a_policy(run, name, rddl(row), _POLICY_EPISODES).items():
+            record |= {own: text(figures), f"{own} is": word(figures, best)}
         yield record
 
 
@@ -115,7 +97,7 @@ def aupo_against_pomcp(run: Run) -> Iterator[Record]:
     """The verdict is on the paired differences."""
 
     def both(row: dict[str, str], iterations: int) -> list[Figures]:
-        play = functools.partial(jaxupo.evaluate, _rddl(row)(), episodes=run.episodes, seed=SEED)
+        play = functools.partial(jaxupo.evaluate, rddl(row)(), episodes=run.episodes, seed=SEED)
         returns = [
             play(agent=x, iterations=iterations, capacity=2000, cache=True).returns
             for x in ("aupo", "mcts")
@@ -138,18 +120,5 @@ TABLES = {
 }
 
 
-@click.command(help=__doc__)
-@click.argument("table", type=click.Choice(list(TABLES)))
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-@click.option("--seconds", default=60.0, help="Of learning. By default 60.")
-@click.option("--episodes", default=100, help="Of each search, by default 100. With 0, none runs.")
-@click.option("--only", default="", help="The starts of rows' names, with commas between.")
-@data_files.csv_option
-def main(table: str, file: Path, seconds: float, episodes: int, only: str, data_file: Any) -> None:
-    kept, folder = keeping(file, _POLICY_EPISODES), file.with_suffix(".policies")
-    folder.mkdir(exist_ok=True)
-    show(TABLES[table](Run(kept, folder, tuple(only.split(",")), seconds, episodes)), data_file)
-
-
 if __name__ == "__main__":
-    main()
+    command(__doc__, TABLES, seeds=1, played=_POLICY_EPISODES)()

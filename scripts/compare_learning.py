@@ -8,50 +8,23 @@ kept in the file, and policies in a folder beside it, so a stopped run goes on.
 """
 
 import functools
-import time
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
-import click
 import jax
 import numpy as np
 
 import jaxupo
-from jaxupo.learning.learner import Budget, Learner
-from scripts import data_files, lost_sales, rejax_ppo
+from scripts import lost_sales, rejax_ppo
 from scripts.compare_control import load
-from scripts.comparing import SEED, Figures, Kept, instances, keeping, paper_domains, text, verdict
+from scripts.comparing import SEED, Figures, instances, paper_domains, text, word
+from scripts.comparing_policies import SEARCH_SECONDS, Make, Run, command, learned, played, rddl
 from scripts.data_files import Record
 
 _GYMNAX = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0", "Pendulum-v1")
 _POLICY_EPISODES, _LOST_SALES_EPISODES, _AUPO_EPISODES = 1024, 8192, 128
 _PUBLISHED_EPISODES = 20
 _MULTIPLES = {"learn, in a third of it": 1 / 3, "In as long": 1, "In three times as long": 3}
-_PLAIN = str.maketrans("−", "-")
-_LEARNING_SECONDS, _SEARCH_SECONDS = 30, 0.02
-
-
-class Run(NamedTuple):
-    """What the command was given."""
-
-    kept: Kept
-    folder: Path
-    only: tuple[str, ...]
-    seeds: range
-    episodes: int  # of the timed searches
-
-
-def learned(domain: jaxupo.Domain, seconds: float, seed: int) -> jaxupo.Policy:
-    return Learner(domain, Budget(seconds, None, time.process_time), seed, cache=True).run()
-
-
-def played(domain: jaxupo.Domain, episodes: int, steps: int | None = None, **options: Any) -> Any:
-    """The `Figures` of the returns, or of their first `steps`."""
-    own: dict[str, Any] = {"seed": SEED, "progress": False, "cache": True, "record": lambda step: 0}
-    rewards = jaxupo.evaluate(domain, episodes=episodes, **own | options).trace.rewards[:, :steps]
-    returns = rewards @ float(domain.discount) ** np.arange(rewards.shape[1])
-    return float(returns.mean()), float(returns.std(ddof=1)), episodes
+_LEARNING_SECONDS = 30
 
 
 def average_cost(demand: str, penalty: int, lead_time: int, seed: int) -> Figures:
@@ -111,50 +84,38 @@ def against_rejax(run: Run) -> Iterator[Record]:
         yield {"Task": name, "rejax's time (s)": f"{seconds:.2f}", **worst}
 
 
-def three_ways(
-    run: Run, name: str, make: Callable[[], jaxupo.Domain], rival: Figures, steps: int | None = None
-) -> Record:
+def three_ways(run: Run, name: str, make: Make, rival: Figures, steps: int | None = None) -> Record:
     """The policy of the worst seed, alone and as a guide, and the search alone."""
     domain = functools.cache(make)
 
     def policy(seed: int) -> jaxupo.Policy:
-        if not (file := run.folder / f"{name}, seed {seed}.policy").exists():
-            learned(domain(), _LEARNING_SECONDS, seed).save(file)
-        return jaxupo.Policy.load(file, domain())
+        return run.policy(f"{name}, seed {seed}", domain(), _LEARNING_SECONDS, seed)
 
     def by_itself(seed: int) -> Figures:
         return played(domain(), _POLICY_EPISODES, steps, policy=policy(seed))
 
     def searched(seed: int | None) -> Figures:
         guide = {} if seed is None else {"guide": policy(seed)}
-        return played(domain(), run.episodes, steps, agent="auto", seconds=_SEARCH_SECONDS, **guide)
+        return played(domain(), run.episodes, steps, agent="auto", seconds=SEARCH_SECONDS, **guide)
 
     own, seed = min((run.kept(f"{name}, seed {seed}", by_itself, seed), seed) for seed in run.seeds)
     record = {"instance": name, "seeds": len(run.seeds), "rival": text(rival), "policy": text(own)}
-    record |= {"policy against rival": _word(own, rival)}
+    record |= {"policy against rival": word(own, rival)}
     if run.episodes:
         guided = run.kept(f"{name}, guided by seed {seed}, {run.episodes}", searched, seed)
         search = run.kept(f"{name}, search, {run.episodes}", searched, None)
         record |= {"search": text(search), "guided": text(guided)}
         others = {"rival": rival, "policy": own, "search": search}
-        record |= {f"guided against {x}": _word(guided, other) for x, other in others.items()}
+        record |= {f"guided against {x}": word(guided, other) for x, other in others.items()}
     jax.clear_caches()
     return record
-
-
-def _word(ours: Figures, theirs: Figures) -> str:
-    return {"▲": "better", "▼": "worse", "": "level"}[verdict(ours, theirs)]
-
-
-def _rddl(row: dict[str, str]) -> Callable[[], jaxupo.Domain]:
-    return functools.partial(jaxupo.make, f"rddl:{row['problem']}", instance=row["instance"])
 
 
 def against_prost(run: Run) -> Iterator[Record]:
     """Its published returns at 1 s leave out the last of the 40 steps."""
     for name, row in instances("prost.csv", run.only):
         published = float(row["published_1s_mean"]), float(row["published_1s_std"])
-        yield three_ways(run, name, _rddl(row), (*published, _PUBLISHED_EPISODES), steps=39)
+        yield three_ways(run, name, rddl(row), (*published, _PUBLISHED_EPISODES), steps=39)
 
 
 def against_2018(run: Run) -> Iterator[Record]:
@@ -163,7 +124,7 @@ def against_2018(run: Run) -> Iterator[Record]:
         rivals = [(float(row["floor_return"]), 0.0, 30)]
         if row["episodes"]:
             rivals += [(float(row["mean_return"]), float(row["std_return"]), int(row["episodes"]))]
-        yield three_ways(run, f"{name} of 2018", _rddl(row), max(rivals))
+        yield three_ways(run, f"{name} of 2018", rddl(row), max(rivals))
 
 
 def against_2023(run: Run) -> Iterator[Record]:
@@ -182,18 +143,6 @@ def against_aupo(run: Run) -> Iterator[Record]:
         yield three_ways(run, name, make, run.kept(f"{name}, AUPO", aupo))
 
 
-def show(table: Iterator[Record], data_file: Path | None) -> None:
-    """Prints each row as it comes, and then writes them all."""
-    records: list[Record] = []
-    for record in table:
-        if not records:
-            click.echo(f"| {' | '.join(record)} |\n{'|---' * len(record)}|")
-        click.echo(f"| {' | '.join(map(str, record.values()))} |")
-        records.append(record)
-    plain = [{x: str(cell).translate(_PLAIN) for x, cell in each.items()} for each in records]
-    data_files.write(data_file, plain)
-
-
 TABLES = {
     "lost-sales": on_lost_sales,
     "gymnax": on_gymnax,
@@ -205,19 +154,5 @@ TABLES = {
 }
 
 
-@click.command(help=__doc__)
-@click.argument("table", type=click.Choice(list(TABLES)))
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-@click.option("--seeds", default=3, type=click.IntRange(min=1), help="Of learning. By default 3.")
-@click.option("--episodes", default=100, help="Of each search, by default 100. With 0, none runs.")
-@click.option("--only", default="", help="The starts of rows' names, with semicolons between.")
-@data_files.csv_option
-def main(table: str, file: Path, seeds: int, episodes: int, only: str, data_file: Any) -> None:
-    kept, folder = keeping(file, _POLICY_EPISODES), file.with_suffix(".policies")
-    show(
-        TABLES[table](Run(kept, folder, tuple(only.split(";")), range(seeds), episodes)), data_file
-    )
-
-
 if __name__ == "__main__":
-    main()
+    command(__doc__, TABLES, seeds=3, played=_POLICY_EPISODES)()

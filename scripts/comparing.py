@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,13 @@ Kept = Callable[..., Any]  # `kept(name, measure, *arguments)` measures unless t
 Line = Callable[[str, dict[str, Figures]], str]  # an instance's, from its figures by planner
 Row = dict[str, str]
 Table = Callable[[Kept, Line, int, tuple[str, ...]], Iterator[str]]  # with episodes and `only`
+
+only_option = click.option(
+    "--only",
+    default="",
+    callback=lambda context, option, text: tuple(re.split(",(?! )", text)),
+    help="The starts of rows' names, with commas and no spaces between.",
+)
 
 
 def instances(file: str, only: tuple[str, ...]) -> Iterator[tuple[str, Row]]:
@@ -53,6 +61,10 @@ def verdict(ours: Figures, theirs: Figures) -> str:
         return ""
     chance = stats.ttest_ind_from_stats(*ours, *theirs, equal_var=False).pvalue
     return "" if chance > 0.01 else "▲" if ours[0] > theirs[0] else "▼"
+
+
+def word(ours: Figures, theirs: Figures) -> str:
+    return {"▲": "better", "▼": "worse", "": "level"}[verdict(ours, theirs)]
 
 
 def text(figures: Figures) -> str:
@@ -93,13 +105,12 @@ def records(name: str, figures: dict[str, Figures]) -> Iterator[data_files.Recor
     first = next(iter(figures.values()))
     for planner, own in figures.items():
         mean, error = text(own).replace("−", "-").replace(",", "").split(" ± ")
-        judged = {"▲": "better", "▼": "worse", "": "level"}[verdict(first, own)]
         yield {
             "instance": name,
             "planner": planner,
             "mean_return": mean,
             "ci99": error,
-            "first_planner_is": "" if own is first else judged,
+            "first_planner_is": "" if own is first else word(first, own),
         }
 
 
@@ -111,9 +122,9 @@ def command(text: str | None, tables: dict[str, tuple[Table, int]]) -> click.Com
     @click.argument("table", type=click.Choice(list(tables)))
     @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
     @click.option("--episodes", type=click.IntRange(min=2), help=f"By default {usual}.")
-    @click.option("--only", default="", help="The starts of rows' names, with commas between.")
+    @only_option
     @data_files.csv_option
-    def main(table: str, file: Path, episodes: int | None, only: str, data_file: Any) -> None:
+    def main(table: str, file: Path, episodes: int | None, only: Any, data_file: Any) -> None:
         lines, count = tables[table][0], episodes or tables[table][1]
         measured: list[data_files.Record] = []
 
@@ -121,7 +132,7 @@ def command(text: str | None, tables: dict[str, tuple[Table, int]]) -> click.Com
             measured.extend(records(name, figures))
             return line(name, *figures.values())
 
-        for row in lines(keeping(file, count), shown, count, tuple(only.split(","))):
+        for row in lines(keeping(file, count), shown, count, only):
             click.echo(row)
         data_files.write(data_file, measured)
 
