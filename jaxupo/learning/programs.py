@@ -63,6 +63,6 @@ def _compiled(collector: Collector, weights: Weights, devices: Sequence[Any]) ->
         functools.partial(updating.update, head_of(domain), sizes, domain.player is not None),
         (_SHARED, _SHARED, _BY_LANE, _BY_STEP, _SHARED),
         _SHARED,
-        *(weights, moments, *collect.out_info[1:], Pace(*np.zeros(3, np.float32))),
+        *(weights, moments, *collect.out_info[1:], Pace(*np.zeros(4, np.float32))),
     )
     return Programs(Executable(collect, devices), Executable(update, devices))

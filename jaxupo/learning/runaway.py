@@ -15,12 +15,16 @@ class Runaway:
     def __init__(self) -> None:
         self.least, self._first = np.float32(-np.inf), 0.0
 
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.least > -np.inf)
+
     def begins(self, rewards: np.ndarray) -> bool:
         """Whether this round's rewards [T, L] are the first to show it."""
         costs = np.where(np.isfinite(rewards), -rewards, 0).astype(float)
         if self._first <= 0:
             self._first = np.take_along_axis(costs, (costs > 0).argmax(axis=0)[None], 0).max()
-        if self.least > -np.inf or not 0 < _RUNAWAY * self._first < costs.max():
+        if self.has_begun or not 0 < _RUNAWAY * self._first < costs.max():
             return False
         self.least = np.float32(-_RUINOUS * self._first)
         return True

@@ -18,7 +18,7 @@ from jaxupo.learning.heads import head_of
 from jaxupo.learning.programs import POOL, programs_for
 from jaxupo.learning.runaway import Runaway
 from jaxupo.learning.updating import Pace, first_moments
-from jaxupo.learning.weights import FLAT, abstract_entries, first_weights, refitted
+from jaxupo.learning.weights import FLAT, Trend, Weights, abstract_entries, first_weights, refitted
 from jaxupo.problem.domain import Domain
 
 MOST_ENTRIES = 2**16  # of a state, and of the network's outputs
@@ -35,6 +35,9 @@ _CAUTIONS = 0.7, 0.01  # first and last, beside advantages of size 1. Less settl
 _LAST_CAUTION_IN_GAMES = 0.1  # With less, self-play keeps to a few lines and forgets the others.
 # Steps. A longer horizon is discounted to this at first. That fades, so the true return decides.
 _FIRST_SIGHT = 50
+_LATEST_TREND = 0.1  # its weight at the end, when the critic no longer follows it
+# Of the values' spread in one round, at most. The ruins of runaway costs leave it far too large.
+_SHRINKING, _SHRINKING_AFTER_RUNAWAY = 0.95, 0.7
 
 
 class Training:
@@ -45,20 +48,25 @@ class Training:
     ) -> None:
         self._sizes = sizes = _sizes(domain, steps, devices)
         self._domain, self._steps, self._random = domain, steps, np.random.default_rng(seed)
-        self.weights = first_weights(domain, angles_of(domain), self._random)
+        self._weights = first_weights(domain, angles_of(domain), self._random)
         self.round_steps = sizes.steps * sizes.lanes * len(devices)
         collector = Collector(domain, sizes)
-        self._programs = programs_for(collector, self.weights, devices, cache)
+        self._programs = programs_for(collector, self._weights, devices, cache)
         self._lanes, self._pool = map(collector.blank_places, (sizes.lanes * len(devices), POOL))
         self._runaway, self._restarts = Runaway(), 0
         self._begin()
 
     def _begin(self) -> None:
-        shapes = jax.eval_shape(first_moments, self.weights)
+        shapes = jax.eval_shape(first_moments, self._weights)
         self._moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        self.weights = self.weights._replace(trend=FLAT)
+        self._weights, self._trend = self._weights._replace(trend=FLAT), np.array(FLAT)
         self._archive, self._has_trained = Archive(self._random), False
         self._segment: Segment | None = None
+
+    @property
+    def weights(self) -> Weights:
+        """With the mean of the last rounds' trends. One alone would add its noise to values."""
+        return self._weights._replace(trend=Trend(*self._trend))
 
     def explore(self) -> None:
         """A round of random play, from the rarest states so far. It comes before all training."""
@@ -72,13 +80,14 @@ class Training:
         last = self._collect(_restarts(progress), staggers=not self._has_trained)
         if self._has_begun_anew():
             return
-        pace = _pace(progress, self._steps, self._domain)
+        pace = _pace(progress, self._steps, self._domain, self._runaway.has_begun)
         weights, moments, is_finite = self._programs.update(
-            self.weights, self._moments, last, self._segment, pace
+            self._weights, self._moments, last, self._segment, pace
         )
         if not is_finite:
             raise non_finite_reward("training", self._domain)
-        self.weights, self._moments, self._has_trained = weights, moments, True
+        self._weights, self._moments, self._has_trained = weights, moments, True
+        self._trend += max(1 - progress, _LATEST_TREND) * (np.array(weights.trend) - self._trend)
 
     def review(self, progress: float) -> None:
         """Lets the restarts and the inputs follow the states that the policy now meets."""
@@ -100,7 +109,7 @@ class Training:
         flags = np.bool_(explores), np.bool_(staggers)
         manner = Manner(seed, np.int32(self._restarts), *flags, self._runaway.least)
         self._lanes, last, self._segment = self._programs.collect(
-            self.weights, self._lanes, self._pool, manner
+            self._weights, self._lanes, self._pool, manner
         )
         return last
 
@@ -118,26 +127,27 @@ class Training:
         self._pool = self._archive.drawn(POOL)
 
     def _refit(self) -> None:
-        count = min(_SAMPLE, _SAMPLE_ENTRIES // len(self.weights.encoding.centre))
+        count = min(_SAMPLE, _SAMPLE_ENTRIES // len(self._weights.encoding.centre))
         met, kept = (
             rows(each, self._random.permutation(len(each.steps_left))[:most])
             for each, most in ((self._met()[1], count), (self._archive.entries, count // 8))
         )
         sample = jax.tree.map(lambda *both: np.concatenate(both), met, kept)
-        self.weights = refitted(jax.device_get(self.weights), sample)
+        self._weights = refitted(jax.device_get(self._weights), sample)
 
 
 def _restarts(progress: float) -> float:
     return _RESTARTS * max(1 - progress / _SETTLED, 0)
 
 
-def _pace(progress: float, steps: int, domain: Domain) -> Pace:
+def _pace(progress: float, steps: int, domain: Domain, runs_away: bool) -> Pace:
     left, impatience = max(1 - progress, 0), max(1 / _FIRST_SIGHT - 1 / domain.horizon, 0)
     patience = min(max(math.sqrt(steps / _AMPLE_STEPS), 1 / 16), 1)
     last = _CAUTIONS[1] if domain.player is None else _LAST_CAUTION_IN_GAMES
     caution = (patience * _CAUTIONS[0]) ** left * last ** (1 - left)
     discount = float(domain.discount) * (1 - left**2 * impatience)
-    return Pace(*np.array([_RATE * left / patience**0.25, caution, discount], "f4"))
+    shrinking = _SHRINKING_AFTER_RUNAWAY if runs_away else _SHRINKING
+    return Pace(*np.array([_RATE * left / patience**0.25, caution, discount, shrinking], "f4"))
 
 
 def _sizes(domain: Domain, steps: int, devices: Sequence[Any]) -> Sizes:

@@ -18,7 +18,6 @@ from jaxupo.simulation.rollout import steps_worth
 
 _CLIP, _TRACE, _BATCHES = 0.2, 0.9, 8  # PPO's ε, the λ of the advantages, and steps of descent
 _SMALL_BATCH = 512  # steps, below which the optimiser takes as long as the gradient
-_SHRINKING = 0.95  # of the spread in one round, at most
 _CRITIC_TRACE = 0.99  # λ. Each step that rests on its own estimate shrinks a late reward.
 _CRITIC_RATE = 0.4  # over the actor's
 _MUON_RATES, _ADAM_RATE = (5, 1), 0.15  # over `Pace.rate`, the former for each hidden layer
@@ -35,6 +34,7 @@ class Pace(NamedTuple):
     rate: Any
     caution: Any  # the weight of the divergence from random play
     discount: Any
+    shrinking: Any  # of the spread in one round, at most
 
 
 class _Batch(NamedTuple):
@@ -79,7 +79,7 @@ def update(
     steps_left, returns = segment.entries.steps_left, signs * (values + estimate(_CRITIC_TRACE))
     trend = _trend(returns, steps_left, pace.discount)
     # A round that misses a rare reward would otherwise scale down all that the critic knows.
-    trend = trend._replace(spread=jnp.maximum(trend.spread, _SHRINKING * weights.trend.spread))
+    trend = trend._replace(spread=jnp.maximum(trend.spread, pace.shrinking * weights.trend.spread))
     targets = (returns - trend.at(steps_left)) / (trend.spread + _TINY)
     advantages = signs * _less_luck(_standardised(advantages), sizes.members)
     advantages = _standardised(advantages) + pace.caution * _for_moving(segment)

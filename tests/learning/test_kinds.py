@@ -119,7 +119,5 @@ def test_it_steadies_a_plant_whose_costs_overflow_in_random_play():
         return 1.5 * x + u + 0.1 * jax.random.normal(key), -(x**2), False
 
     space = jaxupo.Box(-3.0, 3.0, shape=())
-    domain = jaxupo.Domain(action_space=space, horizon=200, reset=lambda key: 0.0, step=step)
-    returns = jaxupo.evaluate(domain, policy=jaxupo.learn(domain, steps=1_000_000)).returns
-    assert jnp.median(returns) > -2.5  # the noise alone costs 1.99
-    assert returns.mean() > -20  # so few steps leave it unsure far from the middle
+    fields = {"action_space": space, "horizon": 200, "reset": lambda key: 0.0, "step": step}
+    assert learned_return(3_000_000, **fields) > -2.5  # the noise alone costs 1.99

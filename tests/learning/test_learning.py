@@ -33,7 +33,7 @@ def test_its_values_are_near_the_optimal_ones(policy):
     stocks, exact = jnp.arange(4), optimal_values()
     for steps_left in (0, 2, 6):
         values = jax.vmap(policy.value, (0, None))(stocks, steps_left)
-        np.testing.assert_allclose(values, exact[steps_left, :4], atol=1.5)
+        np.testing.assert_allclose(values, exact[steps_left, :4], atol=1)
     assert policy.value(0) == policy.value(0, store().horizon)
 
 
