@@ -23,12 +23,14 @@ class Layer(NamedTuple):
         return self.weights @ inputs + self.bias
 
 
-# Three layers, and unless it is too large a fourth straight from the inputs to the outputs. Through
-# that, each of many outputs can follow its own input, where the hidden layers are too narrow.
+# Three layers, and maybe a fourth straight from the inputs to the outputs. Through that, each of
+# many outputs can follow its own input, where the hidden layers are too narrow.
 Network = tuple[Layer, ...]
 
 
-def new_network(random: np.random.Generator, inputs: int, outputs: int, size: float) -> Network:
+def new_network(
+    random: np.random.Generator, inputs: int, outputs: int, size: float, is_direct: bool
+) -> Network:
     """For inputs whose variances sum to 1. Its outputs start at about this `size`."""
     sizes, scales = (
         (inputs, WIDTH, WIDTH, outputs),
@@ -38,7 +40,7 @@ def new_network(random: np.random.Generator, inputs: int, outputs: int, size: fl
         Layer(random.normal(0, scale, (after, before)).astype("f4"), np.zeros(after, "f4"))
         for (before, after), scale in zip(itertools.pairwise(sizes), scales, strict=True)
     )
-    if inputs * outputs > _MOST_DIRECT:
+    if not is_direct or inputs * outputs > _MOST_DIRECT:
         return layers
     return *layers, Layer(np.zeros((outputs, inputs), "f4"), np.zeros(outputs, "f4"))
 

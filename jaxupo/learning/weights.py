@@ -61,9 +61,12 @@ def abstract_entries(domain: Domain, angles: Any = ()) -> Entries:
 
 def first_weights(domain: Domain, angles: np.ndarray, random: np.random.Generator) -> Weights:
     """Those of random play."""
-    encoding = features.blank_encoding(abstract_entries(domain, angles), domain.horizon)
+    entries = abstract_entries(domain, angles)
+    encoding = features.blank_encoding(entries, domain.horizon)
+    # A number's ramps move together, so a direct layer on them would soon saturate the outputs.
+    is_direct = not entries.numbers.size
     sizes = (head_of(domain).size, 0.0), (1, 0.3)
-    actor, critic = (new_network(random, len(encoding.centre), *size) for size in sizes)
+    actor, critic = (new_network(random, len(encoding.centre), *size, is_direct) for size in sizes)
     return Weights(angles, encoding, actor, critic, FLAT, np.float32(1))
 
 

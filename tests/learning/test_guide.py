@@ -19,14 +19,14 @@ KEY, STEPS = jax.random.key(0), 12
 def timely(domain):
     """Set by hand: action 1 (or a push of 1) in the last step, and 0 (or −1) before that."""
     weights = first_weights(domain, np.zeros(0, np.int32), np.random.default_rng(0))
-    first, second, last, direct = jax.tree.map(np.zeros_like, weights.actor)
+    first, second, last = jax.tree.map(np.zeros_like, weights.actor)
     first.weights[0, -8], second.weights[0, 0] = 1, 1  # the ramp that is 0 only in the last step
     if domain.action_space is None:
         last.weights[0, 0], last.bias[1] = 2, 1
     else:
         last.weights[0, 0], last.bias[0] = -2, 1
     encoding = weights.encoding._replace(gain=np.float32(1))
-    own = {"encoding": encoding, "actor": (first, second, last, direct)}
+    own = {"encoding": encoding, "actor": (first, second, last)}
     return jaxupo.Policy(domain, weights._replace(temperature=np.float32(0), **own))
 
 
