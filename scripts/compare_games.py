@@ -21,8 +21,8 @@ import numpy as np
 import jaxupo
 from jaxupo_domains.connect_four import connect_four
 from scripts import data_files
-from scripts.compare_learning import learned, show
 from scripts.comparing import REFERENCE, SEED, Kept, keeping
+from scripts.comparing_policies import learned, show
 from scripts.data_files import Record
 
 _ITERATIONS, _BATCH, _REPEATS, _GAMES = 1000, 60, 3, 256

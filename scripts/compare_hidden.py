@@ -64,8 +64,8 @@ def with_a_policy(run: Run, name: str, make: Make, episodes: int) -> dict[str, F
         return f"{name}, seed {seed}"
 
     def playing(seed: int, count: int, role: str, **options: Any) -> Figures:
-        policy = run.policy(label(seed), domain(), _LEARNING_SECONDS, seed)
-        return played(domain(), count, **{role: policy}, **options)
+        options[role] = run.policy(label(seed), domain(), _LEARNING_SECONDS, seed)
+        return played(domain(), count, **options)
 
     own, seed = min((run.kept(label(x), playing, x, episodes, "policy"), x) for x in run.seeds)
     found = {"Policy": own}

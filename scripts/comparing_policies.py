@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,7 +54,10 @@ def rddl(row: Row) -> Make:
 
 
 def command(
-    text: str | None, tables: dict[str, Callable[[Run], Iterator[Record]]], seeds: int, played: int
+    text: str | None,
+    tables: Mapping[str, Callable[[Run], Iterator[Record]]],
+    seeds: int,
+    played: int,
 ) -> click.Command:
     """By default it learns with so many `seeds`. A policy alone has `played` episodes."""
 
@@ -68,12 +71,12 @@ def command(
     def main(table: str, file: Path, seeds: int, episodes: int, only: Any, data_file: Any) -> None:
         kept, folder = keeping(file, played), file.with_suffix(".policies")
         folder.mkdir(exist_ok=True)
-        _show(tables[table](Run(kept, folder, only, range(seeds), episodes)), data_file)
+        show(tables[table](Run(kept, folder, only, range(seeds), episodes)), data_file)
 
     return main
 
 
-def _show(table: Iterator[Record], data_file: Path | None) -> None:
+def show(table: Iterator[Record], data_file: Path | None) -> None:
     """Prints each row as it comes, and then writes them all."""
     records: list[Record] = []
     for record in table:
