@@ -13,11 +13,7 @@ from jaxupo.cli.process import importing, usable_cores
 if TYPE_CHECKING:
     from jaxupo.experiments.accelerator.parts import Part
 
-PART_NAMES = ("basics", "seconds", "division", "agents", "learn", "memory")  # of `PARTS`
-_ONE_GRAPH = (
-    "The one-graph option is for NVIDIA GPUs, and is off unless asked for. If it agrees and is "
-    "faster on yours, ask for it by setting {}=1."
-)
+PART_NAMES = ("basics", "seconds", "division", "agents", "seeds", "learn", "memory")  # of `PARTS`
 
 save_option = click.option(
     "--save",
@@ -34,8 +30,8 @@ def check(names: tuple[str, ...], save: Path | None, as_json: bool) -> None:
     """Compare the accelerator's results with the CPU's and with exact values, and time both.
 
     PART is basics, which is the default and takes about a minute, or seconds, division, agents,
-    learn, memory or all. Each ends within 9 minutes. It fails if results disagree. Without an
-    accelerator, the CPU runs the accelerator's form of the search in its place.
+    seeds, learn, memory or all. Each ends within 9 minutes. It fails if results disagree. Without
+    an accelerator, the CPU runs the accelerator's form of the search in its place.
     """
     with importing():
         from jaxupo.experiments.accelerator.parts import PARTS
@@ -48,9 +44,8 @@ def run_parts(parts: Mapping[str, "Part"], save: Path | None, as_json: bool = Fa
     """Prints each finding as soon as it is known."""
     from jaxupo.experiments.accelerator.findings import Comparison, Timing
     from jaxupo.experiments.accelerator.trials import Trials
-    from jaxupo.host.devices import ONE_GRAPH_VARIABLE
 
-    trials, one_graph = Trials(save, usable_cores()), _ONE_GRAPH.format(ONE_GRAPH_VARIABLE)
+    trials = Trials(save, usable_cores())
     if advice := trials.machine["advice"]:
         warnings.warn(advice, stacklevel=1)
     say, found = (lambda _: None) if as_json else click.echo, []
@@ -61,14 +56,12 @@ def run_parts(parts: Mapping[str, "Part"], save: Path | None, as_json: bool = Fa
         for finding in part(trials):
             found.append(finding)
             say(finding.line())
-    if "basics" in parts:
-        say(f"\n{one_graph}")
     comparisons = [each._asdict() for each in found if isinstance(each, Comparison)]
     timings = [each._asdict() for each in found if isinstance(each, Timing)]
     agrees = all(each["agrees"] for each in comparisons)
     if as_json:
         report = {"device": trials.machine["devices"], "agrees": agrees, "comparisons": comparisons}
-        click.echo(json.dumps(report | {"timings": timings, "one_graph": one_graph}))
+        click.echo(json.dumps(report | {"timings": timings}))
     if any(each["found"] is not None and not each["agrees"] for each in comparisons):
         raise click.ClickException(
             "Results disagree. Do not trust this device, and please report it."

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxupo.compiler.lanes.scatters import tallied
 from jaxupo.decision.statistics import RootStatistics
 from jaxupo.decision.tree import Tree
 
@@ -49,8 +50,7 @@ class Gains(NamedTuple):
 
     def added(self, arms: jax.Array, gains: jax.Array) -> "Gains":
         """With a gain for each of these arms int32[T]. Those out of range stand for none."""
-        total = self.total.at[arms].add(gains, mode="drop")
-        return Gains(total, self.squares.at[arms].add(gains**2, mode="drop"))
+        return Gains(tallied(self.total, arms, gains), tallied(self.squares, arms, gains**2))
 
 
 class Standing(NamedTuple):

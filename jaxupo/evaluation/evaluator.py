@@ -48,7 +48,6 @@ class Evaluator:
 
     Args:
         mixed: Whether each episode has its own traced options, so that jobs can play together.
-        one_graph: Whether a GPU runs a program as one CUDA graph. By default the environment says.
         cache: Whether programs are looked for on disk, and kept there.
         any_size: Whether a cached program may be sized for other `episodes` or nearby `seconds`.
         recorder: What its programs keep of each step, for a `Tape`.
@@ -62,7 +61,6 @@ class Evaluator:
         chunk_size: int | None = None,
         devices: Sequence[Any] | None = None,
         mixed: bool = False,
-        one_graph: bool | None = None,
         cache: bool = False,
         any_size: bool = False,
         recorder: Recorder | None = None,
@@ -73,7 +71,7 @@ class Evaluator:
         self._domain, self._chunk_size, self._mixed = domain, chunk_size, mixed
         self._devices = list(devices or jax.local_devices())
         self._is_accelerated = is_accelerator(self._devices[0])
-        self._one_graph, self._recorder = one_graph, recorder
+        self._recorder = recorder
         self._share = math.ceil(episodes / len(self._devices))  # of each device
         self._programs: dict[Hashable, tuple[Program, Actor]] = {}
         self._compile_seconds, self._has_recovered = 0.0, False
@@ -180,7 +178,7 @@ class Evaluator:
             return program.to_save(devices), cost
 
         sizes = share, self._chunk_size, self._mixed
-        description = "episodes", actor.description(), sizes, self._one_graph
+        description = "episodes", actor.description(), sizes
         if seconds and self._any_size:
             program = reuse.timed_program(cache, seconds, description, actor.is_served_by, build)
         else:
@@ -284,7 +282,7 @@ class Evaluator:
         shared = actor.options(), params, *([timer.handle()] if timer else [])
         starting = uniquely_named(start) if to_save else start
         playing = uniquely_named(play_rounds) if to_save else play_rounds
-        options = compiler_options(devices, self._one_graph)
+        options = compiler_options(devices, is_timed=actor.seconds is not None)
         if chunk_size == 1 and workload.has_small_kernels:
             options = options | sooner_compiling(devices)
         return compile_program(devices, starting, playing, entries, shared, options)

@@ -12,8 +12,7 @@ import jax
 
 from jaxupo.compiler.lanes import forms
 
-ONE_GRAPH_VARIABLE = "JAXUPO_ONE_GRAPH"
-# XLA then makes a whole search one CUDA graph, with no waits. Nobody has run that.
+# XLA then makes a whole search one CUDA graph, with no waits for the host.
 _ONE_GRAPH = {"xla_gpu_enable_command_buffer": "FUSION,CONDITIONAL,WHILE,DYNAMIC_SLICE_FUSION"}
 _UNKNOWN_BYTES = 4e9  # for a device that does not tell
 
@@ -64,12 +63,12 @@ def _has_nvidia_gpu() -> bool:
     return done.returncode == 0 and bool(done.stdout.strip())
 
 
-def compiler_options(devices: Sequence[Any], one_graph: bool | None = None) -> dict[str, Any]:
+def compiler_options(devices: Sequence[Any], is_timed: bool = False) -> dict[str, Any]:
     """Options for the programs that jaxupo compiles itself. Nothing global is changed."""
     if devices[0].platform == "cpu":
         return _cpu_options()
-    one_graph = bool(os.environ.get(ONE_GRAPH_VARIABLE)) if one_graph is None else one_graph
-    return _ONE_GRAPH if one_graph and devices[0].platform == "gpu" else {}
+    # Between the readings of a clock, such graphs take a tree three times as long.
+    return _if_known(**_ONE_GRAPH) if devices[0].platform == "gpu" and not is_timed else {}
 
 
 def sooner_compiling(devices: Sequence[Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ MOST_SECONDS, MOST_STEPS = 1e6, 10**13
 _EXPLORING, _MOST_EXPLORING = 0.05, 64  # of the budget, and in rounds
 _OVERHEAD = 0.08  # of the budget at most, for reviews and again for checks
 _STEP_SECONDS = 2.5e-6  # that the networks add to a step, on one core
+_ACCELERATOR_CORES = 64  # that one is taken to be worth
 _REVIEWS = 16
 
 
@@ -44,13 +45,14 @@ class Budget:
     def start(self) -> None:
         self.steps, self._began = 0, self._clock()
 
-    def likely_steps(self, domain: Domain, devices: int) -> int:
+    def likely_steps(self, domain: Domain, devices: Sequence[Any]) -> int:
         """A power of two. It follows from no measured time, so that the cache finds a program."""
         steps = self._whole
         if self._is_timed:
             examples = any_key(), abstract_start(domain), any_action(domain.action_space)
             step = jax.make_jaxpr(functools.partial(checked_step, domain))(*examples)
-            steps *= devices / (_STEP_SECONDS + estimated_seconds(step.jaxpr))
+            cores = len(devices) * (_ACCELERATOR_CORES if devices[0].platform != "cpu" else 1)
+            steps *= cores / (_STEP_SECONDS + estimated_seconds(step.jaxpr))
         return 1 << max(int(steps).bit_length() - 1, 0)
 
     @property
@@ -104,7 +106,7 @@ class Learner:
         check_is_domain(domain)
         seed, cache = checks.whole_number("seed", seed, 0, MAX_SEED), checks.flag("cache", cache)
         self._name, devices = domain.name, jax.local_devices()
-        self._budget, steps = budget, budget.likely_steps(domain, len(devices))
+        self._budget, steps = budget, budget.likely_steps(domain, devices)
         self._training = Training(domain, steps, seed, devices, cache)
         self._validation = Validation(domain, self._training.weights, steps, seed, devices, cache)
 

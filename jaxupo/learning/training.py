@@ -23,7 +23,7 @@ from jaxupo.problem.domain import Domain
 
 MOST_ENTRIES = 2**16  # of a state, and of the network's outputs
 _STEPS, _MEMBERS = 32, 4
-_LANES, _ACCELERATED_LANES, _FEWEST_LANES = 256, 2048, 16
+_LANES, _ACCELERATED_LANES, _FEWEST_LANES = 256, 16_384, 16
 _FEWEST_ROUNDS = 256  # A budget with room for fewer gets fewer lanes.
 _ROUND_BYTES = 2**28  # of its states, entries and draws
 _SAMPLE, _SAMPLE_ENTRIES = 1024, 2**21  # of the states that the inputs are fitted to
@@ -78,16 +78,17 @@ class Training:
         if not self._has_trained:
             self._refit()
         last = self._collect(_restarts(progress), staggers=not self._has_trained)
-        if self._has_begun_anew():
-            return
         pace = _pace(progress, self._steps, self._domain, self._runaway.has_begun)
         weights, moments, is_finite = self._programs.update(
             self._weights, self._moments, last, self._segment, pace
         )
+        if self._has_begun_anew():  # the host looks while the device updates
+            return
+        trend, is_finite = jax.device_get((weights.trend, is_finite))
         if not is_finite:
             raise non_finite_reward("training", self._domain)
         self._weights, self._moments, self._has_trained = weights, moments, True
-        self._trend += max(1 - progress, _LATEST_TREND) * (np.array(weights.trend) - self._trend)
+        self._trend += max(1 - progress, _LATEST_TREND) * (np.array(trend) - self._trend)
 
     def review(self, progress: float) -> None:
         """Lets the restarts and the inputs follow the states that the policy now meets."""

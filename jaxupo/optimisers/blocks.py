@@ -21,6 +21,7 @@ import numpy as np
 from jaxupo.actions.ranges import WIDE, Ranges
 from jaxupo.compiler.lanes.kernels import computed_once
 from jaxupo.compiler.lanes.lanewise import pick
+from jaxupo.compiler.lanes.scatters import tallied
 from jaxupo.optimisers import real, tuning
 from jaxupo.optimisers.interface import Generation, Room
 from jaxupo.problem.hashing import Stream, below, unit_interval
@@ -102,7 +103,7 @@ class Blocks(NamedTuple):
         count = 1 << self.doublings.astype(jnp.int32)
         is_shift = (owners >= _TRIALS) & (caps == np.inf).all(axis=0)
         gains -= pick(gains, _CENTRE * count + numbers)
-        totals = jnp.zeros(_TRIALS, gains.dtype).at[owners].add(gains, mode="drop")
+        totals = tallied(jnp.zeros(_TRIALS, gains.dtype), owners, gains)
         winner, single = totals.argmax(), jnp.where(is_shift, gains, -jnp.inf).argmax()
         block = pick(stretches.T, single)[:, None] * pick(shifts.T, single)[None]
         best = pick(trials, winner)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxupo.compiler.lanes import loops
+from jaxupo.compiler.lanes import loops, scatters
 from jaxupo.compiler.lanes.lanewise import pick
 from jaxupo.decision.result import Gains
 from jaxupo.decision.statistics import RootStatistics
@@ -52,13 +52,13 @@ class Moments(NamedTuple):
 
     def added(self, arms: jax.Array, values: jax.Array) -> "Moments":
         """With a return float[T] for each of these arms int32[T]. Arm E stands for none."""
-        visits = self.visits.at[arms].add(1, mode="drop")
+        visits = scatters.tallied(self.visits, arms, jnp.int32(1))
         deviations, zeros = values - pick(self.mean, arms), jnp.zeros_like(self.mean)
-        residual = self.residual + zeros.at[arms].add(deviations, mode="drop")
+        residual = self.residual + scatters.tallied(zeros, arms, deviations)
         count = visits.astype(values.dtype)
         mean = jnp.where(visits > self.visits, self.mean + residual / count, self.mean)
         moved = mean - self.mean
-        new = zeros.at[arms].add((values - pick(mean, arms)) ** 2, mode="drop")
+        new = scatters.tallied(zeros, arms, (values - pick(mean, arms)) ** 2)
         new += self.lost + moved * (self.visits.astype(values.dtype) * moved - 2 * self.residual)
         squares = self.squares + new
         return Moments(

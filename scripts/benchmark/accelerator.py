@@ -2,7 +2,7 @@
 
     python -m scripts.benchmark.accelerator --save results.json [PART]...
 
-The parts of `jaxupo check` come first, and then authors, batches, mctx, learning and one-graph.
+The parts of `jaxupo check` come first, and then authors, batches, mctx and learning.
 Each ends within 9 minutes, and saves every result as it comes. By default all are run.
 """
 
@@ -15,7 +15,7 @@ from jaxupo.cli.check import run_parts, save_option
 from jaxupo.cli.process import usable_cores
 from jaxupo.experiments.accelerator import parts
 from jaxupo.experiments.accelerator.findings import Comparison, Finding, Speedup, Timing, failures
-from jaxupo.experiments.accelerator.trials import Failure, Trial, Trials
+from jaxupo.experiments.accelerator.trials import Trial, Trials
 from scripts import check_reference
 from scripts.benchmark import device_measures
 
@@ -37,21 +37,25 @@ def _authors(trials: Trials) -> Iterator[Finding]:
 
 
 def _batches(trials: Trials) -> Iterator[Finding]:
-    for agent in _AGENTS:
-        both = (Trial(device_measures.batches, (agent, False), on_cpu) for on_cpu in (True, False))
-        core, own = trials.run(both, at_once=1)
+    results = trials.time(
+        Trial(device_measures.batches, (agent,), on_cpu)
+        for agent in _AGENTS
+        for on_cpu in (True, False)
+    )
+    for agent, core, own in zip(_AGENTS, results[::2], results[1::2], strict=True):
         if failed := failures(agent, core, own):
             yield from failed
             continue
-        yield Timing(f"{agent} on one core", core[0][0], False, core[0][1])
-        yield from (Timing(f"{agent} on {trials.device}", n, False, rate) for n, rate in own)
+        yield Timing(f"{agent} on one core", *core[0])
+        yield from (Timing(f"{agent} on {trials.device}", *each) for each in own)
         yield Speedup(f"{agent}: the best batch over one core", max(x for _, x in own) / core[0][1])
 
 
 def _mctx(trials: Trials) -> Iterator[Finding]:
-    for searches in (64,) if trials.machine["platform"] == "cpu" else _MCTX_SEARCHES:
+    batches = (64,) if trials.machine["platform"] == "cpu" else _MCTX_SEARCHES
+    results = trials.time(Trial(device_measures.beside_mctx, (each,)) for each in batches)
+    for searches, seconds in zip(batches, results, strict=True):
         name = f"jaxupo over mctx's faster policy, {searches:,} searches"
-        (seconds,) = trials.run([Trial(device_measures.beside_mctx, (searches,))], at_once=1)
         yield from failures(name, seconds) or [
             Speedup(
                 name, min(x for own, x in seconds.items() if own != "jaxupo") / seconds["jaxupo"]
@@ -60,23 +64,10 @@ def _mctx(trials: Trials) -> Iterator[Finding]:
 
 
 def _learning(trials: Trials) -> Iterator[Finding]:
-    core, own = trials.run([Trial(device_measures.learning, (), x) for x in (True, False)], 1)
+    core, own = trials.time(Trial(device_measures.learning, (), x) for x in (True, False))
     yield from failures("learn", core, own) or [
         Speedup(f"learn: {own:,.0f} steps a second, over one core's", own / core)
     ]
-
-
-def _one_graph(trials: Trials) -> Iterator[Finding]:
-    """For every search. `basics` compares its returns. Elsewhere the option changes nothing."""
-    for agent in _AGENTS if trials.machine["platform"] == "cuda" else _AGENTS[:1]:
-        usual, own = trials.run(
-            [Trial(device_measures.batches, (agent, x)) for x in (False, True)], 1
-        )
-        if isinstance(own, Failure) or isinstance(usual, Failure):
-            yield Timing(agent, 0, True, None, (own if isinstance(own, Failure) else usual).reason)
-            continue
-        for (size, rate), (_, other) in zip(own, usual, strict=False):
-            yield Speedup(f"{agent}: one graph over the default, {size:,} searches", rate / other)
 
 
 PARTS = parts.PARTS | {
@@ -84,7 +75,6 @@ PARTS = parts.PARTS | {
     "batches": _batches,
     "mctx": _mctx,
     "learning": _learning,
-    "one-graph": _one_graph,
 }
 
 

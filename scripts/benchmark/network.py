@@ -54,7 +54,7 @@ def measure(guides: str, agent: str) -> Row:
         return jax.lax.map(lambda batch: jax.vmap(_network, (None, 0))(layers, batch), states)
 
     many = jax.tree.map(lambda leaf: jnp.repeat(leaf, _ITERATIONS, axis=0), states)
-    flags = compiler_options(jax.local_devices()[:1], None)
+    flags = compiler_options(jax.local_devices()[:1])
     jobs = {
         "search": timing.compiled(search, keys, states, layers, **flags),
         "bare": timing.compiled(bare, many, layers, **flags),

@@ -1,6 +1,5 @@
 """The same step function under mctx and under jaxupo, with a leaf value in place of rollouts."""
 
-import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -31,23 +30,25 @@ def measure() -> Row:
     results: Row = {}
     policies: Sequence[str] = POLICIES
     for budget in BUDGETS:
-        row = results[str(budget)] = seconds(budget, policies, SEARCHES)
+        row = results[str(budget)] = seconds(searches_of(budget, policies, SEARCHES))
         faster = sorted(policies, key=row.__getitem__)[:1]
         policies = [policy for policy in faster if row[policy] < _PATIENCE]
     return results
 
 
-def seconds(budget: int, policies: Sequence[str], searches: int) -> dict[str, float]:
+def searches_of(budget: int, policies: Sequence[str], searches: int) -> dict[str, timing.Job]:
     domain = jaxupo.make("sysadmin")
     keys = jax.random.split(jax.random.key(0), searches)
     states = jax.vmap(domain.reset)(keys)
     jobs = {p: timing.compiled(_mctx_search(domain, p, budget), keys[0], states) for p in policies}
     plan = jaxupo.planner(domain, budget, leaf_value=lambda state, *_: _value(state))
     jobs["jaxupo"] = timing.compiled(jax.vmap(lambda *one: plan(*one).action), keys, states)
-    turns = {
-        name: timing.in_turns({name: job}, 1.5, at_least=1)[name] for name, job in jobs.items()
-    }
-    return {name: statistics.median(each) for name, each in turns.items()}
+    return jobs
+
+
+def seconds(jobs: dict[str, timing.Job]) -> dict[str, float]:
+    """The least, since a first run on a GPU also loads the kernels."""
+    return {name: min(timing.in_turns({"": job}, 1.5, 2)[""]) for name, job in jobs.items()}
 
 
 def _mctx_search(domain: jaxupo.Domain, policy: str, budget: int) -> Callable[..., jax.Array]:

@@ -1,5 +1,6 @@
 """`jaxupo check`, and what the commands say of devices."""
 
+import importlib
 import json
 import os
 
@@ -14,6 +15,18 @@ from jaxupo.host import devices
 
 H100 = {"platform": "cuda", "kind": "H100", "devices": "1 x H100", "advice": None}
 RETURNS = [52.0, 53.0]
+NAPPING = """
+import time
+from jaxupo.experiments.accelerator.trials import await_turn
+
+def nap(seconds):
+    time.sleep(seconds)
+    ready = time.time()
+    await_turn()
+    began = time.time()
+    time.sleep(0.2)
+    return ready, began, time.time()
+"""
 
 
 @pytest.fixture
@@ -27,6 +40,7 @@ def device(monkeypatch):
         "learned": {"returns": [54.0, 54.1], "changed": 0, "misses": []},
         "timed": {"seconds": 0.2, "iterations": 9},
         "wrong_quotients": 0,
+        "changed_values": 0,
         "full_chunk": {"share": 0.9},
     }
     monkeypatch.setattr(Trials, "_call", lambda own, trial, *_: results[trial.function.__name__])
@@ -44,12 +58,11 @@ def test_on_a_cpu_alone_it_checks_and_times_both_forms(monkeypatch):
     report = json.loads(result.stdout)
     assert result.exit_code == 0 and report["agrees"] and len(report["comparisons"]) == 5
     assert [each["device"] for each in report["timings"]] == ["cpu", "cpu, accelerator form"]
-    assert "JAXUPO_ONE_GRAPH=1" in report["one_graph"]
 
 
-def test_on_a_gpu_it_also_tries_one_graph(device):
+def test_on_a_gpu_it_times_larger_batches(device):
     result = check("all")
-    assert result.exit_code == 0 and "H100: 65,536 episodes, one graph" in result.stdout
+    assert result.exit_code == 0 and "H100: 65,536 episodes" in result.stdout
     assert tuple(parts.PARTS) == PART_NAMES
 
 
@@ -103,6 +116,18 @@ def test_a_process_that_fails_or_is_late_costs_one_measurement(monkeypatch):
     assert "ran out" in running.run([Trial(os.getpid)])[0].reason
 
 
+@pytest.mark.thorough
+def test_timed_processes_start_together_and_then_work_one_by_one(tmp_path, monkeypatch):
+    (tmp_path / "napping.py").write_text(NAPPING)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    nap, running = importlib.import_module("napping").nap, Trials(None, 3)
+    *times, failed = running.time(Trial(nap, (seconds,)) for seconds in (0, 1, "no number"))
+    first, second = sorted(times, key=lambda each: each[1])
+    assert max(first[0], second[0]) <= first[1] and first[2] <= second[1]
+    assert failed.reason.startswith("TypeError")
+
+
 def test_its_exact_values_are_the_known_ones(monkeypatch):
     monkeypatch.setattr(problems, "HORIZON", 50)
     assert problems.exact_returns() == pytest.approx((229.156, 411.543), abs=1e-3)
@@ -120,8 +145,7 @@ def test_a_gpu_that_jax_cannot_see_is_pointed_out(tmp_path, monkeypatch):
     assert devices.unseen_gpu_advice() is None
 
 
-def test_the_one_graph_option_is_off_unless_asked_for(monkeypatch):
+def test_a_gpu_runs_all_but_timed_searches_as_one_graph():
     gpus = [type("Device", (), {"platform": "gpu"})]
-    assert devices.compiler_options(gpus) == {}
-    monkeypatch.setenv("JAXUPO_ONE_GRAPH", "1")
     assert "WHILE" in devices.compiler_options(gpus)["xla_gpu_enable_command_buffer"]
+    assert devices.compiler_options(gpus, is_timed=True) == {}

@@ -115,6 +115,15 @@ def test_so_does_one_with_long_paths_or_many_actions(actions, horizon, legal, op
 
 
 @pytest.mark.thorough
+def test_and_so_do_many_lanes_whose_backup_takes_a_few_levels_in_a_pass(monkeypatch):
+    monkeypatch.setattr("jaxupo.search.tree.descent._BUSY_LANES", len(KEYS))
+    inputs = corridor(3, 30, 1), STEPS_LEFT * 5
+    expected = decisions(*inputs)
+    with forms.forcing_accelerator_form():
+        assert_same(decisions(*inputs), expected)
+
+
+@pytest.mark.thorough
 def test_no_index_is_out_of_range_or_shared_by_two_lanes(strict_indices):
     with forms.forcing_accelerator_form():
         found = decisions(as_domain(random_tables(1)), STEPS_LEFT, 16, agent="paired")

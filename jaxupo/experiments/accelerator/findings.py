@@ -26,18 +26,12 @@ class Comparison(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """`decisions_per_second` is None if it could not run, for the reason in `note`."""
-
     device: str
     episodes: int
-    one_graph: bool
-    decisions_per_second: float | None
-    note: str = ""
+    decisions_per_second: float
 
     def line(self) -> str:
-        name = f"{self.device}: {self.episodes:,} episodes{', one graph' * self.one_graph}"
-        if self.decisions_per_second is None:
-            return f"{name:62} failed: {self.note}"
+        name = f"{self.device}: {self.episodes:,} episodes"
         return f"{name:62} {self.decisions_per_second:19,.0f}  decisions/s"
 
 

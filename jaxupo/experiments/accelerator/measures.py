@@ -16,9 +16,12 @@ from jaxupo.evaluation.episodes import evaluate
 from jaxupo.evaluation.evaluator import Evaluator
 from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.experiments.accelerator.problems import ITERATIONS, PROBLEMS, sysadmin
+from jaxupo.experiments.accelerator.trials import await_turn
 from jaxupo.learning.learner import learn
+from jaxupo.planning import planner
 
 SECONDS = 0.2  # of a timed decision
+_REPEATED, _MANY_ITERATIONS = 256, 2000  # searches, with batches wider than a GPU's warp
 _LEARNING_STEPS = 2**18
 _MOST_ON_A_CPU = 64  # episodes, in place of a full chunk, which would take it minutes
 
@@ -32,6 +35,15 @@ def played(problem: str, agent: str, episodes: int) -> Measured:
     with _cache_misses() as misses:
         second = evaluate(PROBLEMS[problem](), **options).returns
     return {"returns": first.tolist(), "changed": int((first != second).sum()), "misses": misses}
+
+
+def changed_values(problem: str, agent: str) -> int:
+    """Of the root's means and variances, between two runs of some long searches."""
+    domain, keys = PROBLEMS[problem](), jax.random.split(jax.random.key(0), _REPEATED)
+    plan = planner(domain, _MANY_ITERATIONS, agent=agent)
+    search = jax.jit(jax.vmap(lambda key: plan(key, domain.reset(key)).statistics))
+    differences = jax.tree.map(lambda a, b: int((a != b).sum()), search(keys), search(keys))
+    return sum(jax.tree.leaves(differences))
 
 
 def learned(episodes: int) -> Measured:
@@ -67,7 +79,9 @@ def timed(agent: str) -> Measured:
     domain = sysadmin()
     actor = PlanningActor(domain, make_settings(agent, seconds=SECONDS))
     evaluator = Evaluator(domain, 1, devices=jax.local_devices()[:1])
-    result = [evaluator.play(actor, range(2), seed=0) for _ in range(2)][1]
+    evaluator.compile(actor)
+    await_turn()
+    result = [evaluator.play(actor, range(1), seed=0) for _ in range(2)][1]
     return {"seconds": result.run_seconds / result.decisions, "iterations": result.iterations}
 
 
@@ -90,12 +104,15 @@ def full_chunk(problem: str, agent: str, _copy: int = 0) -> Measured:
     return {"share": evaluator.compile(actor).bytes / chunks.allowed_bytes(device)}
 
 
-def rates(batches: list[int], one_graph: bool) -> Measured:
+def rates(batches: list[int]) -> Measured:
     """AUPO's decisions a second for each batch, and the returns of the first."""
     domain, results = sysadmin(), []
     actor = PlanningActor(domain, make_settings("aupo", iterations=ITERATIONS))
-    for size in batches:
-        evaluator = Evaluator(domain, size, devices=jax.local_devices()[:1], one_graph=one_graph)
+    evaluators = [Evaluator(domain, size, devices=jax.local_devices()[:1]) for size in batches]
+    for evaluator in evaluators:
+        evaluator.compile(actor)
+    await_turn()
+    for size, evaluator in zip(batches, evaluators, strict=True):
         evaluator.play(actor, range(size), seed=0)  # the first run also loads kernels
         results.append(evaluator.play(actor, range(size), seed=0))
     speeds = [each.decisions / each.run_seconds for each in results]

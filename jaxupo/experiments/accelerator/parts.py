@@ -8,7 +8,6 @@ from jaxupo.experiments.accelerator import measures
 from jaxupo.experiments.accelerator.findings import (
     Comparison,
     Finding,
-    Speedup,
     Timing,
     against,
     at_most,
@@ -17,7 +16,7 @@ from jaxupo.experiments.accelerator.findings import (
     failures,
 )
 from jaxupo.experiments.accelerator.problems import exact_returns
-from jaxupo.experiments.accelerator.trials import Failure, Trial, Trials
+from jaxupo.experiments.accelerator.trials import Trial, Trials
 
 _CPU_BATCHES, _ACCELERATOR_BATCHES = (256, 4096), (4096, 65_536)
 _RANDOM_EPISODES, _EPISODES = 16_384, 256
@@ -32,48 +31,32 @@ def _basics(trials: Trials) -> Iterator[Finding]:
     (random, best), names = exact_returns(), ("cpu", trials.device)
     arguments = "SysAdmin", "random", _RANDOM_EPISODES
     plays = trials.run(Trial(measures.played, arguments, on_cpu) for on_cpu in (True, False))
-    timings = trials.run([_rates(trials, on_cpu=True), _rates(trials)], at_once=1)
+    timings = trials.time([_rates(trials, on_cpu=True), _rates(trials)])
     for name, play, timing in zip(names, plays, timings, strict=True):
         if failed := failures(name, play, timing):
             yield from failed
             continue
         yield against(f"{name}: random play, against the exact value", play["returns"], random)
         for episodes, rate in zip(_batches(trials, name == "cpu"), timing["rates"], strict=True):
-            yield Timing(name, episodes, False, rate)
+            yield Timing(name, episodes, rate)
         yield between(f"{name}: planned play, up to the optimum", timing["returns"], random, best)
     if not failures("", *timings):
         name = f"{trials.device}: planned play, against the CPU's"
         yield beside(name, timings[1]["returns"], timings[0]["returns"])
-    if trials.machine["platform"] == "cuda" and not failures("", timings[1]):
-        yield from _as_one_graph(trials, timings[1])
 
 
 def _batches(trials: Trials, on_cpu: bool = False) -> tuple[int, ...]:
     return _CPU_BATCHES if on_cpu or trials.machine["platform"] == "cpu" else _ACCELERATOR_BATCHES
 
 
-def _rates(trials: Trials, on_cpu: bool = False, one_graph: bool = False) -> Trial:
-    return Trial(measures.rates, (_batches(trials, on_cpu), one_graph), on_cpu)
-
-
-def _as_one_graph(trials: Trials, usual: Any) -> Iterator[Finding]:
-    """It is off by default, so the check passes if it cannot run."""
-    (timing,) = trials.run([_rates(trials, one_graph=True)], at_once=1)
-    if isinstance(timing, Failure):
-        yield Timing(trials.device, _batches(trials)[0], True, None, timing.reason)
-        return
-    for episodes, rate, other in zip(
-        _batches(trials), timing["rates"], usual["rates"], strict=True
-    ):
-        yield Timing(trials.device, episodes, True, rate)
-        yield Speedup(f"One graph over the default, {episodes:,} episodes", rate / other)
-    yield beside("One graph, against the default", timing["returns"], usual["returns"])
+def _rates(trials: Trials, on_cpu: bool = False) -> Trial:
+    return Trial(measures.rates, (_batches(trials, on_cpu),), on_cpu)
 
 
 def _seconds(trials: Trials) -> Iterator[Finding]:
     agents = [name for name in _SEARCHING if "seconds" in AGENTS[name].options]
-    for agent in agents:
-        (result,) = trials.run([Trial(measures.timed, (agent,))], at_once=1)
+    results = trials.time(Trial(measures.timed, (agent,)) for agent in agents)
+    for agent, result in zip(agents, results, strict=True):
         name = f"{agent}: the time of a decision, with seconds={measures.SECONDS}"
         if failed := failures(name, result):
             yield from failed
@@ -108,6 +91,16 @@ def _agents(trials: Trials) -> Iterator[Finding]:
         yield from _repeats(name, "returns", own)
 
 
+def _seeds(trials: Trials) -> Iterator[Finding]:
+    """A sum in another order seldom changes a return, so this looks at every bit of Q."""
+    cases = [("SysAdmin", agent) for agent in ("aupo", "paired", "graph", "mpc")]
+    cases += [("a linear plant", "mpc")]
+    results = trials.run(Trial(measures.changed_values, case) for case in cases)
+    for (problem, agent), changed in zip(cases, results, strict=True):
+        name = f"{agent} on {problem}: Q values that change with the same seed"
+        yield from failures(name, changed) or [at_most(name, changed, 0)]
+
+
 def _learning(trials: Trials) -> Iterator[Finding]:
     (own,) = trials.run([Trial(measures.learned, (_RANDOM_EPISODES,))])
     if failed := failures("learn", own):
@@ -129,7 +122,7 @@ def _repeats(name: str, what: str, result: Any) -> Iterator[Finding]:
 
 def _memory(trials: Trials) -> Iterator[Finding]:
     cases = [("a linear plant", "mpc"), ("SysAdmin", "graph")]
-    results = trials.run([Trial(measures.full_chunk, case) for case in cases], at_once=1)
+    results = trials.run(Trial(measures.full_chunk, case) for case in cases)
     names = [f"{agent} with a full chunk" for _, agent in cases]
     if trials.can_share:
         copies = [Trial(measures.full_chunk, ("SysAdmin", "aupo", at)) for at in range(_SHARING)]
@@ -146,6 +139,7 @@ PARTS: dict[str, Part] = {
     "seconds": _seconds,
     "division": _division,
     "agents": _agents,
+    "seeds": _seeds,
     "learn": _learning,
     "memory": _memory,
 }

@@ -4,6 +4,7 @@ So a crash or a hang costs one measurement, and many programs compile at once. T
 asks starts no device, since a TPU serves only one process.
 """
 
+import contextlib
 import importlib
 import json
 import os
@@ -15,6 +16,7 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +29,8 @@ from jaxupo.version import VERSION
 
 PART_SECONDS = 540
 _MOST_AT_ONCE = 12  # processes. Each holds some 0.5 GB of a GPU before it computes anything.
-_NOT_INHERITED = FORCING_VARIABLE, devices.ONE_GRAPH_VARIABLE, "JAX_COMPILATION_CACHE_DIR"
+_NOT_INHERITED = FORCING_VARIABLE, "JAX_COMPILATION_CACHE_DIR"
+_READY = "ready"
 
 
 class Trial(NamedTuple):
@@ -51,6 +54,14 @@ class Failure(NamedTuple):
     """In place of a result. It is not saved, so the next run tries again."""
 
     reason: str
+
+
+class _Turn(NamedTuple):
+    """Of one among trials that compile side by side, and are then timed one by one."""
+
+    number: int
+    ready: threading.Barrier
+    alone: Any  # a lock
 
 
 class Trials:
@@ -80,18 +91,31 @@ class Trials:
         self._deadline = time.monotonic() + PART_SECONDS
 
     def run(self, trials: Iterable[Trial], at_once: int | None = None) -> list[Any]:
-        """Their results. Timings need `at_once=1`, and then get one core if they are `on_cpu`."""
+        """Their results."""
         with ThreadPoolExecutor(at_once or self._at_once) as pool:
-            return list(pool.map(lambda trial: self._result(trial, at_once == 1), trials))
+            return list(pool.map(self._result, trials))
 
-    def _result(self, trial: Trial, is_timed: bool) -> Any:
+    def time(self, trials: Iterable[Trial]) -> list[Any]:
+        """As `run`, for functions that call `await_turn`. Those `on_cpu` get one core."""
+        trials, results = list(trials), dict(self._results)
+        missing = list({x.name: x for x in trials if x.name not in results}.values())
+        for first in range(0, len(missing), self._at_once):
+            wave = missing[first : first + self._at_once]
+            ready, alone = threading.Barrier(len(wave)), threading.Lock()
+            turns = [_Turn(at, ready, alone) for at in range(len(wave))]
+            with ThreadPoolExecutor(len(wave)) as pool:
+                found = pool.map(self._result, wave, turns)
+                results |= {trial.name: each for trial, each in zip(wave, found, strict=True)}
+        return [results[trial.name] for trial in trials]
+
+    def _result(self, trial: Trial, turn: _Turn | None = None) -> Any:
         if trial.name in self._results:
             return self._results[trial.name]
         # The accelerator's processes have no CPU device, as on many clusters.
         variables = {"JAX_PLATFORMS": "cpu" if trial.on_cpu else self.machine["platform"]}
         if not trial.on_cpu and self.machine["platform"] == "cpu":
             variables[FORCING_VARIABLE] = "1"
-        result = self._call(trial, variables, is_timed and trial.on_cpu)
+        result = self._call(trial, variables, turn)
         if not isinstance(result, Failure):
             with self._lock:
                 self._results[trial.name] = result
@@ -99,30 +123,45 @@ class Trials:
                     write_atomically(self._file, json.dumps(self._results).encode())
         return result
 
-    def _call(self, trial: Trial, variables: dict[str, str], is_pinned: bool = False) -> Any:
+    def _call(self, trial: Trial, variables: dict[str, str], turn: _Turn | None = None) -> Any:
         inherited = {name: x for name, x in os.environ.items() if name not in _NOT_INHERITED}
         function = trial.function.__module__, trial.function.__name__
+        core = turn.number if turn and trial.on_cpu else None
         with tempfile.TemporaryDirectory() as folder:
-            answer = Path(folder, "answer.json")
-            request = json.dumps([*function, trial.arguments, is_pinned, str(answer)])
+            answer, errors = Path(folder, "answer.json"), Path(folder, "errors")
+            request = json.dumps([*function, trial.arguments, core, str(answer)])
             own = {"XDG_CACHE_HOME": folder, "JAX_NUM_CPU_DEVICES": "1", **variables}
-            try:
-                done = subprocess.run(
-                    [sys.executable, "-c", f"from {__name__} import serve; serve()", request],
-                    env=inherited | own,
-                    capture_output=True,
-                    encoding="utf-8",
-                    errors="replace",
-                    timeout=max(self._deadline - time.monotonic(), 0),
+            command = [sys.executable, "-c", f"from {__name__} import serve; serve()", request]
+            with errors.open("wb") as file:
+                process = subprocess.Popen(
+                    command, stdin=PIPE, stdout=PIPE, stderr=file, env=inherited | own
                 )
-            except subprocess.TimeoutExpired:
-                return Failure(
-                    f"the part's {PART_SECONDS} s ran out. With --save, a new run goes on"
-                )
-            if done.returncode == 0:
+            _see_through(process, turn, self._deadline - time.monotonic())
+            if process.returncode == 0:
                 return json.loads(answer.read_text())
-        last = done.stderr.strip().rpartition("\n")[2]
-        return Failure(last[:300] or f"its process ended with the status {done.returncode}")
+            last = errors.read_text("utf-8", "replace").strip().rpartition("\n")[2]
+        if time.monotonic() >= self._deadline:
+            return Failure(f"the part's {PART_SECONDS} s ran out. With --save, a new run goes on")
+        return Failure(last[:300] or f"its process ended with the status {process.returncode}")
+
+
+def _see_through(process: subprocess.Popen[bytes], turn: _Turn | None, seconds: float) -> None:
+    """Until it ends, or is killed after so many seconds."""
+    killer = threading.Timer(max(seconds, 0), process.kill)
+    killer.daemon = True
+    killer.start()
+    if turn is not None and process.stdout is not None:
+        next((line for line in process.stdout if line.strip() == _READY.encode()), None)
+        turn.ready.wait()
+    with turn.alone if turn else contextlib.nullcontext():
+        process.communicate()  # this closes its input, which lets it go on
+    killer.cancel()
+
+
+def await_turn() -> None:
+    """For a trial that has compiled: it goes on when no other process of the check is at work."""
+    print(_READY, flush=True)
+    sys.stdin.read()
 
 
 def _read(file: Path) -> dict[str, Any]:
@@ -138,9 +177,10 @@ def _read(file: Path) -> dict[str, Any]:
 
 def serve() -> None:
     """What a trial's process runs."""
-    module, name, arguments, is_pinned, answer = json.loads(sys.argv[1])
-    if is_pinned and hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    module, name, arguments, core, answer = json.loads(sys.argv[1])
+    if core is not None and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[core % len(cores)]])
     devices.share_gpu_memory()
     try:
         result = getattr(importlib.import_module(module), name)(*arguments)

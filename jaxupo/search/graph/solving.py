@@ -89,7 +89,9 @@ def _solved(graph: Graph, horizon: Horizon) -> tuple[Nodes, Solution]:
     own, zeros = graph.probes, jnp.zeros_like(graph.probes.scenarios)
     table = _table(own, graph.cursor, jnp.zeros_like(graph.nodes.table))
     owners = probes.find(own, table, own.owners)
-    counts, owners = (own.scenarios > 0) & (owners != ABSENT), jnp.maximum(owners, 0)
+    counts = (own.scenarios > 0) & (owners != ABSENT)
+    # The others add nothing. If they all added it to one row, a GPU would take them in turn.
+    owners = jnp.where(counts, owners, jnp.arange(len(owners), dtype=jnp.int32))
     latest = scatters.raised(zeros, owners, own.scenarios * counts)
     counts &= own.scenarios > pick(latest, owners) - _MOST_PROBES
     is_used, actions = counts[:, None], None

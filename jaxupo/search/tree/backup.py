@@ -51,7 +51,7 @@ def back_up(task: TreeTask, trees: Trees, walk: Walk, value: jax.Array) -> tuple
     first_return = walk.path.rewards[0] + discount * value
     shift = jnp.where(trees.spread.edges == 0, first_return, trees.spread.shift)
     trees = trees._replace(spread=trees.spread._replace(shift=shift))
-    levels, leaf = levels_at_once(len(walk.path.edges)), _at_leaf(task, walk, value)
+    levels, leaf = levels_at_once(*walk.path.edges.shape), _at_leaf(task, walk, value)
 
     def steps_at(depth: jax.Array) -> Path:
         return jax.tree.map(lambda rows: get_rows(rows, depth, levels), walk.path)

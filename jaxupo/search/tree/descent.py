@@ -68,18 +68,20 @@ class Walk(NamedTuple):
 
 
 NOWHERE = -1
-_MOST_LEVELS_AT_ONCE = 64
+_MOST_LEVELS_AT_ONCE, _USUAL_LEVELS = 64, 4
+_BUSY_LANES = 2**15  # from which levels that no path reaches cost a GPU more than a loop does
 
 
-def levels_at_once(depth: int) -> int:
+def levels_at_once(depth: int, lanes: int) -> int:
     """How many levels of a path the backup takes in one pass."""
-    return min(depth, _MOST_LEVELS_AT_ONCE) if is_accelerated() else 1
+    most = _MOST_LEVELS_AT_ONCE if lanes < _BUSY_LANES else _USUAL_LEVELS
+    return min(depth, most) if is_accelerated() else 1
 
 
 def empty_path(task: TreeTask) -> Path:
     shape = task.shape
     depth = max(min(shape.lookahead, shape.nodes - 1), shape.depth)
-    rows = depth + -depth % levels_at_once(depth), len(task.limit)
+    rows = depth + -depth % levels_at_once(depth, len(task.limit)), len(task.limit)
     reals, before = jnp.zeros(rows, task.dtype), jnp.zeros((*rows, shape.columns), task.dtype)
     rivals = Rivals(Bounds(reals, reals), reals) if shape.proves else None
     return Path(

@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from jaxupo.actions import action_sets
+from jaxupo.compiler.lanes.kernels import expected_platform
 from jaxupo.compiler.lanes.lanewise import WIDE
 from jaxupo.search.tree import blind, storage, table
 from jaxupo.simulation.size import MAX_ITERATIONS
@@ -12,6 +13,7 @@ from jaxupo.simulation.task import MAX_INDEX, Request, Shape, Task
 # These size a timed search. Room that stays unused must be cleared all the same, and too little
 # ends the search early. The times are the least that were measured, on the one-step bandit.
 _QUICKEST_SECONDS, _FURTHER_TREE_SECONDS = 2e-7, 1e-7  # of an iteration
+_QUICKEST_ON_A_GPU = 3e-5  # for its launches, whatever the step and the trees
 _BYTES_A_SECOND = 2e8  # of nodes: clearing them then takes a few percent of the time
 _MOST_TIMED_BYTES = 5e8
 _FEW_STEPS = 32  # with fewer left, a search may fill its log before its time is up
@@ -110,6 +112,7 @@ def _timed_sizes(request: Request) -> tuple[int, int]:
     steps = 1 if request.cost.can_end else min(request.lookahead, _FEW_STEPS)
     each_tree = max(_FURTHER_TREE_SECONDS, steps * request.cost.seconds / _MARGIN)
     quickest = _QUICKEST_SECONDS + (settings.trees - 1) * each_tree
+    quickest = quickest if expected_platform() == "cpu" else _QUICKEST_ON_A_GPU
     iterations = min(max(int(seconds / quickest), capacity or 1), MAX_ITERATIONS)
     room = min(seconds * _BYTES_A_SECOND, _MOST_TIMED_BYTES) / settings.trees
     affordable = int(room // node_bytes)

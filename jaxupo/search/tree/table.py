@@ -27,7 +27,7 @@ class Table(NamedTuple):
 
     Attributes:
         links: int32[(M + B) * L]. The first M rows give the node that follows each node in its
-            chain, and the other B the first node of each bucket, or else the bins.
+            chain, and the other B the first node of each bucket, or else the bins, lane by lane.
         low, high: uint32[M * L], each node's fingerprint.
     """
 
@@ -74,9 +74,10 @@ def _find_in_bins(
     lanes, lane = len(wanted), lane_index(wanted)
     nodes = len(table.low) // lanes
     found, free = jnp.full_like(lane, END), lane  # the root's link, which bins never read
-    bins = [nodes + (word & bucket_count(nodes) - _BIN).astype(jnp.int32) for word in fingerprint]
+    bins = [(word & bucket_count(nodes) - _BIN).astype(jnp.int32) for word in fingerprint]
     for place, first in itertools.product(reversed(range(_BIN)), bins):
-        link = (first + place) * lanes + lane
+        # A bin's links lie side by side, so that they take one read.
+        link = lane * bucket_count(nodes) + first + (nodes * lanes + place)
         node = take(table.links, link)
         found = jnp.where((node == END) | _differs(table, node, fingerprint), found, node)
         free = jnp.where(node == END, link, free)
