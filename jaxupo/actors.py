@@ -55,6 +55,7 @@ class Workload(NamedTuple):
         most_at_once: With more decisions side by side, an index would overflow.
         is_one_kernel: Whether a chunk of decisions runs as one kernel on a CPU.
         has_small_kernels: Whether one decision alone runs as many small kernels.
+        suits_one_graph: Whether a GPU runs it faster as one CUDA graph.
         has_large_memory: Whether its memory is too large to copy at every step.
         is_cheap: Whether it takes about as long as a step, so that ended episodes may as well act.
         cost: Of a simulated step, if that has sized it for its `seconds`.
@@ -67,6 +68,7 @@ class Workload(NamedTuple):
     most_at_once: int = 2**31 - 1
     is_one_kernel: bool = False
     has_small_kernels: bool = False
+    suits_one_graph: bool = False
     has_large_memory: bool = False
     is_cheap: bool = False
     cost: StepCost = StepCost()

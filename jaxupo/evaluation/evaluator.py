@@ -282,7 +282,7 @@ class Evaluator:
         shared = actor.options(), params, *([timer.handle()] if timer else [])
         starting = uniquely_named(start) if to_save else start
         playing = uniquely_named(play_rounds) if to_save else play_rounds
-        options = compiler_options(devices, is_timed=actor.seconds is not None)
+        options = compiler_options(devices, workload.suits_one_graph)
         if chunk_size == 1 and workload.has_small_kernels:
             options = options | sooner_compiling(devices)
         return compile_program(devices, starting, playing, entries, shared, options)

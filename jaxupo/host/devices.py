@@ -63,12 +63,11 @@ def _has_nvidia_gpu() -> bool:
     return done.returncode == 0 and bool(done.stdout.strip())
 
 
-def compiler_options(devices: Sequence[Any], is_timed: bool = False) -> dict[str, Any]:
+def compiler_options(devices: Sequence[Any], as_one_graph: bool = True) -> dict[str, Any]:
     """Options for the programs that jaxupo compiles itself. Nothing global is changed."""
     if devices[0].platform == "cpu":
         return _cpu_options()
-    # Between the readings of a clock, such graphs take a tree three times as long.
-    return _if_known(**_ONE_GRAPH) if devices[0].platform == "gpu" and not is_timed else {}
+    return _if_known(**_ONE_GRAPH) if devices[0].platform == "gpu" and as_one_graph else {}
 
 
 def sooner_compiling(devices: Sequence[Any]) -> dict[str, Any]:

@@ -7,8 +7,10 @@ import os
 import pytest
 from click.testing import CliRunner
 
+from jaxupo.agents import make_settings
 from jaxupo.cli import cli
 from jaxupo.cli.check import PART_NAMES
+from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.experiments.accelerator import parts, problems, trials
 from jaxupo.experiments.accelerator.trials import Failure, Trial, Trials
 from jaxupo.host import devices
@@ -145,7 +147,12 @@ def test_a_gpu_that_jax_cannot_see_is_pointed_out(tmp_path, monkeypatch):
     assert devices.unseen_gpu_advice() is None
 
 
-def test_a_gpu_runs_all_but_timed_searches_as_one_graph():
+@pytest.mark.parametrize(
+    ("agent", "seconds", "is_one"),
+    [("aupo", None, True), ("aupo", 0.1, False), ("mpc", None, False)],
+)
+def test_a_gpu_runs_a_counted_tree_as_one_graph(agent, seconds, is_one):
+    actor = PlanningActor(problems.sysadmin(), make_settings(agent, seconds=seconds))
     gpus = [type("Device", (), {"platform": "gpu"})]
-    assert "WHILE" in devices.compiler_options(gpus)["xla_gpu_enable_command_buffer"]
-    assert devices.compiler_options(gpus, is_timed=True) == {}
+    options = devices.compiler_options(gpus, actor.workload(True).suits_one_graph)
+    assert ("WHILE" in options.get("xla_gpu_enable_command_buffer", "")) == is_one

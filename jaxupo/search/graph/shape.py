@@ -57,7 +57,8 @@ class GraphShape(Shape):
     def lane_bytes(self, is_accelerated: bool, float_bytes: int = 4) -> int:
         outcomes = max(self.probes * self.columns, 4 * self.batch)
         policy = 2 * 2 * self.steps * self.probes
-        return 32 * float_bytes * outcomes + policy + super().lane_bytes(is_accelerated)
+        numbers = 44 if is_accelerated else 32  # for each outcome, while it is solved
+        return numbers * float_bytes * outcomes + policy + super().lane_bytes(is_accelerated)
 
 
 GraphLane = Lane[GraphShape]
