@@ -9,6 +9,8 @@ import numpy as np
 
 WIDTH = 64
 _MOST_DIRECT = 8 * WIDTH**2  # weights. More would take longer than the rest of the network.
+# The slope below 0. Without one, noisy gradients silence nearly all units of a layer for good.
+_LEAK = np.float32(0.2)
 # Of an odd quintic that takes all singular values toward 1, from Keller Jordan's Muon.
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 4
 
@@ -48,8 +50,12 @@ def new_network(
 def outputs_of(network: Network, inputs: jax.Array) -> jax.Array:
     """For one state."""
     first, second, last, *direct = network
-    outputs = last.of(jax.nn.relu(second.of(jax.nn.relu(first.of(inputs)))))
+    outputs = last.of(_leaky(second.of(_leaky(first.of(inputs)))))
     return sum((layer.of(inputs) for layer in direct), outputs)
+
+
+def _leaky(sums: jax.Array) -> jax.Array:
+    return jnp.maximum(sums, _LEAK * sums)
 
 
 def orthogonalised(matrix: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from jaxupo.actions.kinds import codec_of
 from jaxupo.learning import features
 from jaxupo.learning.angles import angles_of
 from jaxupo.learning.heads import head_of
-from jaxupo.learning.network import orthogonalised
+from jaxupo.learning.network import new_network, orthogonalised, outputs_of
 from jaxupo.problem.hashing import Stream
 
 RANDOM = np.random.default_rng(0)
@@ -84,3 +84,10 @@ def test_actions_are_drawn_as_often_as_their_odds_say(actions):
     taken, odds = jax.jit(jax.vmap(drawn))(jax.random.split(jax.random.key(0), 40_000))
     _, firsts, counts = np.unique(taken, axis=0, return_index=True, return_counts=True)
     np.testing.assert_allclose(counts / 40_000, np.exp(odds.log_probability)[firsts], atol=0.008)
+
+
+def test_a_layer_whose_sums_are_all_negative_still_learns():
+    first, second, last = new_network(np.random.default_rng(0), 3, 1, 1.0, False)
+    silent = first, second._replace(bias=second.bias - 100), last
+    slopes = jax.grad(lambda own: outputs_of(own, np.ones(3, "f4"))[0])(silent)
+    assert all((layer.bias != 0).all() for layer in slopes)
