@@ -185,17 +185,23 @@ def _control(data: Data) -> Rows:
 
 
 def _learning(data: Data) -> Rows:
-    comparisons = {
-        "The policy alone, against PROST at 1 s": "policy against rival",
-        "The guided search, against PROST at 1 s": "guided against rival",
-        "The guided search, against the policy alone": "guided against policy",
-        "The guided search, against the search alone": "guided against search",
+    tables = {
+        "2011 and 2014, against PROST at 1 s": "prost",
+        "2018, against PROST or the floor": "ippc2018",
+        "2023, against the best published at 1 s": "control",
+        "The paper's, against AUPO at 2,000": "paper",
     }
-    own = data["learning-prost"]
+    pairs = {
+        "The policy against the rival": "policy against rival",
+        "Guided against the rival": "guided against rival",
+        "Guided against the policy": "guided against policy",
+        "Guided against the search": "guided against search",
+    }
     rows = (
-        [name, len(own), *_tally(x[column] for x in own)] for name, column in comparisons.items()
+        [name, *(" / ".join(map(str, _tally(x[column] for x in own))) for column in pairs.values())]
+        for name, own in ((name, data[f"learning-{file}"]) for name, file in tables.items())
     )
-    return [["Comparison", "Instances", "Better", "Level", "Worse"], *rows]
+    return [["Better / level / worse", *pairs], *rows]
 
 
 def _self_play(data: Data) -> Rows:
@@ -218,6 +224,6 @@ _SUMMARIES: dict[str, Callable[[Data], Rows]] = {
     "paired": _paired,
     "prost": _prost,
     "control": _control,
-    "learning-prost": _learning,
+    "learning": _learning,
     "self-play": _self_play,
 }

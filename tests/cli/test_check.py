@@ -14,6 +14,7 @@ from jaxupo.evaluation.planning_actor import PlanningActor
 from jaxupo.experiments.accelerator import parts, problems, trials
 from jaxupo.experiments.accelerator.trials import Failure, Trial, Trials
 from jaxupo.host import devices
+from jaxupo.planning import search_shape
 
 H100 = {"platform": "cuda", "kind": "H100", "devices": "1 x H100", "advice": None}
 RETURNS = [52.0, 53.0]
@@ -156,3 +157,9 @@ def test_a_gpu_runs_a_counted_tree_as_one_graph(agent, seconds, is_one):
     gpus = [type("Device", (), {"platform": "gpu"})]
     options = devices.compiler_options(gpus, actor.workload(True).suits_one_graph)
     assert ("WHILE" in options.get("xla_gpu_enable_command_buffer", "")) == is_one
+
+
+def test_on_a_gpu_a_timed_tree_has_room_for_no_more_than_its_launches_allow(monkeypatch):
+    monkeypatch.setattr("jaxupo.search.tree.shape.expected_platform", lambda: "gpu")
+    shape = search_shape(problems.sysadmin(), make_settings("aupo", seconds=0.2))
+    assert 2700 < shape.iterations < 3 * 2700  # an H100 makes so many

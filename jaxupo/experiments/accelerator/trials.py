@@ -101,7 +101,7 @@ class Trials:
         missing = list({x.name: x for x in trials if x.name not in results}.values())
         for first in range(0, len(missing), self._at_once):
             wave = missing[first : first + self._at_once]
-            ready, alone = threading.Barrier(len(wave)), threading.Lock()
+            ready, alone = threading.Barrier(len(wave), timeout=PART_SECONDS), threading.Lock()
             turns = [_Turn(at, ready, alone) for at in range(len(wave))]
             with ThreadPoolExecutor(len(wave)) as pool:
                 found = pool.map(self._result, wave, turns)
