@@ -9,8 +9,6 @@ import numpy as np
 
 WIDTH = 64
 _MOST_DIRECT = 8 * WIDTH**2  # weights. More would take longer than the rest of the network.
-# The slope below 0. Without one, noisy gradients silence nearly all units of a layer for good.
-_LEAK = np.float32(0.2)
 # Of an odd quintic that takes all singular values toward 1, from Keller Jordan's Muon.
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 4
 
@@ -47,15 +45,15 @@ def new_network(
     return *layers, Layer(np.zeros((outputs, inputs), "f4"), np.zeros(outputs, "f4"))
 
 
-def outputs_of(network: Network, inputs: jax.Array) -> jax.Array:
-    """For one state."""
+def outputs_of(network: Network, inputs: jax.Array, leak: Any) -> jax.Array:
+    """For one state. `leak` is a hidden unit's slope below 0."""
     first, second, last, *direct = network
-    outputs = last.of(_leaky(second.of(_leaky(first.of(inputs)))))
+    outputs = last.of(_leaky(second.of(_leaky(first.of(inputs), leak)), leak))
     return sum((layer.of(inputs) for layer in direct), outputs)
 
 
-def _leaky(sums: jax.Array) -> jax.Array:
-    return jnp.maximum(sums, _LEAK * sums)
+def _leaky(sums: jax.Array, leak: Any) -> jax.Array:
+    return jnp.maximum(sums, leak * sums)
 
 
 def orthogonalised(matrix: jax.Array) -> jax.Array:

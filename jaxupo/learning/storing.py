@@ -116,10 +116,10 @@ def _unpacked(arrays: list[dict[str, Any]]) -> list[np.ndarray]:
 
 
 def _weights(
-    angles: Any, encoding: Any, actor: Any, critic: Any, trend: Any, temperature: Any
+    angles: Any, encoding: Any, actor: Any, critic: Any, trend: Any, temperature: Any, leak: Any
 ) -> Weights:
     actor, critic = (tuple(Layer(*_unpacked(layer)) for layer in x) for x in (actor, critic))
     encoding, trend = Encoding(*_unpacked(encoding)), Trend(*_unpacked(trend))
     return Weights(
-        np.array(angles, np.int32), encoding, actor, critic, trend, *_unpacked([temperature])
+        np.array(angles, np.int32), encoding, actor, critic, trend, *_unpacked([temperature, leak])
     )

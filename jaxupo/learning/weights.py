@@ -15,6 +15,10 @@ from jaxupo.learning.network import Layer, Network, new_network, outputs_of
 from jaxupo.problem.domain import Domain
 from jaxupo.simulation.rollout import steps_worth
 
+# Without a leak, noisy gradients can silence nearly all units of a layer for good. A game has none,
+# since it blurs the values of positions, on which a guided search rests there.
+_LEAK = 0.2
+
 
 class Trend(NamedTuple):
     """A value is `offset + rate × steps + spread × the critic's output`, with discounted steps.
@@ -43,12 +47,13 @@ class Weights(NamedTuple):
     critic: Network
     trend: Trend
     temperature: Any
+    leak: Any
 
     def outputs(self, entries: Entries) -> jax.Array:
-        return outputs_of(self.actor, features.encoded(self.encoding, entries))
+        return outputs_of(self.actor, features.encoded(self.encoding, entries), self.leak)
 
     def value(self, entries: Entries) -> jax.Array:
-        own = outputs_of(self.critic, features.encoded(self.encoding, entries))[0]
+        own = outputs_of(self.critic, features.encoded(self.encoding, entries), self.leak)[0]
         value = self.trend.at(entries.steps_left) + self.trend.spread * own
         return jnp.where(entries.steps_left > 0, value, 0)
 
@@ -67,7 +72,8 @@ def first_weights(domain: Domain, angles: np.ndarray, random: np.random.Generato
     is_direct = not entries.numbers.size
     sizes = (head_of(domain).size, 0.0), (1, 0.3)
     actor, critic = (new_network(random, len(encoding.centre), *size, is_direct) for size in sizes)
-    return Weights(angles, encoding, actor, critic, FLAT, np.float32(1))
+    leak = np.float32(_LEAK if domain.player is None else 0)
+    return Weights(angles, encoding, actor, critic, FLAT, np.float32(1), leak)
 
 
 def refitted(weights: Weights, sample: Entries) -> Weights:

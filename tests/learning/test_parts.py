@@ -11,6 +11,7 @@ from jaxupo.learning import features
 from jaxupo.learning.angles import angles_of
 from jaxupo.learning.heads import head_of
 from jaxupo.learning.network import new_network, orthogonalised, outputs_of
+from jaxupo.learning.weights import first_weights
 from jaxupo.problem.hashing import Stream
 
 RANDOM = np.random.default_rng(0)
@@ -88,6 +89,7 @@ def test_actions_are_drawn_as_often_as_their_odds_say(actions):
 
 def test_a_layer_whose_sums_are_all_negative_still_learns():
     first, second, last = new_network(np.random.default_rng(0), 3, 1, 1.0, False)
+    leak = first_weights(domain(num_actions=2), np.zeros(0, int), np.random.default_rng(0)).leak
     silent = first, second._replace(bias=second.bias - 100), last
-    slopes = jax.grad(lambda own: outputs_of(own, np.ones(3, "f4"))[0])(silent)
+    slopes = jax.grad(lambda own: outputs_of(own, np.ones(3, "f4"), leak)[0])(silent)
     assert all((layer.bias != 0).all() for layer in slopes)
