@@ -18,6 +18,7 @@ from jaxupo.actions.kinds import codec_of
 from jaxupo.belief.joining import Joining
 from jaxupo.compiler.lanes.hoisting import hoist_random
 from jaxupo.compiler.rewriting.keys import threefry_key
+from jaxupo.learning.aids import Aids, drawn_aids
 from jaxupo.learning.features import Entries, entries_of
 from jaxupo.learning.heads import head_of
 from jaxupo.learning.weights import Weights
@@ -27,7 +28,7 @@ from jaxupo.problem.hashing import Stream, below
 from jaxupo.vetting.domains import vetted
 
 AXIS = "lanes"  # of the devices
-_STARTS, _WORLD, _ACTOR = range(3)  # a round's independent streams
+_STARTS, _WORLD, _ACTOR, _GLIMPSES, _TRIALS = range(5)  # a round's independent streams
 _LONGEST_HOLD = 5  # as a power of two
 
 
@@ -60,6 +61,7 @@ class Manner(NamedTuple):
         staggers: Whether all start anew, with any number of steps left. Episodes of one length
             would otherwise pass through their phases together.
         least: A reward below this counts as −∞.
+        progress: The spent share of the training, as a float32.
     """
 
     seed: Any
@@ -67,6 +69,7 @@ class Manner(NamedTuple):
     explores: Any
     staggers: Any
     least: Any
+    progress: Any
 
 
 class Segment(NamedTuple):
@@ -77,6 +80,7 @@ class Segment(NamedTuple):
         ends: Whether the step was an episode's last.
         counts: False where no action was legal, so that no step was taken.
         moves: Whether the step changed the state.
+        aids: None unless the state is hidden.
     """
 
     places: Places
@@ -87,6 +91,7 @@ class Segment(NamedTuple):
     ends: jax.Array
     counts: jax.Array
     moves: jax.Array
+    aids: Aids | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,11 +116,13 @@ class Collector:
         staggered = 1 + below(stream.bits(~shared), first.steps_left)
         first = first._replace(steps_left=jnp.where(manner.staggers, staggered, first.steps_left))
         lanes = _chosen(jnp.full(sizes.lanes, manner.explores | manner.staggers), first, lanes)
-        step = jax.vmap(functools.partial(self._step, weights, manner.least))
+        step = jax.vmap(functools.partial(self._step, weights, manner))
 
         def one_step(lanes: Places, time: jax.Array) -> tuple[Places, Segment]:
             world = stream.fold(_WORLD).fold(time).fold(shared)
-            after, taken = step(lanes, world, stream.fold(_ACTOR).fold(own).fold(time >> holds))
+            actor = stream.fold(_ACTOR).fold(own).fold(time >> holds)
+            lots = stream.fold(_GLIMPSES).fold(shared), stream.fold(_TRIALS).fold(time).fold(own)
+            after, taken = step(lanes, world, actor, lots)
             start = jax.tree.map(lambda leaf: leaf[1 + time % (len(leaf) - 1)], starts)
             return _chosen(taken.ends, start, after), taken
 
@@ -138,14 +145,17 @@ class Collector:
         )
 
     def _step(
-        self, weights: Weights, least: Any, place: Places, world: Stream, own: Stream
+        self, weights: Weights, manner: Manner, place: Places, world: Stream, own: Stream, lots: Any
     ) -> tuple[Places, Segment]:
         domain, head = self._played, head_of(self._played)
         state, entries = self._state(place), self._entries(weights, place)
-        outputs = weights.outputs(entries)
+        count = entries.hidden.size
+        aids = drawn_aids(domain, count, manner.progress, *lots) if self._joining else None
+        outputs = weights.outputs(entries, aids.shown if aids else None)
+        outputs = jnp.where(aids.is_trial, 0, outputs) if aids else outputs
         code, draw = head.draw(outputs, state, own, 1)
         action, is_found = codec_of(domain).complete(state, code)
-        counts = domain.legal_actions is None or checked_legal_actions(domain, state).any()
+        counts = jnp.asarray(not domain.legal_actions or checked_legal_actions(domain, state).any())
 
         def step(key: jax.Array, leaves: list[jax.Array], action: Any) -> Any:
             state = self._state(place._replace(leaves=leaves))
@@ -154,12 +164,13 @@ class Collector:
 
         arguments = world, place.leaves, action
         leaves, reward, done = hoist_random(step, *arguments)(*arguments)
-        reward = jnp.where(counts, jnp.where(is_found & ~(reward < least), reward, -np.inf), 0)
-        ends = done | (place.steps_left <= 1) | ~jnp.asarray(counts) | (reward == -np.inf)
+        is_ruin = ~jnp.asarray(is_found) | (reward < manner.least)
+        reward = jnp.where(counts, jnp.where(is_ruin, -np.inf, reward), 0)
+        ends = done | (place.steps_left <= 1) | ~counts | (reward == -np.inf)
         odds = head.odds(outputs, draw).log_probability
         after = Places(leaves, place.steps_left - 1)
         moves = self._differ(place, after) | done
-        return after, Segment(place, entries, draw, odds, reward, ends, jnp.asarray(counts), moves)
+        return after, Segment(place, entries, draw, odds, reward, ends, counts, moves, aids)
 
     def _differ(self, *places: Places) -> jax.Array:
         """In the domain's own states, since a history changes in every step."""

@@ -5,7 +5,7 @@ two neighbouring knots. The knots are quantiles of the states that were met, so 
 unit nor its tails matter, and one with few values gets a ramp for each. A belief's traces
 are many and smooth, so each gets one ramp over its whole range.
 
-A hidden state's entries get the same, and come last. They are for the critic alone, which then
+A hidden state's entries get the same, and come last. They are for training, where the critic
 takes their luck out of the advantages (Baisero and Amato, 2022).
 """
 
@@ -108,6 +108,12 @@ def encoded(encoding: Encoding, entries: Entries) -> jax.Array:
     """float32[F], for one state. Without its hidden entries, only the actor's inputs."""
     inputs = _uncentred(jnp, encoding, entries)
     return (inputs - encoding.centre[: len(inputs)]) * encoding.gain
+
+
+def actors_part(encoding: Encoding, inputs: jax.Array, shown: jax.Array | None) -> jax.Array:
+    """The seen inputs. In training the hidden ones follow, at their means unless `shown`."""
+    seen, hidden = inputs[: encoding.seen], inputs[encoding.seen :]
+    return seen if shown is None else jnp.concatenate([seen, jnp.where(shown, hidden, 0)])
 
 
 def _uncentred(xp: Any, encoding: Encoding, entries: Entries) -> Any:

@@ -19,7 +19,7 @@ from jaxupo.learning.updating import Pace
 from jaxupo.learning.weights import Weights
 
 POOL = 512  # states to restart from, between two draws from the archive
-ANY_MANNER = Manner(np.zeros(2, np.uint32), np.int32(0), np.True_, np.False_, np.float32(0))
+ANY_MANNER = Manner(np.zeros(2, np.uint32), np.int32(0), np.True_, np.False_, *np.zeros(2, "f4"))
 
 _SHARED, _BY_LANE, _BY_STEP = PartitionSpec(), PartitionSpec(AXIS), PartitionSpec(None, AXIS)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxupo.errors import JaxupoError, non_finite_reward
 from jaxupo.evaluation.chunks import state_bytes
 from jaxupo.host.devices import is_accelerator
+from jaxupo.learning.aids import blind, sighted
 from jaxupo.learning.angles import angles_of
 from jaxupo.learning.archive import Archive, rows
 from jaxupo.learning.collecting import Collector, Manner, Places, Segment, Sizes
@@ -49,7 +50,7 @@ class Training:
     ) -> None:
         self._sizes = sizes = _sizes(domain, steps, devices)
         self._domain, self._steps, self._random = domain, steps, np.random.default_rng(seed)
-        self._weights = first_weights(domain, angles_of(domain), self._random)
+        self._weights = sighted(first_weights(domain, angles_of(domain), self._random))
         self.round_steps = sizes.steps * sizes.lanes * len(devices)
         collector = Collector(domain, sizes)
         self._programs = programs_for(collector, self._weights, devices, cache)
@@ -74,18 +75,18 @@ class Training:
     @property
     def weights(self) -> Weights:
         """With the mean of the last rounds' trends. One alone would add its noise to values."""
-        return self._weights._replace(trend=Trend(*self._trend))
+        return blind(self._weights)._replace(trend=Trend(*self._trend))
 
     def explore(self) -> None:
         """A round of random play, from the rarest states so far. It comes before all training."""
-        self._collect(0 if self._segment is None else _EXPLORING_RESTARTS, explores=True)
+        self._collect(0, 0 if self._segment is None else _EXPLORING_RESTARTS, explores=True)
         if not self._has_begun_anew():
             self._remember()
 
     def train(self, progress: float) -> None:
         if not self._has_trained:
             self._refit()
-        last = self._collect(_restarts(progress), staggers=not self._has_trained)
+        last = self._collect(progress, _restarts(progress), staggers=not self._has_trained)
         pace = _pace(progress, self._steps, self._domain, self._runaway.has_begun)
         weights, moments, is_finite = self._programs.update(
             self._weights, self._moments, last, self._segment, pace
@@ -112,11 +113,15 @@ class Training:
             self.explore()
         return begins
 
-    def _collect(self, restarts: float, explores: bool = False, staggers: bool = False) -> Entries:
+    def _collect(
+        self, progress: float, restarts: float, explores: bool = False, staggers: bool = False
+    ) -> Entries:
         self._restarts = round(restarts * self._sizes.groups)
         seed = self._random.integers(2**32, size=2, dtype=np.uint32)
         flags = np.bool_(explores), np.bool_(staggers)
-        manner = Manner(seed, np.int32(self._restarts), *flags, self._runaway.least)
+        manner = Manner(
+            seed, np.int32(self._restarts), *flags, self._runaway.least, np.float32(progress)
+        )
         self._lanes, last, self._segment = self._programs.collect(
             self._weights, self._lanes, self._pool, manner
         )

@@ -9,8 +9,9 @@ import numpy as np
 import optax
 from jax import lax
 
+from jaxupo.learning.aids import Aids
 from jaxupo.learning.collecting import AXIS, Segment, Sizes
-from jaxupo.learning.features import Entries, encoded
+from jaxupo.learning.features import Entries, actors_part, encoded
 from jaxupo.learning.heads import Head
 from jaxupo.learning.network import Layer, Network, orthogonalised, outputs_of
 from jaxupo.learning.weights import Trend, Weights
@@ -22,6 +23,9 @@ _CRITIC_TRACE = 0.99  # λ. Each step that rests on its own estimate shrinks a l
 _CRITIC_RATE = 0.4  # over the actor's
 _MUON_RATES, _ADAM_RATE = (5, 1), 0.15  # over `Pace.rate`, the former for each hidden layer
 _DIRECT_RATE = 5  # over that of Adam. Its inputs are smaller than a hidden layer's outputs.
+# A trial is ruinous at this many deviations of the advantages. The others pull the policy toward
+# them: at most with this weight over the caution's, once this share is ruinous.
+_RUINOUS, _PULL, _OFTEN = 4, 25, 0.1
 _TINY = np.float32(1e-30)
 _ADAM, _MOMENTUM = optax.scale_by_adam(b2=0.99), optax.trace(0.9, nesterov=True)
 
@@ -38,7 +42,7 @@ class Pace(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """The first axes are [T, L], or one of steps."""
+    """The first axes are [T, L], or one of steps. A trial's advantage is its pull."""
 
     entries: Entries
     draws: Any
@@ -46,6 +50,7 @@ class _Batch(NamedTuple):
     advantages: jax.Array
     targets: jax.Array
     counts: jax.Array
+    aids: Aids | None
 
 
 def first_moments(weights: Weights) -> Any:
@@ -63,27 +68,12 @@ def update(
     segment: Segment,
     pace: Pace,
 ) -> tuple[Weights, Any, jax.Array]:
-    """The new weights and moments, and whether no reward was NaN or +∞.
-
-    In a game the networks speak for the mover, and the estimates in between for player 0.
-    """
-    signs, last_sign = (each.sign if is_game else 1 for each in (segment.entries, last))
+    """The new weights and moments, and whether no reward was NaN or +∞."""
     count = _BATCHES if sizes.steps * sizes.lanes >= _BATCHES * _SMALL_BATCH else _BATCHES // 2
     batches = functools.partial(jax.tree.map, lambda x: _in_batches(x, count))
-    values = lax.map(jax.vmap(weights.value), batches(segment.entries))
-    values = jnp.where(segment.counts, signs * values.reshape(segment.rewards.shape), 0)
-    rewards = _without_ruin(segment, pace)
-    later = last_sign * jax.vmap(weights.value)(last)
-    estimate = functools.partial(_advantages, rewards, segment.ends, values, later, pace.discount)
-    advantages = estimate(_TRACE)
-    steps_left, returns = segment.entries.steps_left, signs * (values + estimate(_CRITIC_TRACE))
-    trend = _trend(returns, steps_left, pace.discount)
-    # A round that misses a rare reward would otherwise scale down all that the critic knows.
-    trend = trend._replace(spread=jnp.maximum(trend.spread, pace.shrinking * weights.trend.spread))
-    targets = (returns - trend.at(steps_left)) / (trend.spread + _TINY)
-    advantages = signs * _less_luck(_standardised(advantages), sizes.members)
-    advantages = _standardised(advantages) + pace.caution * _for_moving(segment)
-    whole = _Batch(*segment[1:4], advantages, targets, segment.counts)
+    found = lax.map(jax.vmap(weights.value), batches(segment.entries))
+    values = found.reshape(segment.rewards.shape), jax.vmap(weights.value)(last)
+    whole, trend = _judged(segment, last, values, weights.trend, sizes.members, is_game, pace)
 
     def one_batch(now: tuple[Networks, Any], batch: _Batch) -> Any:
         slopes = jax.grad(functools.partial(_loss, head, weights, pace, batch))(now[0])
@@ -93,6 +83,46 @@ def update(
     ((actor, critic), moments), _ = lax.scan(one_batch, start, batches(whole))
     is_finite = _mean(~(segment.rewards < np.inf)) == 0
     return weights._replace(actor=actor, critic=critic, trend=trend), moments, is_finite
+
+
+def _judged(
+    segment: Segment,
+    last: Entries,
+    found: tuple[jax.Array, jax.Array],
+    before: Trend,
+    members: int,
+    is_game: bool,
+    pace: Pace,
+) -> tuple[_Batch, Trend]:
+    """The steps with their advantages and targets, given the values [T, L] and the `last` ones [L].
+
+    In a game the networks speak for the mover, and the estimates in between for player 0.
+    """
+    signs, last_sign = (each.sign if is_game else 1 for each in (segment.entries, last))
+    values, later = jnp.where(segment.counts, signs * found[0], 0), last_sign * found[1]
+    trials = segment.aids.is_trial if segment.aids else np.zeros(values.shape, bool)
+    estimate = functools.partial(
+        _advantages,
+        _without_ruin(segment, pace),
+        segment.ends,
+        trials,
+        values,
+        later,
+        pace.discount,
+    )
+    all_steps = estimate(_TRACE)
+    own, gains = (jnp.where(trials, 0, each) for each in (all_steps, estimate(_CRITIC_TRACE)))
+    steps_left, returns = segment.entries.steps_left, signs * (values + gains)
+    trend = _trend(returns, steps_left, pace.discount)
+    # A round that misses a rare reward would otherwise scale down all that the critic knows.
+    trend = trend._replace(spread=jnp.maximum(trend.spread, pace.shrinking * before.spread))
+    targets = (returns - trend.at(steps_left)) / (trend.spread + _TINY)
+    advantages = signs * _less_luck(_standardised(own), members)
+    advantages = _standardised(advantages) + pace.caution * _for_moving(segment)
+    if segment.aids:
+        pulls = _pulls(all_steps < -_RUINOUS * _size(own), trials)
+        advantages = jnp.where(trials, pace.caution * pulls, advantages)
+    return _Batch(*segment[1:4], advantages, targets, segment.counts, segment.aids), trend
 
 
 def _in_batches(array: jax.Array, count: int) -> jax.Array:
@@ -126,20 +156,22 @@ def _without_ruin(segment: Segment, pace: Pace) -> jax.Array:
 def _advantages(
     rewards: jax.Array,
     ends: jax.Array,
+    trials: Any,
     values: jax.Array,
     last: jax.Array,
     discount: Any,
     trace: float,
 ) -> jax.Array:
-    """Generalised advantage estimates [T, L]."""
+    """Generalised advantage estimates [T, L]. What follows a trial does not count before it."""
     later = jnp.where(ends, 0, jnp.concatenate([values[1:], last[None]]))
 
     def back(after: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         advantage = step[0] + jnp.where(step[1], 0, discount * trace * after)
         return advantage, advantage
 
+    cuts = ends | jnp.concatenate([trials[1:], jnp.zeros_like(trials[:1])])
     errors = rewards + discount * later - values
-    return lax.scan(back, jnp.zeros_like(last), (errors, ends), reverse=True)[1]
+    return lax.scan(back, jnp.zeros_like(last), (errors, cuts), reverse=True)[1]
 
 
 def _less_luck(advantages: jax.Array, members: int) -> jax.Array:
@@ -159,6 +191,12 @@ def _for_moving(segment: Segment) -> jax.Array:
     return (segment.moves - share) / (share + 1 / segment.moves.size)
 
 
+def _pulls(is_ruinous: jax.Array, trials: Any) -> jax.Array:
+    """The weights [T, L] of the trials' log-probabilities. Where none is ruinous they are 0."""
+    share = _mean(is_ruinous & trials) / (_mean(trials) + _TINY)
+    return jnp.where(is_ruinous, 0, _PULL * jnp.minimum(share / _OFTEN, 1))
+
+
 def _trend(returns: jax.Array, steps_left: jax.Array, discount: jax.Array) -> Trend:
     """By least squares."""
     steps = steps_worth(steps_left.astype(np.float32), discount)
@@ -171,11 +209,13 @@ def _trend(returns: jax.Array, steps_left: jax.Array, discount: jax.Array) -> Tr
 def _loss(head: Head, weights: Weights, pace: Pace, batch: _Batch, networks: Networks) -> jax.Array:
     def of_step(step: _Batch) -> jax.Array:
         inputs = encoded(weights.encoding, step.entries)
-        outputs = outputs_of(networks[0], inputs[: weights.encoding.seen], weights.leak)
-        odds = head.odds(outputs, step.draws)
+        own = actors_part(weights.encoding, inputs, step.aids.shown if step.aids else None)
+        odds = head.odds(outputs_of(networks[0], own, weights.leak), step.draws)
         ratio = jnp.exp(jnp.minimum(odds.log_probability - step.log_probabilities, 2))
         clipped = jnp.clip(ratio, 1 - _CLIP, 1 + _CLIP)
         gain = jnp.minimum(ratio * step.advantages, clipped * step.advantages)
+        if step.aids:
+            gain = jnp.where(step.aids.is_trial, step.advantages * odds.log_probability, gain)
         error = outputs_of(networks[1], inputs, weights.leak)[0] - step.targets
         return error**2 + jnp.where(step.counts, pace.caution * odds.divergence - gain, 0)
 

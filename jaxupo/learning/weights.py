@@ -50,9 +50,9 @@ class Weights(NamedTuple):
     temperature: Any
     leak: Any
 
-    def outputs(self, entries: Entries) -> jax.Array:
+    def outputs(self, entries: Entries, shown: jax.Array | None = None) -> jax.Array:
         inputs = features.encoded(self.encoding, entries)
-        return outputs_of(self.actor, inputs[: self.encoding.seen], self.leak)
+        return outputs_of(self.actor, features.actors_part(self.encoding, inputs, shown), self.leak)
 
     def value(self, entries: Entries) -> jax.Array:
         own = outputs_of(self.critic, features.encoded(self.encoding, entries), self.leak)[0]
