@@ -67,7 +67,8 @@ def with_a_policy(run: Run, name: str, make: Make, episodes: int) -> dict[str, F
 def on_rock_sample(run: Run) -> Iterator[Record]:
     make = hidden_problems.rock_sample
     found = with_a_policy(run, "RockSample", make, 2048)
-    found["Search"] = run.unguided("RockSample", player(make, run.episodes))
+    if run.episodes:
+        found["Search"] = run.unguided("RockSample", player(make, run.episodes))
     yield {name: text(figures) for name, figures in found.items()}
 
 

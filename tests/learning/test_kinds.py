@@ -122,3 +122,24 @@ def test_it_steadies_a_plant_whose_costs_overflow_in_random_play(seed):
     space = jaxupo.Box(-3.0, 3.0, shape=())
     fields = {"action_space": space, "horizon": 200, "reset": lambda key: 0.0, "step": step}
     assert learned_return(3_000_000, seed, **fields) > -2.2  # the noise alone costs 1.99
+
+
+def test_it_keeps_an_action_that_is_fined_in_most_places_and_pays_only_after_a_look():
+    """At best it probes each mine and digs if there is ore, which earns 1.31. Others earn 0."""
+    probe, dig = 1, 2
+
+    def site(key):
+        noise = jaxupo.Noise(key)
+        return noise.integer(0, 6), noise.integer(1, 6), noise.bernoulli(2, 0.5)
+
+    def step(key, state, action):
+        east, north, has_ore = state
+        found = jnp.where((east + 2 * north) % 6 == 0, 2 * has_ore - 1, -100)
+        after = jax.tree.map(lambda *both: jnp.where(action == probe, *both), state, site(key))
+        return after, (action == dig) * found, False
+
+    def observe(key, state, action):
+        return *state[:2], (action == probe) & state[2]
+
+    fields = {"num_actions": 3, "horizon": 20, "reset": site, "step": step, "observe": observe}
+    assert learned_return(600_000, **fields) == pytest.approx(1.31, abs=0.2)

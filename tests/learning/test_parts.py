@@ -8,10 +8,12 @@ import pytest
 import jaxupo
 from jaxupo.actions.kinds import codec_of
 from jaxupo.learning import features
+from jaxupo.learning.aids import blind, sighted
 from jaxupo.learning.angles import angles_of
 from jaxupo.learning.heads import head_of
 from jaxupo.learning.network import new_network, orthogonalised, outputs_of
-from jaxupo.learning.weights import first_weights
+from jaxupo.learning.updating import _advantages
+from jaxupo.learning.weights import abstract_entries, first_weights
 from jaxupo.problem.hashing import Stream
 
 RANDOM = np.random.default_rng(0)
@@ -93,3 +95,26 @@ def test_a_layer_whose_sums_are_all_negative_still_learns():
     silent = first, second._replace(bias=second.bias - 100), last
     slopes = jax.grad(lambda own: outputs_of(own, np.ones(3, "f4"), leak)[0])(silent)
     assert all((layer.bias != 0).all() for layer in slopes)
+
+
+def test_a_trials_reward_counts_for_no_step_before_it():
+    rewards, values = np.float32([[1, 2, -100, 4], [5, 6, 7, 8]])[..., None]
+    ends, trials = np.zeros((4, 1), bool), np.arange(4)[:, None] == 2
+    found = _advantages(rewards, ends, trials, values, np.float32([9]), 1, 1)
+    assert found.ravel().tolist() == [1 + 2 + 7 - 5, 2 + 7 - 6, -100 + 4 + 9 - 7, 4 + 9 - 8]
+
+
+def test_a_policy_acts_as_the_actor_in_training_does_when_it_is_shown_nothing():
+    own = domain(
+        num_actions=2,
+        reset=lambda key: jax.random.bernoulli(key, shape=(3,)),
+        observe=lambda key, *_: jax.random.bernoulli(key),
+    )
+    like = sighted(first_weights(own, np.zeros(0, int), RANDOM)), abstract_entries(own)
+    weights, entries = jax.tree.map(lambda x: RANDOM.random(x.shape).astype(x.dtype), like)
+    weights = weights._replace(
+        encoding=weights.encoding._replace(hidden=np.float32([[0] * 3, [1] * 3]))
+    )
+    none, every = (weights.outputs(entries, np.full(3, x)) for x in (False, True))
+    np.testing.assert_allclose(blind(weights).outputs(entries), none, rtol=1e-5)
+    assert not np.allclose(none, every, rtol=1e-4)
