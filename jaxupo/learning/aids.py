@@ -1,11 +1,9 @@
-"""Two aids to training where the state is hidden. Both fade, and leave nothing in the policy.
+"""Two aids to training. Both fade, and leave nothing in the policy.
 
-An action that pays only once the observations can be read is given up long before they can.
-
-- Glimpses: the actor is shown some of the hidden entries, as in oracle guiding (Li et al., 2020).
-  It finds the plans that knowledge makes safe, and then has to get that from its memory.
 - Trials: some steps take a random action. One that is ruinous in most states would otherwise be
   dropped in all, before the actor can tell them apart.
+- Glimpses: the actor is shown some entries of a hidden state, as in oracle guiding (Li et al.,
+  2020). It finds the plans that knowledge makes safe, and then has to get that from its memory.
 """
 
 from typing import Any, NamedTuple
@@ -36,8 +34,9 @@ def drawn_aids(domain: Domain, count: int, progress: Any, group: Stream, own: St
     share = (_GLIMPSES[1] - progress) / np.float32(_GLIMPSES[1] - _GLIMPSES[0])
     # No group is spared, since one that sees nothing draws the others back into its blind plan.
     shown = unit_interval(group.bits(np.arange(count, dtype=np.uint32))) < share
-    # Real entries keep a spread, and a trial far outside it would swamp their gradient.
-    trials = np.float32(_TRIALS * (codec_of(domain).kind != "box"))
+    # Real entries keep a spread, and a trial far outside it would swamp their gradient. A game's
+    # caution stays high to the end.
+    trials = np.float32(_TRIALS * (codec_of(domain).kind != "box" and domain.player is None))
     return Aids(shown, unit_interval(own.bits(0)) < trials * jnp.square(1 - progress))
 
 

@@ -80,7 +80,6 @@ class Segment(NamedTuple):
         ends: Whether the step was an episode's last.
         counts: False where no action was legal, so that no step was taken.
         moves: Whether the step changed the state.
-        aids: None unless the state is hidden.
     """
 
     places: Places
@@ -91,7 +90,7 @@ class Segment(NamedTuple):
     ends: jax.Array
     counts: jax.Array
     moves: jax.Array
-    aids: Aids | None
+    aids: Aids
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,10 +148,8 @@ class Collector:
     ) -> tuple[Places, Segment]:
         domain, head = self._played, head_of(self._played)
         state, entries = self._state(place), self._entries(weights, place)
-        count = entries.hidden.size
-        aids = drawn_aids(domain, count, manner.progress, *lots) if self._joining else None
-        outputs = weights.outputs(entries, aids.shown if aids else None)
-        outputs = jnp.where(aids.is_trial, 0, outputs) if aids else outputs
+        aids = drawn_aids(domain, entries.hidden.size, manner.progress, *lots)
+        outputs = jnp.where(aids.is_trial, 0, weights.outputs(entries, aids.shown))
         code, draw = head.draw(outputs, state, own, 1)
         action, is_found = codec_of(domain).complete(state, code)
         counts = jnp.asarray(not domain.legal_actions or checked_legal_actions(domain, state).any())

@@ -50,7 +50,7 @@ class _Batch(NamedTuple):
     advantages: jax.Array
     targets: jax.Array
     counts: jax.Array
-    aids: Aids | None
+    aids: Aids
 
 
 def first_moments(weights: Weights) -> Any:
@@ -100,16 +100,8 @@ def _judged(
     """
     signs, last_sign = (each.sign if is_game else 1 for each in (segment.entries, last))
     values, later = jnp.where(segment.counts, signs * found[0], 0), last_sign * found[1]
-    trials = segment.aids.is_trial if segment.aids else np.zeros(values.shape, bool)
-    estimate = functools.partial(
-        _advantages,
-        _without_ruin(segment, pace),
-        segment.ends,
-        trials,
-        values,
-        later,
-        pace.discount,
-    )
+    rewards, ends, trials = _without_ruin(segment, pace), segment.ends, segment.aids.is_trial
+    estimate = functools.partial(_advantages, rewards, ends, trials, values, later, pace.discount)
     all_steps = estimate(_TRACE)
     own, gains = (jnp.where(trials, 0, each) for each in (all_steps, estimate(_CRITIC_TRACE)))
     steps_left, returns = segment.entries.steps_left, signs * (values + gains)
@@ -119,9 +111,8 @@ def _judged(
     targets = (returns - trend.at(steps_left)) / (trend.spread + _TINY)
     advantages = signs * _less_luck(_standardised(own), members)
     advantages = _standardised(advantages) + pace.caution * _for_moving(segment)
-    if segment.aids:
-        pulls = _pulls(all_steps < -_RUINOUS * _size(own), trials)
-        advantages = jnp.where(trials, pace.caution * pulls, advantages)
+    pulls = _pulls(all_steps < -_RUINOUS * _size(own), trials)
+    advantages = jnp.where(trials, pace.caution * pulls, advantages)
     return _Batch(*segment[1:4], advantages, targets, segment.counts, segment.aids), trend
 
 
@@ -156,7 +147,7 @@ def _without_ruin(segment: Segment, pace: Pace) -> jax.Array:
 def _advantages(
     rewards: jax.Array,
     ends: jax.Array,
-    trials: Any,
+    trials: jax.Array,
     values: jax.Array,
     last: jax.Array,
     discount: Any,
@@ -191,7 +182,7 @@ def _for_moving(segment: Segment) -> jax.Array:
     return (segment.moves - share) / (share + 1 / segment.moves.size)
 
 
-def _pulls(is_ruinous: jax.Array, trials: Any) -> jax.Array:
+def _pulls(is_ruinous: jax.Array, trials: jax.Array) -> jax.Array:
     """The weights [T, L] of the trials' log-probabilities. Where none is ruinous they are 0."""
     share = _mean(is_ruinous & trials) / (_mean(trials) + _TINY)
     return jnp.where(is_ruinous, 0, _PULL * jnp.minimum(share / _OFTEN, 1))
@@ -209,13 +200,12 @@ def _trend(returns: jax.Array, steps_left: jax.Array, discount: jax.Array) -> Tr
 def _loss(head: Head, weights: Weights, pace: Pace, batch: _Batch, networks: Networks) -> jax.Array:
     def of_step(step: _Batch) -> jax.Array:
         inputs = encoded(weights.encoding, step.entries)
-        own = actors_part(weights.encoding, inputs, step.aids.shown if step.aids else None)
+        own = actors_part(weights.encoding, inputs, step.aids.shown)
         odds = head.odds(outputs_of(networks[0], own, weights.leak), step.draws)
         ratio = jnp.exp(jnp.minimum(odds.log_probability - step.log_probabilities, 2))
         clipped = jnp.clip(ratio, 1 - _CLIP, 1 + _CLIP)
         gain = jnp.minimum(ratio * step.advantages, clipped * step.advantages)
-        if step.aids:
-            gain = jnp.where(step.aids.is_trial, step.advantages * odds.log_probability, gain)
+        gain = jnp.where(step.aids.is_trial, step.advantages * odds.log_probability, gain)
         error = outputs_of(networks[1], inputs, weights.leak)[0] - step.targets
         return error**2 + jnp.where(step.counts, pace.caution * odds.divergence - gain, 0)
 

@@ -125,7 +125,7 @@ def test_it_steadies_a_plant_whose_costs_overflow_in_random_play(seed):
 
 
 def test_it_keeps_an_action_that_is_fined_in_most_places_and_pays_only_after_a_look():
-    """At best it probes each mine and digs if there is ore, which earns 1.31. Others earn 0."""
+    """At best it probes each mine and digs if there is ore, which earns 1.31."""
     probe, dig = 1, 2
 
     def site(key):
