@@ -2,5 +2,5 @@
 
 import time
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 IMPORTED_AT = time.time()  # a file that changes after this may differ from the code that runs
