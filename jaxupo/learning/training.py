@@ -37,7 +37,9 @@ _CAUTIONS = 0.7, 0.01  # first and last, beside advantages of size 1. Less settl
 _LAST_CAUTION_IN_GAMES = 0.1  # With less, self-play keeps to a few lines and forgets the others.
 # Steps. A longer horizon is discounted to this at first. That fades, so the true return decides.
 _FIRST_SIGHT = 50
-_LATEST_TREND = 0.1  # its weight at the end, when the critic no longer follows it
+# At the end, when the critic no longer follows it, the trend is a mean over so many rounds, or
+# over so many steps if that is more.
+_TREND_ROUNDS, _TREND_STEPS = 10, 2**16
 # Of the values' spread in one round, at most. The ruins of runaway costs leave it far too large.
 _SHRINKING, _SHRINKING_AFTER_RUNAWAY = 0.95, 0.7
 
@@ -97,7 +99,8 @@ class Training:
         if not is_finite:
             raise non_finite_reward("training", self._domain)
         self._weights, self._moments, self._has_trained = weights, moments, True
-        self._trend += max(1 - progress, _LATEST_TREND) * (np.array(trend) - self._trend)
+        least = min(1 / _TREND_ROUNDS, self.round_steps / _TREND_STEPS)
+        self._trend += max((1 - progress) ** 2, least) * (np.array(trend) - self._trend)
 
     def review(self, progress: float) -> None:
         """Lets the restarts and the inputs follow the states that the policy now meets."""
