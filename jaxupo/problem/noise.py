@@ -1,6 +1,7 @@
 """Cheap random draws for `step` functions."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import chex
@@ -39,6 +40,9 @@ class Noise:
 
     def bernoulli(self, index: chex.Numeric, probability: chex.Numeric) -> jax.Array:
         """True with the given probability."""
+        if isinstance(probability, float) and 0 <= (chance := float(np.float32(probability))) < 1:
+            # The same comparison in integers, which spares a fifth of the draw's work.
+            return self.bits(index) < np.uint32(math.ceil(chance * 2**24) << 8)
         return self.uniform(index) < jnp.asarray(probability, jnp.float32)
 
     def integer(self, index: chex.Numeric, count: chex.Numeric) -> jax.Array:

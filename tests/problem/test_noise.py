@@ -108,6 +108,15 @@ def test_extreme_bits_stay_in_range(bits, monkeypatch):
         assert noise.integer(0, count) == (count - 1 if bits else 0)
 
 
+@pytest.mark.parametrize("chance", [0.0, 1e-9, 0.05, 0.25, 1 - 2**-24, 1 - 1e-9, 1.0, -0.5])
+def test_a_constant_chance_draws_as_a_traced_one_on_both_sides_of_its_edge(chance, monkeypatch):
+    bits = np.clip(int(chance * 2**32) + np.arange(-600, 600), 0, 2**32 - 1).astype(np.uint32)
+    monkeypatch.setattr(Noise, "bits", lambda self, index: jnp.asarray(bits))
+    noise, expected = Noise(jax.random.key(0)), (bits >> 8) / 2**24 < float(np.float32(chance))
+    for given in (chance, jnp.asarray(chance)):
+        np.testing.assert_array_equal(noise.bernoulli(0, given), expected)
+
+
 def test_raw_and_typed_keys_and_all_kinds_of_index_agree():
     typed, raw = Noise(jax.random.key(7)), Noise(jax.random.PRNGKey(7))
     expected = [int(typed.bits(index)) for index in range(3)]
