@@ -1,6 +1,7 @@
 """Operations on arrays whose last axis is the lane, written as XLA compiles them best."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxupo.compiler.lanes.kernels import stored
 
 WIDE = 32  # with more rows than this, going through all of them is dear
 _ROWS_PER_PASS = 4  # a pass reads and writes every total, however many rows it adds
+_WRITES_PER_PASS = 4  # XLA's own work in a pass costs twice as much as a write
+_COPIED_TOGETHER = 8  # rows. LLVM copies a short run entry by entry, unless it fills its vectors.
 
 
 def select(condition: jax.Array, new: Tree, old: Tree) -> Tree:
@@ -43,6 +46,22 @@ def take(array: jax.Array, index: jax.Array) -> jax.Array:
     )
 
 
+def take_runs(array: jax.Array, first: jax.Array, count: int) -> list[jax.Array]:
+    """For each column of `array` ([R, C]), `count` rows from each lane's `first`, as [count, L].
+
+    At least `count * L` rows must follow each run, since a CPU reads some of them too.
+    """
+    spare = 0 if is_accelerated() else min(-count % _COPIED_TOGETHER, count * len(first))
+    runs = lax.gather(
+        array,
+        _unsigned(first)[:, None],
+        lax.GatherDimensionNumbers((1, 2), collapsed_slice_dims=(), start_index_map=(0,)),
+        slice_sizes=(count + spare, array.shape[1]),
+        mode="promise_in_bounds",
+    )
+    return [column.T for column in jnp.unstack(kept_apart(runs)[:, :count], axis=2)]
+
+
 def kept_apart(array: jax.Array) -> jax.Array:
     """`array`, stored on a CPU. A loop that also transposed it would not be vectorised."""
     return array if is_accelerated() else stored(array)
@@ -59,11 +78,16 @@ def put(array: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
     if is_accelerated():
         return array.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def one_lane(lane: jax.Array, array: jax.Array) -> jax.Array:
-        return set_row(array, get_row(index, lane), get_row(values, lane))
+    count = math.gcd(len(index), _WRITES_PER_PASS)
 
-    # A scatter is this same loop on a CPU, but XLA cannot put it inside a larger kernel.
-    return loops.repeat(len(index), one_lane, array)
+    def some_lanes(number: jax.Array, array: jax.Array) -> jax.Array:
+        own = (jnp.unstack(get_rows(x, number * count, count)) for x in (index, values))
+        for at, row in zip(*own, strict=True):
+            array = set_row(array, at, row)
+        return array
+
+    # A scatter is such a loop on a CPU, but XLA cannot put it inside a larger kernel.
+    return loops.repeat(len(index) // count, some_lanes, array)
 
 
 def put_in_columns(rows: jax.Array, index: jax.Array, values: jax.Array) -> jax.Array:
@@ -88,6 +112,14 @@ def fold(combine: Callable[[Any, Any], jax.Array], rows: jax.Array, axis: int = 
     return functools.reduce(combine, jnp.unstack(rows, axis=axis))
 
 
+def whole_sum(rows: jax.Array) -> jax.Array:
+    """int32[L], the sum of whole numbers [R, L]."""
+    rows = rows.astype(jnp.int32)  # floats would go to a library
+    if is_accelerated() or len(rows) > WIDE:
+        return rows.sum(axis=0, dtype=jnp.int32)
+    return fold(lax.add, rows)  # from 15 rows on, LLVM would reduce lane by lane
+
+
 def in_groups(rows: jax.Array, filler: Any) -> jax.Array:
     """[R, ...] as [ceil(R / 32), 32, ...]."""
     padding = [(0, -len(rows) % WIDE)] + [(0, 0)] * (rows.ndim - 1)
@@ -102,6 +134,8 @@ def highest(rows: jax.Array) -> jax.Array:
         return rows.max(axis=0)
     if rows.ndim > 1 and len(rows) > WIDE:
         return highest_of_few(fold(lax.max, in_groups(rows, lowest), axis=1))
+    if rows.ndim > 1:  # a reduction runs lane by lane if its rows are many, or dear to compute
+        return stored(fold(lax.max, stored(rows)))
     # On a CPU, XLA splits a plain reduction in two or hands it to a library. Either is slow at
     # these sizes, and a library call cannot be part of a kernel. It leaves a pair's whole.
     pair = lax.reduce((rows, rows), (lowest, lowest), lambda a, b: tuple(map(lax.max, a, b)), (0,))

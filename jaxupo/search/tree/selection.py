@@ -18,6 +18,8 @@ from jaxupo.compiler.lanes.lanewise import (
     highest,
     highest_of_few,
     in_groups,
+    kept_apart,
+    whole_sum,
 )
 from jaxupo.decision.weights import relative_logits
 from jaxupo.search.tree import storage
@@ -63,8 +65,8 @@ def best_by_ucb(
         return _best_in_list(task, trees, node, depth, sign)
     visits, q, *_ = jnp.unstack(storage.read_row(trees, node, task.shape.num_actions), axis=2)
     q = q if sign is None else sign * q
-    total = visits.astype(jnp.int32).sum(axis=0, dtype=jnp.int32)  # floats would go to a library
-    weight = ucb_weight(task, trees.spread, depth, total.astype(task.dtype))
+    total = whole_sum(visits)
+    weight = kept_apart(ucb_weight(task, trees.spread, depth, total.astype(task.dtype)))
     if trees.logits is None:
         scores = jnp.where(visits == 0, jnp.inf, q + weight / jnp.sqrt(visits))
         return best_actions(scores, legal)[0]
@@ -134,6 +136,7 @@ def best_actions(scores: jax.Array, allowed: jax.Array | None) -> tuple[jax.Arra
         return _best_of_many(scores, allowed)
     if allowed is not None:
         scores = jnp.where(action_sets.unpack(allowed, len(scores)), scores, -jnp.inf)
+    scores = kept_apart(scores)
     top = highest(scores)
     best = action_sets.pack(~(scores < top))
     return best if allowed is None else best & allowed, top

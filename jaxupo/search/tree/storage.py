@@ -22,6 +22,7 @@ from jaxupo.compiler.lanes.lanewise import (
     ordered_sum,
     put,
     take,
+    take_runs,
 )
 from jaxupo.decision.result import Bounds
 
@@ -139,13 +140,8 @@ def read_root(trees: Trees, num_actions: int) -> jax.Array:
 
 def read_row(trees: Trees, node: jax.Array, num_actions: int) -> jax.Array:
     """The edges of `node` (int32[L], below the root), float[A, L, C]. Not with lists."""
-    rows = trees.edges.reshape(-1, num_actions, trees.edges.shape[1])
-    if trees.logits is None:
-        return take(rows, _row_index(node)).swapaxes(0, 1)
-    # A choice under a prior goes through them several times.
-    taken = kept_apart(take(rows.reshape(len(rows), -1), _row_index(node)))
-    columns = taken.reshape(-1, *rows.shape[1:]).T
-    return jnp.moveaxis(kept_apart(columns.reshape(-1, len(node))).reshape(columns.shape), 0, -1)
+    visits, *others = take_runs(trees.edges, _row_index(node) * num_actions, num_actions)
+    return jnp.stack([kept_apart(visits), *others], axis=-1)  # a choice reads the visits twice
 
 
 def read_logits(trees: Trees, node: jax.Array) -> jax.Array:
