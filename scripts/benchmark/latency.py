@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxupo
 from jaxupo.agents import make_settings
+from jaxupo.evaluation.planning_actor import PlanningActor
 from scripts.benchmark import throughput, timing
 from scripts.benchmark.timing import Row
 
@@ -30,7 +31,8 @@ def split_return(name: str, episodes: int) -> Row:
     """The return with the budget split. `throughput` gives it for one tree."""
     domain = jaxupo.make(name)
     count = throughput.episode_count(episodes, domain.horizon)
-    result = throughput.one_device(domain, count).play(make_settings(**_SPLIT), range(count), 0)
+    actor = PlanningActor(domain, make_settings(**_SPLIT))
+    result = throughput.one_device(domain, count).play(actor, range(count), 0)
     return {"domain": name, "split return": (result.mean_return, result.ci99)}
 
 
